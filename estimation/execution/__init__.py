@@ -1,0 +1,1 @@
+"""Who evaluates: the scheduler, its pools and their workers."""

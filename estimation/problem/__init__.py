@@ -1,0 +1,1 @@
+"""What is asked: the spec, parameters, constraints, targets, weighting, and users' tables."""

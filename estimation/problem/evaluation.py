@@ -1,0 +1,51 @@
+"""One call of a model: what goes in and what comes out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+from estimation.problem.arrays import Array
+from estimation.problem.fingerprint import digest
+
+Status = Literal["ok", "infeasible", "error", "timeout", "crashed"]
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """Everything that an evaluation depends on, apart from the parameters' values."""
+
+    model: str  # which of the run's models: see Problem.models
+    parameters: tuple[str, ...]  # free and fixed, in the spec's order
+    seed: int
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def key(self) -> str:
+        return digest([self.model, list(self.parameters), self.seed, dict(self.options)])[:16]
+
+
+class Point(NamedTuple):
+    setting: Setting
+    values: tuple[float, ...]
+    repeat: int = 0  # above 0 to have a stored point evaluated again, as a check
+
+    @property
+    def key(self) -> "Key":
+        return self.setting.key, self.values, self.repeat
+
+
+Key = tuple[str, tuple[float, ...], int]
+
+
+class Evaluation(NamedTuple):
+    """What the model returned, whatever the targets are. Moments that are not finite are NaN.
+
+    For a covariance function, `names` are its rows (none for a bare array) and `moments` is the flattened matrix.
+    """
+
+    status: Status
+    names: tuple[str, ...]
+    moments: Array
+    message: str = ""  # the reason, or the user's traceback
+    seconds: float = 0.0

@@ -1,0 +1,1 @@
+"""The run directory, its journal, and the MLflow mirror of both."""

@@ -1,0 +1,1 @@
+"""Views of a run: tables, figures and the terminal."""

@@ -1,0 +1,1 @@
+"""Who proposes points. Every search is a deterministic generator that does no I/O."""

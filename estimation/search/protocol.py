@@ -1,0 +1,51 @@
+"""How a search talks to whoever evaluates its points.
+
+A search is a generator. It yields a `Batch`, is sent the `Answer`, and in the end returns an `Outcome`. What it
+proposes depends only on its arguments and on the answers so far, so running it again replays it.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+
+from estimation.problem.arrays import Array
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One round: k points of the unit cube, shape (k, n), that may be evaluated at the same time."""
+
+    points: Array
+    stage: str  # a word or two for the progress line
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Evaluated points, shape (k, n), and their weighted residuals, shape (k, m). A failed point's row is NaN.
+
+    The loss is the sum of a row's squares. `points` are the points that were really evaluated, in the order asked.
+    They can differ from those asked in their last digits, when a run resumes on another machine. A search must build
+    on these and not on what it asked for, so that such differences do not grow.
+    """
+
+    points: Array
+    residuals: Array
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """A distinct local minimum: an evaluated point, exactly as an `Answer` gave it."""
+
+    point: Array
+    loss: float
+    starts: int  # how many local searches ended here, or were stopped on their way here
+
+
+@dataclass(frozen=True)
+class Outcome:
+    minima: tuple[Minimum, ...]  # best first, and the first is the best point seen; empty if every point failed
+    converged: bool  # False if the budget ended the search
+    reason: str  # why it ended, as a sentence for the user
+    noise_radius: float = 0.0  # cube distance below which the loss is roughness and not slope; 0 for a smooth model
+
+
+Search = Generator[Batch, Answer, Outcome]

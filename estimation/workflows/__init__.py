@@ -1,0 +1,1 @@
+"""Runs, sweeps and replications: they wire the other packages together."""
