@@ -1,0 +1,91 @@
+"""What income shocks and policies do to homelessness, rents and welfare: Tables 3 to 5."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from estimation import Infeasible, InputError
+
+from .calibration import Market, calibrate
+from .cities import CITIES, Array
+from .equilibrium import GENERAL, TARGETED, TENANT_SHARE, VOUCHER, Equilibrium, Scenario, solve
+
+MILLION = 1e6
+NO_SHOCK = np.zeros(5)
+POOR_LOSE, RICH_GAIN = np.array([-0.2, 0, 0, 0, 0]), np.array([0, 0, 0, 0, 0.2])  # shares of income
+MIDDLE_SHRINKS = np.array([1.1, 1, 0.8, 1, 1.1])
+
+
+def moments(params: Mapping[str, float], city: str = "san_francisco", baseline: str = "published") -> dict[str, float]:
+    """Solve seven equilibria: the baseline, three income shocks and three policies of equal cost.
+
+    `city` is one of the paper's four, or the path of a table (see `city_table`). The `published` baseline converts
+    units at the paper's rates, and so departs from the data as the paper's does; `exact` returns the input rents.
+    """
+    if city not in CITIES:
+        raise InputError(f"There is no city {city!r}. Choose from {', '.join(CITIES)}.")
+    market, demand_elasticities, supply_elasticities = calibrate(CITIES[city], params, baseline)
+    base = solve(market, Scenario(market.n, NO_SHOCK))
+    return {
+        "base_homeless": base.homeless,
+        "base_vacant_land": float(base.S[0]),
+        "base_demolition_rate_pct": 100 * float(base.Q[1]),
+        **numbered("base_rent", (market.R_ref + base.dR)[1:]),
+        **numbered("demand_elasticity", demand_elasticities),
+        **numbered("supply_elasticity", supply_elasticities, first=0),
+        **income_shocks(market, base),
+        **policies(market, base),
+    }
+
+
+def income_shocks(market: Market, base: Equilibrium) -> dict[str, float]:
+    """Table 3: the percent change in homelessness when the income distribution changes."""
+    shocks = {
+        "poor_income_drop_pct": Scenario(market.n, market.Y * POOR_LOSE),
+        "rich_income_rise_pct": Scenario(market.n, market.Y * RICH_GAIN),
+        "middle_shrink_pct": Scenario(market.n * MIDDLE_SHRINKS, NO_SHOCK),
+    }
+    return {name: 100 * (solve(market, shock, base).homeless / base.homeless - 1) for name, shock in shocks.items()}
+
+
+def policies(market: Market, base: Equilibrium) -> dict[str, float]:
+    """Tables 4 and 5: a voucher for the poorest quintile, and two landlord subsidies that cost as much."""
+    voucher = solve(market, Scenario(market.n, NO_SHOCK, VOUCHER), base)
+    if voucher.cost <= 0:
+        raise Infeasible(
+            f"The voucher is zero, so the policies have no budget: the lowest rent is below {TENANT_SHARE:.0%} of the "
+            "poorest quintile's income."
+        )
+    general = solve(market, Scenario(market.n, NO_SHOCK, GENERAL, voucher.cost), base)
+    targeted = solve(market, Scenario(market.n, NO_SHOCK, TARGETED, voucher.cost), base)
+    return {
+        **effects("voucher", market, base, voucher),
+        **effects("general", market, base, general),
+        **effects("targeted", market, base, targeted),
+    }
+
+
+def effects(policy: str, market: Market, base: Equilibrium, new: Equilibrium) -> dict[str, float]:
+    """One policy against the baseline. Rents and the subsidy are in dollars, cost and welfare in millions."""
+    rent_change = new.dR - base.dR
+    cv = (market.n * np.log(new.exp_alpha_W / base.exp_alpha_W) / (market.alpha * MILLION)).tolist()  # (A.1)
+    landlords = ((rent_change + new.s) * new.S / MILLION)[1:].tolist()
+    demolition, base_demolition = float(new.Q[1]), float(base.Q[1])
+    return {
+        **numbered(f"{policy}_rent_change", rent_change[1:]),
+        f"{policy}_demolition_change_pct": 100 * (demolition / base_demolition - 1),
+        f"{policy}_demolition_change_pp": 100 * (demolition - base_demolition),
+        f"{policy}_homeless_change": new.homeless - base.homeless,
+        f"{policy}_homeless_change_pct": 100 * (new.homeless / base.homeless - 1),
+        f"{policy}_subsidy": new.voucher + float(new.s[1]),  # one of the two is zero
+        f"{policy}_cost": new.cost / MILLION,
+        f"{policy}_cv_low_income": cv[0],
+        f"{policy}_cv_other": sum(cv[1:]),
+        f"{policy}_landlord_low": landlords[0],
+        f"{policy}_landlord_other": sum(landlords[1:]),
+        f"{policy}_gross_benefit": sum(cv) + sum(landlords),
+    }
+
+
+def numbered(name: str, values: Array, first: int = 1) -> dict[str, float]:
+    return {f"{name}_{i}": value for i, value in enumerate(values.tolist(), first)}
