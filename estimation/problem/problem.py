@@ -1,0 +1,113 @@
+"""An estimation problem, checked and ready to run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from estimation.problem.arrays import Array
+from estimation.problem.evaluation import Setting
+from estimation.problem.inference_settings import InferenceSettings
+from estimation.problem.model_source import ModelSource
+from estimation.problem.parameters import Parameters
+from estimation.problem.search_settings import SearchSettings
+from estimation.problem.space import Space
+from estimation.problem.spec import Counterfactual, EvaluationSettings
+from estimation.problem.targets import Targets
+from estimation.problem.weighting import Weighting, build_weighting
+
+
+@dataclass(frozen=True)
+class FinishedStage:
+    """An earlier stage that is loaded from its run directory and not estimated again."""
+
+    name: str
+    result: Mapping[str, Any]  # its result.json
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Variants are made with `dataclasses.replace`, or with `retargeted` when the weighting must follow."""
+
+    name: str
+    model: ModelSource
+    options: Mapping[str, Any]
+    parameters: Parameters
+    targets: Targets
+    covariance: Array | None  # of the targets, as the user gave it; None if unknown or a function
+    covariance_function: ModelSource | None
+    weighting_choice: str | Array | None  # as in the spec
+    first_step: str | Array | None  # the weighting that two_step and iterated begin with
+    weighting: Weighting  # the one in force
+    simulation_ratio: float | None
+    search: SearchSettings
+    evaluation: EvaluationSettings
+    inference: InferenceSettings
+    seed: int
+    labels: tuple[str, ...] = ()
+    counterfactuals: Mapping[str, Counterfactual] = field(default_factory=dict)
+    earlier: "Problem | FinishedStage | None" = None
+    inherited: tuple[str, ...] = ()  # fixed parameters that are an earlier stage's estimates; NaN until it has run
+    depth: int = 0  # how many stages follow this one
+
+    @property
+    def space(self) -> Space:
+        return self.parameters.space
+
+    @property
+    def budget(self) -> int:
+        """How many points the search may try. Each costs one evaluation for each replication."""
+        if self.search.max_evaluations is None:
+            return self.search.budget(self.space.n)
+        return self.search.max_evaluations // self.evaluation.replications
+
+    @property
+    def stages(self) -> list["Problem"]:
+        """This problem and the earlier ones that are estimated with it, earliest first."""
+        return [*self.earlier.stages, self] if isinstance(self.earlier, Problem) else [self]
+
+    @property
+    def models(self) -> dict[str, ModelSource]:
+        """Every function that workers may be asked to call, by the name that a `Setting` uses."""
+        models = {}
+        for stage in self.stages:
+            models[stage.role("model")] = stage.model
+            if stage.covariance_function is not None:
+                models[stage.role("covariance")] = stage.covariance_function
+        return models
+
+    def role(self, name: str) -> str:
+        return "after." * self.depth + name
+
+    @cached_property
+    def settings(self) -> tuple[Setting, ...]:
+        """One for each replication. The first has the run's seed and the others seeds drawn from it."""
+        count = self.evaluation.replications
+        drawn = np.random.default_rng(self.seed).choice(2**31 - 1, count - 1, replace=False)
+        options = self.model.accepted(self.options)
+        seeds = [self.seed, *map(int, drawn)]
+        return tuple(Setting(self.role("model"), self.parameters.names, seed, options) for seed in seeds)
+
+    def retargeted(self, **changes: Any) -> "Problem":
+        """This problem with other targets, covariance or choice of weighting, and the weighting that they imply."""
+        problem = replace(self, **changes)
+        weighting = first_weighting(problem.weighting_choice, problem.first_step, problem.targets, problem.covariance)
+        return replace(problem, weighting=weighting)
+
+    def shares_moments_with(self, other: "Problem") -> bool:
+        """Whether the same free parameters give the same moments in both problems."""
+        return (
+            self.model is other.model
+            and self.parameters.fixed == other.parameters.fixed
+            and [s.key for s in self.settings] == [s.key for s in other.settings]
+        )
+
+
+def first_weighting(
+    choice: str | Array | None, first_step: str | Array | None, targets: Targets, covariance: Array | None
+) -> Weighting:
+    """The weighting of the first, and usually the only, minimisation."""
+    stepwise = isinstance(choice, str) and choice in ("two_step", "iterated")
+    return build_weighting(first_step if stepwise and first_step is not None else choice, targets, covariance)

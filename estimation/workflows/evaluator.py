@@ -1,0 +1,227 @@
+"""Between the searches, which see arrays, and the scheduler, which sees model calls.
+
+An `Evaluator` asks for a problem's points, averages their replications, lines the moments up with the targets and
+keeps the account of what was asked. The account follows the order of asking, so no clock or worker can change it.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimation.errors import InputError, RunError, suggestion
+from estimation.execution.tasks import Ask, Fork, Task
+from estimation.problem.arrays import Array
+from estimation.problem.covariance import checked_covariance
+from estimation.problem.evaluation import Evaluation, Key, Point, Setting, Status
+from estimation.problem.problem import Problem
+
+T = TypeVar("T")
+
+REPEAT_TOLERANCE = 1e-9  # relative; threads may add the same numbers in another order
+
+
+class Trial(NamedTuple):
+    """One point of a problem, averaged over its replications."""
+
+    values: Array  # all the parameters
+    status: Status
+    names: tuple[str, ...]  # every moment that the model returned
+    moments: Array
+    matched: Array  # the moments in the targets' order; all NaN unless the status is ok
+    message: str
+    round: int
+    stage: str
+
+
+@dataclass
+class Account:
+    """What a task has asked for so far."""
+
+    statuses: dict[Key, Status] = field(default_factory=dict)  # one entry for each distinct model evaluation
+    trials: dict[Key, Trial] = field(default_factory=dict)  # the distinct points of the task's own problem
+    rounds: int = 0
+    warnings: list[str] = field(default_factory=list)
+    # Hooks for the progress line. Only the main task of a run has them.
+    on_warning: Callable[[str], None] | None = None
+    on_best: Callable[[int, float, dict[str, float]], None] | None = None
+    # The check that the model repeats itself: its first success is asked for again with the next batch.
+    to_repeat: tuple[Point, Evaluation] | None = None
+    has_succeeded: bool = False
+
+    @property
+    def failures(self) -> dict[str, int]:
+        return dict(Counter(status for status in self.statuses.values() if status != "ok"))
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+            if self.on_warning is not None:
+                self.on_warning(text)
+
+    def absorb(self, others: Sequence["Account"]) -> None:
+        """Count the work of tasks that ran side by side."""
+        self.rounds += max((other.rounds for other in others), default=0)
+        for other in others:
+            self.statuses.update(other.statuses)
+
+
+@lru_cache(maxsize=64)
+def _positions(names: tuple[str, ...], wanted: tuple[str, ...]) -> NDArray[np.intp]:
+    index = {name: i for i, name in enumerate(names)}
+    return np.array([index.get(name, -1) for name in wanted], np.intp)
+
+
+def pick(names: tuple[str, ...], moments: Array, wanted: tuple[str, ...]) -> Array:
+    """The wanted moments, NaN where there is none of that name."""
+    return moments if names == wanted else np.append(moments, np.nan)[_positions(names, wanted)]
+
+
+class Evaluator:
+    def __init__(self, problem: Problem, account: Account | None = None) -> None:
+        self.problem = problem
+        self.account = Account() if account is None else account
+
+    def with_problem(self, problem: Problem) -> "Evaluator":
+        """An evaluator of a variant of the problem, whose work goes on the same account."""
+        return Evaluator(problem, self.account)
+
+    def evaluate(
+        self,
+        values: Array,
+        stage: str,
+        options: Mapping[str, Any] | None = None,
+        targeted: bool = True,
+        tolerance: Array | None = None,
+    ) -> Task[list[Trial]]:
+        """One round: a Trial for each row of `values`, shape (k, all parameters).
+
+        `options` are laid over the problem's. With `targeted=False`, as for a counterfactual, a targeted moment that
+        is absent or not finite is no failure. `tolerance` is that of `Ask`.
+        """
+        problem, account = self.problem, self.account
+        settings = replace(problem, options={**problem.options, **options}).settings if options else problem.settings
+        points = [Point(setting, tuple(row)) for row in (values + 0.0).tolist() for setting in settings]
+        if not points:
+            return []
+        repeated, account.to_repeat = account.to_repeat, None
+        answers = yield Ask([*points, repeated[0]._replace(repeat=1)] if repeated else points, stage, tolerance)
+        if repeated:
+            self._compare(repeated[1], answers.pop()[1])
+
+        known = len(account.statuses)
+        trials, fixed = [], ~problem.parameters.is_free
+        is_own = (values[:, fixed] == list(problem.parameters.fixed.values())).all(axis=1)
+        for row, start in enumerate(range(0, len(answers), len(settings))):
+            replications = answers[start : start + len(settings)]
+            trial = self.trial(replications, stage, targeted)
+            trials.append(trial)
+            for point, evaluation in replications:
+                account.statuses.setdefault(point.key, trial.status if len(settings) == 1 else evaluation.status)
+            if targeted and not options and is_own[row]:
+                account.trials.setdefault(replications[0][0].key, trial)
+            if targeted and trial.status == "ok" and not account.has_succeeded:
+                account.has_succeeded, account.to_repeat = True, replications[0]
+        account.rounds += len(account.statuses) > known
+        return trials
+
+    def trial(self, replications: Sequence[tuple[Point, Evaluation]], stage: str, targeted: bool = True) -> Trial:
+        """The Trial that one point's evaluations amount to under this problem's targets."""
+        evaluations = [evaluation for _, evaluation in replications]
+        first = next((e for e in evaluations if e.status != "ok"), evaluations[0])
+        moments = first.moments
+        if first.status == "ok" and len(evaluations) > 1:
+            moments = np.mean([pick(e.names, e.moments, first.names) for e in evaluations], axis=0)
+        values = np.array(replications[0][0].values)
+        trial = Trial(
+            values, first.status, first.names, moments, moments, first.message, self.account.rounds + 1, stage
+        )
+        return self.match(trial, targeted)
+
+    def match(self, trial: Trial, targeted: bool = True) -> Trial:
+        """The trial lined up with this problem's targets, which need not be those it was asked for under."""
+        targets = self.problem.targets
+        status, message = trial.status, trial.message
+        if trial.names:
+            matched = pick(trial.names, trial.moments, targets.names)
+            unusable = np.isnan(matched)
+            if not targeted or not (unusable.any() and (unusable := unusable & self.problem.weighting.used).any()):
+                return trial._replace(status="ok", matched=matched, message="")
+            status, message = self._why_unusable(trial.names, np.flatnonzero(unusable))
+        return trial._replace(status=status, matched=np.full(len(targets.names), np.nan), message=message)
+
+    def _why_unusable(self, names: tuple[str, ...], unusable: NDArray[np.intp]) -> tuple[Status, str]:
+        targets = self.problem.targets
+        absent = unusable[_positions(names, targets.names)[unusable] < 0]
+        if not len(absent):
+            return "infeasible", f"The moment '{targets.names[unusable[0]]}' is not finite."
+        name = targets.names[absent[0]]
+        if self.account.has_succeeded:
+            return "error", f"The model did not return the moment '{name}' at this point."
+        others = f" ({len(absent) - 1} more targets are missing too.)" if len(absent) > 1 else ""
+        spare = [candidate for candidate in names if candidate not in targets.names] or names
+        raise InputError(
+            f"{targets.places[absent[0]]}: the model returns no moment called '{name}'. "
+            f"{suggestion(name, spare)}{others}"
+        )
+
+    def _compare(self, first: Evaluation, second: Evaluation) -> None:
+        if second.status != "ok":
+            difference = f"one evaluation succeeded and the next ended as '{second.status}'"
+        else:
+            again = pick(second.names, second.moments, first.names)
+            differs = ~np.isclose(first.moments, again, rtol=REPEAT_TOLERANCE, atol=0, equal_nan=True)
+            differs &= np.isin(first.names, self.problem.targets.names)
+            if not differs.any():
+                return
+            i = int(differs.argmax())
+            difference = f"'{first.names[i]}' was {first.moments[i]:.10g} and then {again[i]:.10g}"
+        self.account.warn(
+            f"The model is not deterministic: at one point and one seed, {difference}. The search and the standard "
+            "errors cannot be trusted. Draw all shocks from the `seed` argument, outside jitted code (NumPy's seed "
+            "does not reach it), and do not write to arrays that later calls read."
+        )
+
+    def fork(self, tasks: Mapping[str, tuple[Problem, Callable[["Evaluator"], Task[T]]]]) -> Task[dict[str, T]]:
+        """Run several tasks side by side, each given an evaluator of its own problem. Names must be unique in a run."""
+        accounts = {name: Account(has_succeeded=True) for name in tasks}
+
+        def run(name: str) -> Task[T]:
+            problem, task = tasks[name]
+            returned = yield from task(Evaluator(problem, accounts[name]))
+            accounts[name].trials.clear()  # a thousand histories would not fit in memory
+            return returned
+
+        results: dict[str, T] = yield Fork({name: run(name) for name in tasks})
+        self.account.absorb(list(accounts.values()))
+        return results
+
+    def covariance_at(self, values: Array) -> Task[Array | None]:
+        """The targets' covariance matrix: the user's own, or their function's value at these parameters.
+
+        None if neither was given. RunError if the function fails, and InputError if it returns no covariance.
+        """
+        problem, function = self.problem, self.problem.covariance_function
+        if function is None:
+            return problem.covariance
+        options = function.accepted(problem.options)
+        setting = Setting(problem.role("covariance"), problem.parameters.names, problem.seed, options)
+        ((_, evaluation),) = yield Ask([Point(setting, tuple(values.tolist()))], "covariance")
+        source, wanted = f"the covariance function {function.label}", problem.targets.names
+        if evaluation.status != "ok":
+            raise RunError(f"The covariance function {function.label} failed:\n{evaluation.message}")
+        size = round(len(evaluation.moments) ** 0.5)
+        if not evaluation.names and size != len(wanted):
+            raise InputError(
+                f"There are {len(wanted)} targets, but {source} returned a {size} x {size} array. "
+                "Return one row for each target in the targets' order, or a DataFrame labelled by moment."
+            )
+        order = _positions(evaluation.names or wanted, wanted)
+        if (order < 0).any():
+            name = wanted[int(order.argmin())]
+            raise InputError(f"The target '{name}' has no row in {source}. {suggestion(name, evaluation.names)}")
+        return checked_covariance(evaluation.moments.reshape(size, size)[np.ix_(order, order)], wanted, None, source)

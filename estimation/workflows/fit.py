@@ -1,0 +1,156 @@
+"""Minimising one problem's loss, from nothing or from an earlier fit."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from estimation.errors import RunError
+from estimation.execution.tasks import Task
+from estimation.problem.arrays import Array
+from estimation.problem.problem import Problem
+from estimation.search import methods
+from estimation.search.protocol import Answer, Outcome, Search
+from estimation.workflows.evaluator import Evaluator, Trial
+
+SAME_PROPOSAL = 1e-6  # share of the box within which a resumed search is taken to have asked for a stored point
+MOST_KNOWN = 600  # stored points handed to a refit, so that its cost does not grow with the history
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    problem: Problem  # with the weighting that was minimised
+    outcome: Outcome
+    minima: tuple[Trial, ...]  # one for each of outcome.minima
+    trials: Sequence[Trial]  # everything that the search saw, stored points included
+
+    @property
+    def best(self) -> Trial:
+        return self.minima[0]
+
+    @property
+    def x(self) -> Array:
+        return self.problem.parameters.x(self.best.values)
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        return dict(zip(self.problem.space.names, self.x.tolist(), strict=True))
+
+    @property
+    def loss(self) -> float:
+        return self.outcome.minima[0].loss
+
+    @cached_property
+    def table(self) -> tuple[Array, Array]:
+        """The trials' values and matched moments, one row each."""
+        return stacked(self.trials)
+
+
+def stacked(trials: Sequence[Trial]) -> tuple[Array, Array]:
+    return np.array([trial.values for trial in trials]), np.array([trial.matched for trial in trials])
+
+
+def residuals(problem: Problem, matched: Array) -> Array:
+    """Weighted residuals, whose squares sum to the loss. A row that gives no finite loss is all NaN."""
+    with np.errstate(all="ignore"):
+        r = problem.weighting.residuals(matched - problem.targets.values)
+        return np.where(np.isfinite((r * r).sum(axis=-1, keepdims=True)), r, np.nan)
+
+
+def loss(problem: Problem, matched: Array) -> Array:
+    return (residuals(problem, matched) ** 2).sum(axis=-1)
+
+
+def fit(evaluator: Evaluator, stored: Sequence[Trial] = (), spent: int = 0) -> Task[Fit]:
+    """The full search. `stored` points are a free head start, and `spent` is budget that is already used."""
+    problem = evaluator.problem
+    known = _answer(problem, *stacked(stored)) if stored else None
+    search = methods.search(problem.space, problem.search, problem.seed, max(problem.budget - spent, 0), known)
+    return (yield from _follow(evaluator, search, stored, known))
+
+
+def refit(evaluator: Evaluator, baseline: Fit, starts: Sequence[Array] | None = None) -> Task[Fit]:
+    """Estimate a variant of the baseline's problem for a fraction of the cost.
+
+    The search begins at `starts` (values of all the baseline's parameters; its minima by default), and knows the
+    baseline's evaluations if they hold for this problem too.
+    """
+    problem, before = evaluator.problem, baseline.problem
+    columns = [before.parameters.names.index(name) for name in problem.space.names]
+    starts = [minimum.values for minimum in baseline.minima] if starts is None else starts
+    points = [problem.space.to_unit(values[columns]) for values in starts]
+    stored, known = _stored_neighbours(evaluator, baseline, points)
+    noise = baseline.outcome.noise_radius
+    search = methods.refine(problem.space, problem.search, problem.seed, problem.budget, known, points, noise)
+    return (yield from _follow(evaluator, search, stored, known))
+
+
+def _answer(problem: Problem, values: Array, matched: Array) -> Answer:
+    return Answer(problem.space.to_unit(problem.parameters.x(values)), residuals(problem, matched))
+
+
+def _stored_neighbours(evaluator: Evaluator, baseline: Fit, starts: list[Array]) -> tuple[list[Trial], Answer]:
+    """The baseline's trials under the new loss: the best ones and those nearest each start."""
+    problem, before = evaluator.problem, baseline.problem
+    if not problem.shares_moments_with(before):
+        return [], _answer(
+            problem, np.zeros((0, len(problem.parameters.names))), np.zeros((0, len(problem.targets.names)))
+        )
+    trials, (values, matched) = baseline.trials, baseline.table
+    if problem.targets.names != before.targets.names or (problem.weighting.used != before.weighting.used).any():
+        trials = [evaluator.match(trial) for trial in trials]
+        values, matched = stacked(trials)
+    known = _answer(problem, values, matched)
+    keep = np.arange(len(trials))
+    most = max(MOST_KNOWN, 20 * problem.space.n)
+    if len(trials) > most:
+        scores = [(known.residuals**2).sum(axis=1), *(((known.points - u) ** 2).sum(axis=1) for u in starts)]
+        ranks = np.min([np.argsort(np.argsort(score, kind="stable")) for score in scores], axis=0)
+        keep = np.sort(np.argsort(ranks, kind="stable")[:most])
+    return [trials[i] for i in keep], Answer(known.points[keep], known.residuals[keep])
+
+
+def _follow(evaluator: Evaluator, search: Search, stored: Sequence[Trial], known: Answer | None) -> Task[Fit]:
+    problem, account = evaluator.problem, evaluator.account
+    space, parameters = problem.space, problem.parameters
+    seen = {} if known is None else {u.tobytes(): trial for u, trial in zip(known.points, stored, strict=True)}
+    tolerance = np.zeros(len(parameters.names))
+    tolerance[parameters.is_free] = SAME_PROPOSAL * (space.upper - space.lower)
+    lowest = np.inf
+    try:
+        batch = next(search)
+        while True:
+            values = parameters.values(space.from_unit(batch.points))
+            trials = yield from evaluator.evaluate(values, batch.stage, tolerance=tolerance)
+            answer = _answer(problem, *stacked(trials))
+            seen.update(zip((u.tobytes() for u in answer.points), trials, strict=True))
+            if account.on_best is not None:
+                losses = np.nan_to_num((answer.residuals**2).sum(axis=1), nan=np.inf)
+                if losses.min() < lowest:
+                    lowest, x = losses.min(), parameters.x(trials[losses.argmin()].values)
+                    account.on_best(
+                        len(account.statuses), float(lowest), dict(zip(space.names, x.tolist(), strict=True))
+                    )
+            batch = search.send(answer)
+    except StopIteration as stop:
+        outcome: Outcome = stop.value
+    if not outcome.minima:
+        raise RunError(_no_success(list(seen.values())))
+    minima = tuple(seen[minimum.point.tobytes()] for minimum in outcome.minima)
+    return Fit(problem, outcome, minima, list(seen.values()))
+
+
+def _no_success(trials: list[Trial]) -> str:
+    counts = Counter(trial.status for trial in trials)
+    tally = ", ".join(f"{count} {status}" for status, count in counts.most_common())
+    if not trials or "ok" in counts:
+        return "No point gave a finite loss. Check the units of the targets, their weights and the budget."
+    status = "error" if "error" in counts else counts.most_common(1)[0][0]
+    example = next(trial for trial in trials if trial.status == status)
+    cure = {
+        "infeasible": "Narrow the bounds, or give a `start` at which the model has a solution.",
+        "timeout": "Raise evaluation.timeout.",
+    }.get(status, "`smm evaluate` calls the model once in this process, where a debugger can follow it.")
+    return f"The model failed at all {len(trials)} points tried ({tally}). One of them:\n\n{example.message.rstrip()}\n\n{cure}"
