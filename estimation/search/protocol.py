@@ -38,6 +38,7 @@ class Minimum:
     point: Array
     loss: float
     starts: int  # how many local searches ended here, or were stopped on their way here
+    origin: int | None = None  # after `refine`: which of its `starts` this continues; None for a basin of its own
 
 
 @dataclass(frozen=True)

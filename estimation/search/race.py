@@ -1,0 +1,106 @@
+"""Local searches that share rounds, and the distinct minima that they end at."""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from estimation.problem.arrays import Array
+from estimation.search.descent import Descent
+from estimation.search.ledger import Ledger, rows
+from estimation.search.protocol import Answer, Batch, Minimum, Outcome
+
+NO_SOLUTION = "The model failed at every point that was tried."
+
+
+class Race:
+    def __init__(self, ledger: Ledger) -> None:
+        self.ledger = ledger
+        self.running: list[Descent] = []
+        self.minima: list[Descent] = []
+        self.merged: dict[Descent, Descent] = {}  # a stopped search -> the one that it was heading for
+        self.finished = 0  # searches that ended in any way, except by failing at their start
+        self.rounds = 0
+
+    @property
+    def spare(self) -> int:
+        """The width that the running searches do not need. A slow one gives up its claim."""
+        return self.ledger.width - sum(d.appetite for d in self.running if not d.slow)
+
+    def proposals(self, width: int) -> list[tuple[Descent, Array]]:
+        """Share out a round: the lowest loss is served first, but a slow search only every other round."""
+        self.rounds += 1
+        queue = sorted(self.running, key=lambda d: (d.slow and self.rounds % 2 == 0, d.loss))
+        rival = min((d.loss for d in self.running + self.minima), default=np.inf)
+        bonus = max(width - sum(d.appetite for d in queue), 0)
+        asked = []
+        for place, descent in enumerate(queue):
+            if width == 0:
+                break
+            extra = min(-(-bonus // (len(queue) - place)), 2 * descent.appetite + 8)
+            descent.rival = rival
+            points = descent.propose(min(descent.appetite + extra, width))
+            width, bonus = width - len(points), bonus - extra
+            if len(points):
+                asked.append((descent, points))
+        return asked
+
+    def play(
+        self, asked: list[tuple[Descent, Array]], stage: str, samples: Array | None = None
+    ) -> Generator[Batch, Answer, Answer | None]:
+        """Evaluate a round, and retire the searches that are over. Returns the answer for `samples`."""
+        blocks = [points for _, points in asked] + ([] if samples is None else [samples])
+        sampled = None
+        if blocks:
+            answer = yield from self.ledger.ask(np.concatenate(blocks), stage)
+            first = 0
+            for descent, points in asked:
+                descent.receive(rows(answer, slice(first, first + len(points))))
+                first += len(points)
+            sampled = None if samples is None else rows(answer, slice(first, None))
+        moved = {descent for descent, _ in asked}
+        for descent in [d for d in self.running if d.done or d in moved]:
+            self._review(descent)
+        return sampled
+
+    def _review(self, descent: Descent) -> None:
+        others = [d for d in self.minima + self.running if d is not descent and d.loss <= descent.loss < np.inf]
+        target = next((d for d in _nearest(others, descent) if d.attracts(descent)), None)
+        if target is None and not descent.done:
+            return
+        self.running.remove(descent)
+        descent.close()
+        self.finished += descent.loss < np.inf
+        if target is not None:
+            self._merge(descent, target)
+        elif not descent.abandoned:
+            for worse in [d for d in self.minima if d.loss >= descent.loss and descent.attracts(d)]:
+                self.minima.remove(worse)
+                self._merge(worse, descent)
+            self.minima.append(descent)
+
+    def _merge(self, descent: Descent, target: Descent) -> None:
+        target.starts += descent.starts
+        self.merged[descent] = target
+
+    def outcome(self, converged: bool, reason: str, origins: dict[Descent, int] | None = None) -> Outcome:
+        point, loss = self.ledger.best_point, self.ledger.best_loss
+        if point is None:
+            return Outcome((), False, NO_SOLUTION)
+        origins = origins or {}
+        ends = sorted(self.minima, key=lambda d: d.loss)
+        leader = min(ends + self.running, key=lambda d: d.loss, default=None)
+        if leader is None or (leader.loss > loss and np.abs(leader.point - point).max() > 0.05):
+            best, noise_radius = Minimum(point, loss, 0), 0.0
+        else:
+            best, noise_radius = Minimum(point, loss, leader.starts, origins.get(leader)), leader.noise_radius
+            ends = [d for d in ends if d is not leader and not leader.attracts(d)]
+        return Outcome(
+            (best, *(Minimum(d.point, d.loss, d.starts, origins.get(d)) for d in ends)), converged, reason, noise_radius
+        )
+
+
+def _nearest(others: list[Descent], descent: Descent, count: int = 3) -> list[Descent]:
+    if len(others) <= 1:
+        return others
+    distance = np.linalg.norm(np.array([d.point for d in others]) - descent.point, axis=1)
+    return [others[i] for i in np.argsort(distance, kind="stable")[:count]]

@@ -1,0 +1,94 @@
+"""The step that a surrogate recommends, within a radius and inside the walls G s <= h."""
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+from estimation.problem.arrays import Array
+from estimation.search.surrogate import Surrogate
+
+FRACTIONS = 0.5 ** np.arange(8)[:, None]
+
+
+def gain(model: Surrogate, steps: Array) -> Array:
+    """The predicted fall in the loss, in a form that stays exact when it is a tiny share of the loss."""
+    change = model.change(steps)
+    return -((2 * model.a + change) * change).sum(axis=-1)
+
+
+def best_step(model: Surrogate, radius: float, G: Array, h: Array, s: Array) -> Array:
+    """Minimise the surrogate's sum of squares by damped Newton steps from the allowed step s."""
+    near = h < radius
+    G, h = G[near], h[near]
+    gained = float(gain(model, s))
+    for _ in range(8):
+        r, J, bend = model.expand(s)
+        B = J.T @ J
+        if lapack.dpotrf(B + bend)[1] == 0:  # else Gauss-Newton
+            B = B + bend
+        trials = s + FRACTIONS * (_quadratic_step(B, J.T @ r - B @ s, radius, G, h, s) - s)
+        gains = gain(model, trials)
+        k = gains.argmax()
+        if not gains[k] > gained:
+            break
+        more, gained, s = gains[k] - gained, gains[k], trials[k]
+        if more < 1e-3 * min(gained, r @ r):
+            break
+    return s
+
+
+def _quadratic_step(B: Array, g: Array, radius: float, G: Array, h: Array, s: Array) -> Array:
+    """Minimise g's + s'Bs/2 by an active-set method, from the allowed step s."""
+    if not len(h):
+        return _in_ball(B, g, radius)[0]
+    active = h - G @ s <= 1e-13
+    for _ in range(2 * len(s) + 4):
+        target, damping = _on_face(B, g, radius, G[active], s)
+        move = target - s
+        approach = G @ move
+        blocking = np.flatnonzero(~active & (approach > np.maximum(h - G @ s, 1e-16)))
+        if len(blocking):
+            share = np.maximum(h - G @ s, 0)[blocking] / approach[blocking]
+            s = s + share.min() * move
+            active[blocking[share.argmin()]] = True
+            continue
+        s = target
+        if not active.any():
+            break
+        push = np.linalg.lstsq(G[active].T, -(g + B @ s + damping * s), rcond=None)[0]
+        if push.min() >= 0:
+            break
+        active[np.flatnonzero(active)[push.argmin()]] = False
+    return s
+
+
+def _on_face(B: Array, g: Array, radius: float, normals: Array, s: Array) -> tuple[Array, float]:
+    """The minimum over the ball, moving from s only along the walls with these normals."""
+    if not len(normals):
+        return _in_ball(B, g, radius)
+    _, sizes, axes = np.linalg.svd(normals)
+    Z = axes[(sizes > 1e-10).sum() :].T
+    if not Z.shape[1]:
+        return s, 0.0
+    fixed = s - Z @ (Z.T @ s)
+    left = math.sqrt(max(radius**2 - fixed @ fixed, 1e-6 * radius**2))
+    along, damping = _in_ball(Z.T @ B @ Z, Z.T @ (g + B @ fixed), left)
+    return fixed + Z @ along, damping
+
+
+def _in_ball(B: Array, g: Array, radius: float) -> tuple[Array, float]:
+    """The minimum over a ball and its Lagrange multiplier, by Newton's method on the secular equation."""
+    curvature, axes, _ = lapack.dsyev(B)
+    if not curvature[-1] > 1e-200:
+        return np.zeros(len(g)), 0.0
+    unit = curvature[-1]
+    curvature, slope = np.maximum(curvature / unit, 1e-15), axes.T @ g / unit
+    damping = max(0.0, float((np.abs(slope) / radius - curvature).max()))
+    for _ in range(30):
+        t = slope / (curvature + damping)
+        length = math.sqrt(t @ t)
+        if length <= 1.02 * radius:
+            break
+        damping += (length / radius - 1) * length**2 / (t @ (t / (curvature + damping)))
+    return -axes @ t, damping * unit
