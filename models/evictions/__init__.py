@@ -75,14 +75,14 @@ def crisis_outcomes(params: Mapping[str, float]) -> dict[str, float]:
     `housed_low[t]` is relative to its starting level. Month 0 is the onset, 1 to 3 the crisis, and the rest are normal.
     """
     p = read(params)
-    base = solve_equilibrium(p, crisis.types_facing_crises(p))
-    table = {"total_quality": base.Q}
-    for name, market in zip(measures.TYPES, base.markets, strict=True):
-        table[f"mean_value_{name}"] = crisis.mean_value(p, market, base.E)
+    Q, markets = crisis.solve_with_crises(p)
+    table = {"total_quality": Q}
+    for name, market in zip(measures.TYPES, markets, strict=True):
+        table[f"mean_value_{name}"] = market.mean_value(math.exp(p.eta * Q))
         for times, a in [("normal", crisis.NORMAL), ("crisis", crisis.CRISIS)]:
             for e in (1, 0):
-                terms = measures.lease_terms(market, 2 * a + e)
+                lease = market.leases[2 * a + e]
+                terms = measures.lease_terms(lease.r, lease.q, lease.phi)
                 table |= {f"{term}[{times},{name},{e}]": value for term, value in terms.items()}
-    low = base.markets[0]
-    path = crisis.housed_path(p, low, [crisis.ONSET] + 3 * [crisis.CRISIS] + 21 * [crisis.NORMAL])
-    return table | {f"housed_low[{t}]": measures.ratio(housed, low.housed) for t, housed in enumerate(path)}
+    before, *path = markets[0].housed_path([crisis.NORMAL, crisis.ONSET] + 3 * [crisis.CRISIS] + 21 * [crisis.NORMAL])
+    return table | {f"housed_low[{t}]": measures.ratio(housed, before) for t, housed in enumerate(path)}

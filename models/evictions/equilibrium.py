@@ -2,104 +2,86 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from .landlords import months_begun
-from .leases import Leases, Menu, choose_leases, menu_of, no_leases
-from .numerics import Array, NotConverged, kernel, solve
+from .landlords import LEASE, months_begun
+from .leases import blank_menu, choose_leases
+from .numerics import Array, NotConverged, Records, kernel, solve_2x2
 from .parameters import Parameters
 from .renters import Group
 
 
 @kernel
-def stationary(p: Parameters, group: Group, leases: Leases, h: Array, searchers: Array) -> float:
-    """The fixed point of eqs. 22-24 in normal times, written to `h` and `searchers`. Returns the group's part of Q."""
-    P, phi, k = group.P_normal, leases.phi, leases.k
-    # Everyone in state e either searches or stays under some lease j, which phi[j] searchers[j] sign each month.
-    A, n = np.empty((2, 2)), np.empty((2, 1))
-    for j in range(2):
-        months = months_begun(P, k[j, :2], 1 - p.separation_rate)
-        n[j, 0] = group.mu * P[1 - j, j] / (P[0, 1] + P[1, 0])
-        for e in range(2):
-            h[j, e] = phi[j] * months[j, e]
-            A[e, j] = (1.0 if j == e else 0.0) + h[j, e] * k[j, e]
-    solve(A, n)
-    Q = 0.0
-    for j in range(2):
-        searchers[j] = n[j, 0]
-        for e in range(2):
-            h[j, e] *= searchers[j]
-            Q += h[j, e] * k[j, e] * leases.q[j]  # eq. 25
-    return Q
+def stationary(group: Group, sigma: float, leases: Records, h: Array, searchers: Array) -> float:
+    """The fixed point of eqs. 22-24, written to `h` and `searchers`. Returns the group's part of Q (eq. 25)."""
+    jobless, employed = leases[0], leases[1]
+    for j in range(2):  # at first, per searcher in state j
+        begun0, begun1 = months_begun(group.keep, group.find, leases[j].k[0], leases[j].k[1], 1 - sigma, j)
+        h[j, 0], h[j, 1] = leases[j].phi * begun0, leases[j].phi * begun1
+    # Everyone in state e either searches or stays under one of the two leases.
+    pi1 = group.find / (1 - group.keep + group.find)
+    stay00, stay01 = h[0, 0] * jobless.k[0], h[0, 1] * jobless.k[1]
+    stay10, stay11 = h[1, 0] * employed.k[0], h[1, 1] * employed.k[1]
+    n0, n1 = solve_2x2(1 + stay00, stay10, stay01, 1 + stay11, group.mu * (1 - pi1), group.mu * pi1)
+    searchers[0], searchers[1] = n0, n1
+    for e in range(2):
+        h[0, e] *= n0
+        h[1, e] *= n1
+    return n0 * (stay00 + stay01) * jobless.q + n1 * (stay10 + stay11) * employed.q
 
 
-@dataclass(frozen=True)
 class Market:
-    """One group's side of an equilibrium. Rows are the state j at signing, and columns the state e now."""
+    """One group's side of an equilibrium. Rows are employment j at signing, and columns employment e now."""
 
-    group: Group
-    menu: Menu
-    leases: Leases
-    h: Array  # (2, 2) housed at the start of a month
-    searchers: Array  # (2,) including those just evicted
-
-    @cached_property
-    def stay(self) -> Array:
-        """Housed once the month's evictions are done."""
-        return self.h * self.leases.k[:2, :2]
-
-    @cached_property
-    def housed(self) -> float:
-        return float(self.stay.sum())
+    def __init__(self, group: Group, leases: Records, h: Array, searchers: Array) -> None:
+        self.group, self.leases = group, leases
+        self.h = h  # housed at the start of a month
+        self.searchers = searchers  # including those just evicted
+        self.stay: Array = h * leases["k"]  # housed once the month's evictions are done
+        self.tenants: Array = self.stay[:, 0] + self.stay[:, 1]
+        self.housed = float(self.tenants[0] + self.tenants[1])
 
     @property
     def vacancies(self) -> float:
         """Searchers over tightness theta = psi / phi."""
-        return float(self.searchers @ (self.leases.phi[:2] / self.leases.psi[:2]))
+        return float(self.searchers @ (self.leases["phi"] / self.leases["psi"]))
 
-    def total(self, by_lease: Array) -> float:
-        """The sum over tenants of a term of their leases, such as q or r."""
-        jobless, employed = by_lease[:2] @ self.stay
-        return float(jobless + employed)
+    def total(self, term: str) -> float:
+        """The sum over tenants of a term of their leases, such as "q" or "r"."""
+        return float(self.leases[term] @ self.tenants)
 
 
-@dataclass(frozen=True)
-class Equilibrium:
+class Equilibrium(NamedTuple):
     markets: list[Market]
     Q: float
     E: float
 
 
 def solve_equilibrium(p: Parameters, groups: Sequence[Group], near: Equilibrium | None = None) -> Equilibrium:
-    """The equilibrium reached from Q = 0, or from the one `near` it, whose groups repeat in order here.
+    """The equilibrium reached from Q = 0, or from one `near` it whose groups repeat in order here.
 
     It exists even when a group is shut out: its markets are then closed.
     """
-    markets = []
-    for i, group in enumerate(groups):
-        if near is None:
-            leases = no_leases(len(group.e))
-        else:
-            leases = Leases(*(term.copy() for term in near.markets[i % len(near.markets)].leases))
-        markets.append(Market(group, menu_of(p, group), leases, np.empty((2, 2)), np.empty(2)))
+    n, technology = len(groups), p.technology
+    leases = [near.markets[i % len(near.markets)].leases.copy() if near else np.zeros(2, LEASE) for i in range(n)]
+    menus, h, searchers = [blank_menu(group) for group in groups], np.empty((n, 2, 2)), np.empty((n, 2))
 
     def quality_supplied(Q: float) -> float:
         E, supplied = math.exp(p.eta * Q), 0.0
-        for market in markets:
-            if not choose_leases(p, market.group, market.menu, E, market.leases):
+        for i, group in enumerate(groups):
+            if not choose_leases(technology, group, E, menus[i], leases[i]):
                 raise NotConverged("The solver did not converge: the choice of leases did not settle.")
-            supplied += stationary(p, market.group, market.leases, market.h, market.searchers)
+            supplied += stationary(group, p.separation_rate, leases[i], h[i], searchers[i])
         return supplied
 
-    Q = _fixed_point(quality_supplied, near.Q if near else 0.0)
-    return Equilibrium(markets, Q, math.exp(p.eta * Q))
+    Q = total_quality(quality_supplied, near.Q if near else 0.0)
+    return Equilibrium(list(map(Market, groups, leases, h, searchers)), Q, math.exp(p.eta * Q))
 
 
-def _fixed_point(supplied: Callable[[float], float], Q: float) -> float:
-    """The secant method on supplied(Q) - Q, kept inside its bracket. The last call is at the answer."""
+def total_quality(supplied: Callable[[float], float], Q: float) -> float:
+    """The Q that reproduces itself, by a bracketed secant method from the given one. The last call is at the answer."""
     low, high, last, last_gap = 0.0, math.inf, Q, 0.0
     for _ in range(100):
         gap = supplied(Q) - Q

@@ -1,6 +1,7 @@
 """Numerical tools with no economics in them."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 from estimation import Infeasible
 
 Array = NDArray[np.float64]
+Record = Any  # one element of a structured array, whose fields compiled code reads and writes as attributes
+Records = NDArray[np.void]
 
 kernel = njit(cache=True, error_model="numpy")
 
@@ -29,23 +32,6 @@ def logistic(t: float) -> tuple[float, float]:
 
 
 @kernel
-def solve(A: Array, B: Array) -> None:
-    """Replace B by A^-1 B, spoiling A. At two to six rows, elimination is far quicker than a call to LAPACK."""
-    n, m = B.shape
-    for c in range(n):
-        pivot = c
-        for i in range(c + 1, n):
-            if abs(A[i, c]) > abs(A[pivot, c]):
-                pivot = i
-        scale = 1 / A[pivot, c]
-        for j in range(n):
-            A[pivot, j], A[c, j] = A[c, j], A[pivot, j] * scale
-        for j in range(m):
-            B[pivot, j], B[c, j] = B[c, j], B[pivot, j] * scale
-        for i in range(n):
-            if i != c:
-                factor = A[i, c]
-                for j in range(n):
-                    A[i, j] -= factor * A[c, j]
-                for j in range(m):
-                    B[i, j] -= factor * B[c, j]
+def solve_2x2(A00: float, A01: float, A10: float, A11: float, b0: float, b1: float) -> tuple[float, float]:
+    determinant = A00 * A11 - A01 * A10
+    return (A11 * b0 - A01 * b1) / determinant, (A00 * b1 - A10 * b0) / determinant

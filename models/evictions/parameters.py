@@ -8,6 +8,18 @@ from typing import NamedTuple
 from estimation import InputError
 
 
+class Technology(NamedTuple):
+    """The few parameters that compiled code reads. A short tuple is quicker to compile for and to pass."""
+
+    nu: float
+    kappa: float
+    c0: float
+    f_bar: float
+    sigma_f: float
+    beta: float
+    separation_rate: float
+
+
 class Parameters(NamedTuple):
     """A period is a month, and money is in units of the low type's rent."""
 
@@ -44,6 +56,10 @@ class Parameters(NamedTuple):
     crisis_keep_high: float = 0.91
     crisis_find_high: float = 0.80
     crisis_eviction_allowed: float = 0.5
+
+    @property
+    def technology(self) -> Technology:
+        return Technology(self.nu, self.kappa, self.c0, self.f_bar, self.sigma_f, self.beta, self.separation_rate)
 
 
 DOMAINS = [
