@@ -183,4 +183,4 @@ def solve(households: Households, markets: Markets, start: State | None = None, 
         gap = iterate(households, markets, state, amenity_step, passes)
         if gap <= TOLERANCE:
             return state
-    raise NotConverged(f"The search for the city's equilibrium did not converge: it ended with a gap of {gap:.1e}.")
+    raise NotConverged(f"The solver did not converge: the city's equilibrium conditions are still off by {gap:.1e}.")

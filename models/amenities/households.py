@@ -7,13 +7,15 @@ It chooses a destination d under logit shocks. Arrays are indexed [o, τ, d], af
 import numpy as np
 from numpy.typing import NDArray
 
+from estimation import Infeasible
+
 Array = NDArray[np.float64]
 
 P_TENURE = 0.3  # a stayer's yearly chance of reaching high tenure. Not printed; from the authors' code
 
 
-class NotConverged(RuntimeError):
-    """A solver gave up. A solution may exist all the same."""
+class NotConverged(Infeasible):
+    """A solver gave up. The point cannot be used, though a solution may exist there."""
 
 
 def high_tenure(places: int) -> Array:
@@ -48,7 +50,7 @@ def log_choice_probabilities(f: Array, MC: Array, delta: float, beta: float) -> 
         if change < 1e-13:
             break
     else:
-        raise NotConverged(f"The last year's value function did not converge: it still changes by {change:.1e}.")
+        raise NotConverged(f"The solver did not converge: the last year's values still change by {change:.1e}.")
     log_P = np.empty((len(f), *up.shape))
     for t in reversed(range(len(f))):
         V, log_P[t] = bellman(f[t], MC, up, delta, beta, V)

@@ -45,14 +45,19 @@ def locations(params: Mapping[str, float], str_allowed: bool = True) -> dict[str
     return {"rent": np.exp(state.log_R), "leisure": leisure, "family": family, "str_share": state.S, **shares}
 
 
-def restart(params: Mapping[str, float], seed: int = 0, spread: float = 0.5) -> dict[str, float]:
-    """S.6.2: disturb the equilibrium's amenities at random, solve again, and say how far off the new solution is."""
+def restart(params: Mapping[str, float], seed: int = 0, spread: float = 0.5, log_sd: float = 0.0) -> dict[str, float]:
+    """S.6.2: disturb the equilibrium's amenities at random, solve again, and say how far off the new solution is.
+
+    The paper's disturbance is uniform, up to `spread` times an amenity's lowest level. It can miss equilibria that
+    lie further off, so `log_sd` adds a normal one to the logs.
+    """
     if not 0 <= spread < 1:
         raise InputError(f"Option 'spread' is {spread}. Keep it from 0 to below 1, so that amenities stay positive.")
     _, _, first = equilibria(params)
     a = np.exp(first.log_a)
-    a += spread * a.min(axis=0) * np.random.default_rng(seed).uniform(-1, 1, a.shape)
-    second = solve(*primitives(complete(params, city.DEFAULTS), True), first._replace(log_a=np.log(a)))
+    rng = np.random.default_rng(seed)
+    log_a = np.log(a + spread * a.min(axis=0) * rng.uniform(-1, 1, a.shape)) + log_sd * rng.standard_normal(a.shape)
+    second = solve(*primitives(complete(params, city.DEFAULTS), True), first._replace(log_a=log_a))
     return {"log_amenity_distance": float(np.abs(second.log_a - first.log_a).max())}
 
 

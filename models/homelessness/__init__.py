@@ -7,6 +7,7 @@ San Francisco replicates the paper given one inferred number (the land supply el
 that the paper does not print. The other three cities also rest on a stand-in for their income-by-quality tables.
 
     cities.py        the data: Tables 1 and 2, and the stand-in
+    city_table.py    a user's own city, from a file
     calibration.py   parameters, and the closed form from elasticities to α and φ
     equilibrium.py   households, landlords and market clearing: (A.2) to (A.8)
     outcomes.py      income shocks, policies and welfare: Tables 3 to 5

@@ -72,7 +72,7 @@ def calibrate(city: City, params: Mapping[str, float], baseline: str) -> tuple[M
     M = city.table
     if M is None:
         M = stand_in_table(city.households, city.homeless, p["sorting_exponent"])
-    n = np.full(5, city.households / 5)
+    n = np.array(city.group_sizes or 5 * [city.households / 5])
     R = np.array((0, *city.rents), dtype=float)
     V = p["value_to_rent"] * R
     V[0] = p["land_value"]

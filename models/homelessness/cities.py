@@ -36,6 +36,7 @@ class City:
     demolition_rate: float  # ρ, a year
     land: float  # L, built on or vacant, in dwellings
     table: Array | None = None  # M_hk, where it is known
+    group_sizes: tuple[float, ...] | None = None  # n_h, where they are not exact fifths of N
 
 
 CITIES = {

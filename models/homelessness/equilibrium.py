@@ -20,8 +20,8 @@ NO_POLICY, VOUCHER, GENERAL, TARGETED = range(4)
 TENANT_SHARE = 0.3  # of income, paid towards the lowest rent by a voucher holder
 
 
-class NotConverged(RuntimeError):
-    """The solver gave up. An equilibrium may exist all the same."""
+class NotConverged(Infeasible):
+    """The solver gave up. The point cannot be used, though an equilibrium may exist there."""
 
 
 class Scenario(NamedTuple):
@@ -103,7 +103,7 @@ def newton(start: Array, market: Market, scenario: Scenario) -> tuple[Equilibriu
     squares = residuals(x, market, scenario, F)
     slow = True
     for _ in range(200):
-        if squares < 1e-26 or squares == inf:
+        if squares < 1e-24 or squares == inf:
             break
         fresh = slow
         if fresh:
@@ -173,4 +173,4 @@ def solve(market: Market, scenario: Scenario, start: Equilibrium | None = None) 
         return found
     if found.S[0] <= 0:
         raise Infeasible(f"No land is left to build on: households want {-found.S[0]:,.0f} more units than it holds.")
-    raise NotConverged(f"Newton's method did not converge: the equilibrium conditions are still off by {gap:.1e}.")
+    raise NotConverged(f"The solver did not converge: the equilibrium conditions are still off by {gap:.1e}.")

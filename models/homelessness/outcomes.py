@@ -1,30 +1,32 @@
 """What income shocks and policies do to homelessness, rents and welfare: Tables 3 to 5."""
 
 from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 
-from estimation import Infeasible, InputError
+from estimation import Infeasible
 
 from .calibration import Market, calibrate
-from .cities import CITIES, Array
+from .cities import Array
+from .city_table import find_city
 from .equilibrium import GENERAL, TARGETED, TENANT_SHARE, VOUCHER, Equilibrium, Scenario, solve
 
 MILLION = 1e6
 NO_SHOCK = np.zeros(5)
 POOR_LOSE, RICH_GAIN = np.array([-0.2, 0, 0, 0, 0]), np.array([0, 0, 0, 0, 0.2])  # shares of income
-MIDDLE_SHRINKS = np.array([1.1, 1, 0.8, 1, 1.1])
+MIDDLE_SHRINKS = np.array([0.1, 0, -0.2, 0, 0.1])  # shares of the middle quintile's households
 
 
-def moments(params: Mapping[str, float], city: str = "san_francisco", baseline: str = "published") -> dict[str, float]:
+def moments(
+    params: Mapping[str, float], city: str | Path = "san_francisco", baseline: str = "published"
+) -> dict[str, float]:
     """Solve seven equilibria: the baseline, three income shocks and three policies of equal cost.
 
     `city` is one of the paper's four, or the path of a table (see `city_table`). The `published` baseline converts
     units at the paper's rates, and so departs from the data as the paper's does; `exact` returns the input rents.
     """
-    if city not in CITIES:
-        raise InputError(f"There is no city {city!r}. Choose from {', '.join(CITIES)}.")
-    market, demand_elasticities, supply_elasticities = calibrate(CITIES[city], params, baseline)
+    market, demand_elasticities, supply_elasticities = calibrate(find_city(city), params, baseline)
     base = solve(market, Scenario(market.n, NO_SHOCK))
     return {
         "base_homeless": base.homeless,
@@ -43,7 +45,7 @@ def income_shocks(market: Market, base: Equilibrium) -> dict[str, float]:
     shocks = {
         "poor_income_drop_pct": Scenario(market.n, market.Y * POOR_LOSE),
         "rich_income_rise_pct": Scenario(market.n, market.Y * RICH_GAIN),
-        "middle_shrink_pct": Scenario(market.n * MIDDLE_SHRINKS, NO_SHOCK),
+        "middle_shrink_pct": Scenario(market.n + market.n[2] * MIDDLE_SHRINKS, NO_SHOCK),
     }
     return {name: 100 * (solve(market, shock, base).homeless / base.homeless - 1) for name, shock in shocks.items()}
 
@@ -54,7 +56,7 @@ def policies(market: Market, base: Equilibrium) -> dict[str, float]:
     if voucher.cost <= 0:
         raise Infeasible(
             f"The voucher is zero, so the policies have no budget: the lowest rent is below {TENANT_SHARE:.0%} of the "
-            "poorest quintile's income."
+            "poorest quintile's income. Check that rents and incomes are both yearly."
         )
     general = solve(market, Scenario(market.n, NO_SHOCK, GENERAL, voucher.cost), base)
     targeted = solve(market, Scenario(market.n, NO_SHOCK, TARGETED, voucher.cost), base)
