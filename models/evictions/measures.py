@@ -105,7 +105,7 @@ def lease_terms(r: float, q: float, phi: float) -> dict[str, float]:
 
 def allocation(p: Parameters, base: Equilibrium) -> dict[str, float]:
     """Tables 10 and 11. In a name's brackets come the type, employment at signing, and employment now (1 or 0)."""
-    table = {}
+    table: dict[str, float] = {}
     for name, market in zip(TYPES, base.markets, strict=True):
         unhoused = market.group.mu * market.group.pi - market.h.sum(axis=0)
         for j in (1, 0):
