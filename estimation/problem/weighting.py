@@ -22,6 +22,7 @@ class Weighting:
     used: NDArray[np.bool_]  # (m,): the moments that enter the loss
     root: Array  # over the k used moments: shape (k,) for a diagonal W, else (r, k)
     warnings: tuple[str, ...] = ()
+    inverts: Array | None = None  # after a first step: the covariance, at that step's estimate, that gave these weights
 
     def residuals(self, errors: Array) -> Array:
         """Shape (..., m) to (..., r), so that the squares sum to e'We. Unused moments are ignored, even if NaN."""

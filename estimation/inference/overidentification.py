@@ -1,0 +1,57 @@
+"""Hansen's J test, for any weighting and for a singular covariance."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from estimation.inference.identification import split
+from estimation.inference.linearisation import Linearisation, orthonormalised
+from estimation.problem.arrays import Array
+from estimation.problem.covariance import spectrum
+
+
+class JTest(NamedTuple):
+    statistic: float
+    dof: int
+    p_value: float
+
+
+def j_test(linear: Linearisation, misfit: Array, V: Array, inflation: float, inherited: Array) -> JTest | None:
+    """Is the misfit more than sampling error can explain? None if there is nothing left to test.
+
+    With M = I - GΛ, J = g'(MΩM')⁺g on rank(MΩM') degrees of freedom (Newey, 1985). That equals the least value of
+    (g + Gδ)'Ω⁻¹(g + Gδ) over δ, which is computed here: it needs no second decision about rank. Ω is V times
+    `inflation`, plus FF' for the effect F = `inherited`, shape (m, q), of an earlier stage's errors.
+    """
+    used = linear.weighting.used
+    g, G, errors, F = misfit[used], linear.G[used], linear.G_errors[used], inherited[used]
+    V = V[np.ix_(used, used)]
+    if F.any():
+        F = np.hstack([spectrum(V).root, F / np.sqrt(inflation)])
+        V = F @ F.T
+    varies = np.diag(V) > 0
+    if not varies.any():
+        return None
+    factors = spectrum(V[np.ix_(varies, varies)], exact=bool(F.any()))
+
+    # A combination of targets that does not vary is either an identity of the model too, as when shares sum to one,
+    # or else a restriction that δ must meet exactly.
+    null = (factors.null / factors.sd[:, None]).T
+    margin = 1e-3 * np.linalg.norm(G[varies] / factors.sd[:, None], axis=0)
+    C, c = np.vstack([G[~varies], null @ G[varies]]), np.concatenate([g[~varies], null @ g[varies]])
+    C_errors = np.vstack([errors[~varies], np.sqrt(null**2 @ errors[varies] ** 2) + margin])
+    restricts = (np.abs(C) > 3 * C_errors).any(axis=1)
+    C, c, C_errors = C[restricts], c[restricts], C_errors[restricts]
+    tied = split(C, C_errors, linear.directions.seen)
+    Q, T = orthonormalised(C @ tied.seen)
+    g = g - G @ (tied.seen @ (T @ (Q.T @ c)))
+
+    dof = factors.rank - tied.blind.shape[1]
+    if dof <= 0:
+        return None
+    P = factors.inverse_root
+    Q, _ = orthonormalised(P @ G[varies] @ tied.blind)
+    whitened = P @ g[varies]
+    statistic = float(np.sum((whitened - Q @ (Q.T @ whitened)) ** 2) / inflation)
+    return JTest(statistic, dof, float(chdtrc(dof, statistic)))
