@@ -56,7 +56,8 @@ def _solve(
         raise Infeasible("A house is worth less than its upkeep, so nothing can be lent against it.")
 
     weeks = np.zeros(len(unemployment), WEEK)
-    weeks["iota"], weeks["log_theta"] = p.liquidity_scale * unemployment, math.log(end.theta)
+    weeks["iota"] = (1 - p.payment_relief) * p.liquidity_scale * unemployment
+    weeks["log_theta"] = math.log(end.theta)
     weeks["P"] = 1.0 if approvals is None else approvals
     if weeks["iota"].max() > 1:
         raise Infeasible("The weekly chance of a liquidity shock would be above 1.")

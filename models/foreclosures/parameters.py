@@ -45,6 +45,7 @@ class Parameters(NamedTuple):
     retention: float = 0.10
 
     # Policies (Section 6). The defaults are no policy.
+    payment_relief: float = 0.0  # the share of liquidity shocks that lower payments prevent (Table 25)
     principal_reduction: float = 0.0  # the most forgiven on one loan, down to a loan-to-value ratio of 115%
     facility_release_rate: float = 0.0  # sigma_g: if positive, a facility buys REO houses and lists them at this rate
     completion_cap: float = 1.0  # the most foreclosures completed in a week, as a share of the uncapped peak
@@ -52,7 +53,7 @@ class Parameters(NamedTuple):
 
 
 RATES = ["move_rate", "amortization_rate", "reapply_rate", "flag_exit_rate"]
-SHARES = ["private_equity_share", "bailout_share", "facility_release_rate", "cure_rate"]
+SHARES = ["private_equity_share", "bailout_share", "payment_relief", "facility_release_rate", "cure_rate"]
 SIZES = ["equity_freeze_weeks", "liquidity_scale", "retention", "principal_reduction", "completion_cap"]
 DOMAINS = [
     ("positive", lambda v: v > 0, ["valuation_floor", "valuation_rate", "rental_stock", "valuation_fraction"]),
