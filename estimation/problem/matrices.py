@@ -13,7 +13,7 @@ import orjson
 from estimation.errors import InputError, suggestion
 from estimation.problem.arrays import Array
 from estimation.problem.flatten import is_pandas, keys_of, name_of
-from estimation.problem.limits import MAX_MATRIX_BYTES, MAX_MATRIX_MOMENTS
+from estimation.problem.limits import MAX_MATRIX_BYTES, MAX_MATRIX_MOMENTS, MAX_TABLE_COLUMNS
 from estimation.problem.tables.cells import heading_of, shown, text_of, tidy
 from estimation.problem.tables.delimited import quote, write_lines
 from estimation.problem.tables.numbers import NumberReader, is_missing, looks_numeric
@@ -74,7 +74,7 @@ def _locate(labels: Sequence[str], names: Sequence[str], subject: str, axis: str
         if counts[name] > 1:
             raise InputError(f"{subject} has {counts[name]} {axis}s called '{name}'. Keep one.")
         if counts[name] == 0:
-            others = [label for label in counts.keys() - set(names) if label]
+            others = [label for label in counts.keys() - {*names, "moment"} if label]
             cure = suggestion(name, sorted(others)) if others else "Add it, or delete that target."
             raise InputError(f"{subject} has no {axis} for the moment '{name}'. {cure}")
     position = {label: i for i, label in enumerate(labels)}
@@ -157,17 +157,19 @@ def _from_table(table: Table, names: Sequence[str], subject: str) -> tuple[Array
         header = ["", *header]
     columns = _locate(header, names, f"{table.place(table.header_line)}: {subject}", "column")
     in_file_order = sorted(columns)
-    label_column = _label_column(header, first[1], in_file_order[0])
+    label_column = _label_column(header, first[1], columns)
     implied = iter([label for label in header if label])
-    unnamed = [j for j in range(in_file_order[0], len(header)) if not header[j]]
+    unnamed = [j for j in range(in_file_order[0], len(header)) if not header[j] and j != label_column]
 
     reader, wanted = NumberReader(table.delimiter), set(names)
     found: dict[str, tuple[str, Array]] = {}
-    labels = []
+    labels: list[str] = []
     for line, cells in chain([first], table.rows):
         place = table.place(line)
+        if len(labels) == MAX_TABLE_COLUMNS:
+            raise InputError(f"{place}: {subject} has more than {MAX_TABLE_COLUMNS:,} rows, which is the limit.")
         cells = cells + [""] * (len(header) - len(cells))
-        for cell in chain((cells[j] for j in unnamed), cells[len(header) :]):
+        for cell in filter(None, chain(map(cells.__getitem__, unnamed), cells[len(header) :])):
             if not is_missing(cell):
                 raise InputError(
                     f"{place}: {shown(cell)} is under no moment's name. "
@@ -212,14 +214,13 @@ def _lacks_corner(header: list[str], first_row: list[str]) -> bool:
     return bool(header[0]) and label in header and (is_longer or (label == header[0] and not looks_numeric(label)))
 
 
-def _label_column(header: list[str], first_row: list[str], first_used: int) -> int | None:
-    """The column of row names: left of the numbers, and perhaps right of row numbers. None if rows have no names."""
-    for j, cell in reversed(list(enumerate(first_row[:first_used]))):
-        label = text_of(cell)
-        if (label and label in header and not header[j]) or (label and not looks_numeric(cell) and label in header):
-            return j
-    texts = (j for j, cell in enumerate(first_row[:first_used]) if not is_missing(cell) and not looks_numeric(cell))
-    return next(texts, None)
+def _label_column(header: list[str], first_row: list[str], used: Sequence[int]) -> int | None:
+    """The column of row names, as against row numbers, notes and other moments. None if the rows have no names."""
+    names, others = set(header) - {""}, sorted(set(range(min(len(header), len(first_row)))) - set(used))
+    words = [j for j in others if not looks_numeric(first_row[j])]
+    corners = [j for j in reversed(others) if heading_of(header[j]) in ("", "moment", "name")]
+    naming = (j for j in words + corners if text_of(first_row[j]) in names)
+    return next(chain(naming, (j for j in words if not is_missing(first_row[j]))), None)
 
 
 def _row(cells: list[str], columns: list[int], header: list[str], place: str, reader: NumberReader) -> Array:

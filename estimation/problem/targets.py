@@ -60,7 +60,7 @@ def read_targets(source: Any, place: Callable[[str], str] = lambda key: "targets
     if isinstance(source, Targets):
         return source
     if isinstance(source, str | PathLike):
-        table = open_table(Path(source), _LAYOUT.names)
+        table = open_table(Path(source), _LAYOUT.required)
         return _checked(_from_table(table, table.place))
     if is_pandas(source, "DataFrame") and any(heading_of(str(column)) in _LAYOUT.names for column in source.columns):
         return _checked(_from_frame(source))

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ROWS_TO_TELL_LAYOUT = 200
+_COMMA_NUMBER = re.compile(r" *[-−+]?(\d+|[1-9]\d{0,2}(\.\d{3})+),(\d+([eE][-+]?\d+)?|\d{3}\.\d+) ?%? *")
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,10 @@ class Layout:
     def names(self) -> list[str]:
         return [*self.text, *self.numbers]
 
+    @property
+    def required(self) -> list[str]:
+        return [name for name in self.names if name not in self.optional]
+
 
 def read_table(
     path: str | PathLike[str], *, text: Sequence[str] = (), numbers: Sequence[str] = (), optional: Sequence[str] = ()
@@ -46,7 +52,6 @@ def read_table(
 
     Every column in `text` and `numbers` must be there and be full, unless it is also in `optional`. Then its gaps
     are "" or NaN, and if the file lacks it, so does the result. A name only in `optional` is a column of numbers.
-    With no names at all, every column is read, as numbers if any of its cells is one.
     Whatever could be misread raises InputError, with the file, the line and the cure.
     """
     import pandas as pd
@@ -55,11 +60,10 @@ def read_table(
         [names] if isinstance(names, str) else list(names) for names in (text, numbers, optional)
     )
     numbers += [name for name in optional if name not in text and name not in numbers]
-    if text or numbers:
-        layout = Layout(text, numbers, optional, row_names=text[0] if text and text[0] not in optional else None)
-    else:
-        layout = _whole_layout(open_table(Path(path), ()))
-    lines, columns = read_columns(open_table(Path(path), layout.names), layout)
+    if not text and not numbers:
+        raise InputError("Name the columns to read, as in read_table(path, text=['city'], numbers=['rent']).")
+    layout = Layout(text, numbers, optional, row_names=text[0] if text and text[0] not in optional else None)
+    lines, columns = read_columns(open_table(Path(path), layout.required or layout.names), layout)
     return pd.DataFrame(columns, index=pd.Index(lines, name="line"))
 
 
@@ -78,7 +82,7 @@ def read_columns(
             raise InputError(f"{table.source} has more than {layout.max_rows:,} rows, the limit for this table.")
         lines.append(line)
         for name, position in positions.items():
-            cell, where = cells[position], f"{place(line)}, column '{name}'"
+            cell, where = cells[position] if position < len(cells) else "", f"{place(line)}, column '{name}'"
             value: str | float
             if name in layout.text:
                 value = _text(cell, where)
@@ -98,15 +102,6 @@ def _text(cell: str, where: str) -> str:
     if isinstance(cell, UncomputedFormula) or SPREADSHEET_ERROR.fullmatch(tidy(cell)):
         raise InputError(f"{where}: {shown(cell)} is a formula without a result. Type the text itself.")
     return text_of(cell)
-
-
-def _whole_layout(table: Table) -> Layout:
-    table = _with_heading_for_row_names(table, Layout((), ()))
-    names = {position: text_of(cell) for position, cell in enumerate(table.header) if tidy(cell)}
-    textual = dict(names)
-    for _, cells in table.rows:
-        textual = {i: name for i, name in textual.items() if i >= len(cells) or not looks_numeric(cells[i])}
-    return Layout([*textual.values()], [name for i, name in names.items() if i not in textual], [*names.values()])
 
 
 def _with_heading_for_row_names(table: Table, layout: Layout) -> Table:
@@ -130,16 +125,17 @@ def _with_heading_for_row_names(table: Table, layout: Layout) -> Table:
 def _split_number(cells: list[str]) -> str:
     """Two neighbouring cells that may be one number, cut in two at its comma; or ""."""
     pairs = (f"{left},{right}" for left, right in pairwise(cells))
-    return next((pair for pair in pairs if re.fullmatch(r" *[-−+]?[\d.]+,\d[\d.eE+-]*%? *", pair)), "")
+    return next((pair for pair in pairs if _COMMA_NUMBER.fullmatch(pair)), "")
 
 
 def _positions(table: Table, layout: Layout, place: str) -> dict[str, int]:
     """Where each column is. Others are ignored, unless one looks like a misspelling of a column that is absent."""
     headings = [heading_of(cell) for cell in table.header]
+    asked = Counter(map(heading_of, layout.names))
     positions = {}
-    for name in layout.names:
-        matches = [i for i, heading in enumerate(headings) if heading == heading_of(name)]
-        if sum(heading_of(other) == heading_of(name) for other in layout.names) > 1:  # r and R, both asked for
+    for name, wanted in zip(layout.names, map(heading_of, layout.names), strict=True):
+        matches = [i for i, heading in enumerate(headings) if heading == wanted]
+        if asked[wanted] > 1:  # r and R, both asked for
             matches = [i for i in matches if text_of(table.header[i]) == name]
         if len(matches) > 1:
             raise InputError(f"{place}: {len(matches)} columns are called '{name}'. Rename or delete all but one.")
@@ -160,9 +156,11 @@ def _positions(table: Table, layout: Layout, place: str) -> dict[str, int]:
                 f"Rename it to '{name}' if that is what it is{unless}."
             )
         if name not in layout.optional:
-            required = ", ".join(column for column in layout.names if column not in layout.optional)
+            required = ", ".join(layout.required)
             present = ", ".join(shown(cell) for cell in islice(filter(tidy, table.header), 8))
             raise InputError(f"{place}: no column is called '{name}'. The header needs {required}; it has {present}.")
+    if not positions:
+        raise InputError(f"{place}: none of the columns {', '.join(layout.names)} is in the header.")
     return dict(sorted(positions.items(), key=lambda item: item[1]))
 
 
@@ -177,21 +175,26 @@ def _lookalike(name: str, headings: Collection[str], pattern: str | None) -> str
 
 
 def _aligned_rows(table: Table, used: Collection[int]) -> Iterator[Row]:
-    """Rows as wide as the header. A cell under no heading is refused if it may mean that the row has slipped."""
+    """The rows with data. A cell under no heading is refused if it may mean that its row has slipped."""
     width = len(table.header)
-    named = sorted({i for i, cell in enumerate(table.header) if tidy(cell)} | set(used))
-    unnamed = sorted(set(range(named[0], width)) - set(named))
+    named = {i for i, cell in enumerate(table.header) if tidy(cell)} | set(used)
+    first = min(named)
     lengths: dict[int, Row] = {}
     for line, cells in table.rows:
         if len(cells) == 1 < width and table.delimiter and cells[0].startswith("# "):
             continue
+        if table.delimiter == " " and len(cells) < width:
+            raise InputError(
+                f"{table.place(line)}: {len(cells)} cells under {width} headings, and spaces do not show which is "
+                "missing. Write NA for it, or use commas between cells."
+            )
         lengths.setdefault(len(cells), (line, cells))
-        cells = cells + [""] * (width - len(cells))
-        for i in chain(unnamed, range(width, len(cells))):
-            is_note = table.delimiter not in (",", " ") and not looks_numeric(cells[i])
-            if not is_note and not is_missing(cells[i]):
-                raise InputError(f"{table.place(line)}: {shown(cells[i])} is under no heading. {_cure(table, cells)}")
-        if any(tidy(cells[i]) for i in named):
+        filled = [i for i in range(first, len(cells)) if tidy(cells[i])]
+        for cell in (cells[i] for i in filled if i not in named):
+            is_note = table.delimiter not in (",", " ") and not looks_numeric(cell)
+            if not is_note and not is_missing(cell):
+                raise InputError(f"{table.place(line)}: {shown(cell)} is under no heading. {_cure(table, cells)}")
+        if not named.isdisjoint(filled):
             yield line, cells
     # `a,1,234,` under `moment,value,label` slips into an empty cell, and shows only by its length.
     if table.delimiter == "," and len(lengths) > 1:

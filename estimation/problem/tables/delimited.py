@@ -16,6 +16,10 @@ from estimation.problem.tables.cells import Row, escape
 _QUOTED = r'"((?:[^"]++|"")*+)"'
 
 
+class UnpairedQuote(InputError):
+    """A fault in the file, or a sign that it is being split at the wrong delimiter."""
+
+
 def split_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
     """Every row of the text, one at a time. The delimiter " " stands for any run of spaces."""
     gap = "" if delimiter == " " else "[ \xa0]*+" if delimiter == "\t" else "[ \t\xa0]*+"
@@ -23,7 +27,7 @@ def split_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
     end = rf"(?:({stop})| *+(?:\r\n?|\n|\Z))"
     cell = re.compile(rf'(?:{gap}{_QUOTED}{gap}|(?!{gap}")([^{re.escape(delimiter)}\r\n]*+)){end}')
     position, line = 0, 1
-    newline = -1
+    newline = line_end = -1
     while position < len(text):
         if line > MAX_TABLE_ROWS:
             raise InputError(f"{source} has more than {MAX_TABLE_ROWS:,} lines, which is the limit for a table.")
@@ -32,13 +36,14 @@ def split_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
         while len(cells) <= MAX_TABLE_COLUMNS:
             if newline < position:
                 newline = _find(text, "\n", position, len(text))
-            line_end = _find(text, "\r", position, newline)
+            if line_end < position:
+                line_end = _find(text, "\r", position, newline)
             if delimiter != " " and text.find('"', position, line_end) < 0:
                 cells += text[position:line_end].split(delimiter, MAX_TABLE_COLUMNS)
                 position = line_end + (2 if text.startswith("\r\n", line_end) else 1)
                 break
             if not (match := cell.match(text, position)):
-                raise InputError(
+                raise UnpairedQuote(
                     f"{source}, line {line}: a cell opens with a quote but does not end with one. "
                     'Close the quote; inside quotes, write " as "".'
                 )

@@ -36,14 +36,23 @@ def decode(data: bytes, source: str) -> str:
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
+        if encoding is None and _is_mostly_utf8(data[:_SAMPLE_BYTES]):
+            encoding = "utf-8"
         if encoding:
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
             raise InputError(
-                f"{source}, line {line}: the file starts as {encoding.upper()} but is damaged or cut short here. "
-                "Save it again as UTF-8."
+                f"{source}, line {line}: the file is {encoding.upper()}, but a character here is damaged or in "
+                "another encoding. Retype it, and save the file as UTF-8."
             ) from None
         text = _legacy_text(data, source)
     return text.lstrip("\ufeff").removesuffix("\x1a")  # DOS programs end a file with Ctrl-Z
+
+
+def _is_mostly_utf8(sample: bytes) -> bool:
+    """Legacy text is seldom valid UTF-8 by chance, so a file with more good characters than bad is a damaged one."""
+    text = sample.decode("utf-8", "replace")
+    bad = text.count("\ufffd")
+    return 0 < bad <= sum(not character.isascii() for character in text) - bad
 
 
 def _wide_encoding(data: bytes, source: str) -> str:
@@ -78,10 +87,13 @@ def _legacy_text(data: bytes, source: str) -> str:
 
 
 def _code_page(sample: bytes) -> str:
-    # A statistical detector has too little to go on in a table with three accents, so Western pages are tried first.
+    # A statistical detector has too little to go on in a table with three accents, so plain signs are tried first.
     for encoding in _WESTERN:
         if not _NOT_WESTERN.search(sample.decode(encoding, "replace")):
             return encoding
+    japanese = sample.decode("cp932", "replace")
+    if "\ufffd" not in japanese and re.search("[ぁ-んァ-ヶ]", japanese):
+        return "cp932"
     from charset_normalizer import from_bytes
 
     match = from_bytes(sample, cp_isolation=[_WESTERN[0], *_OTHERS], preemptive_behaviour=False).best()

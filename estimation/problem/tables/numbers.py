@@ -13,7 +13,7 @@ from estimation.problem.arrays import Array
 from estimation.problem.tables.cells import SPREADSHEET_ERROR, StoredNumber, UncomputedFormula, shown, tidy
 
 _MISSING = frozenset({"", ".", "na", "n/a", "nan", "<na>", "null", "none", "missing"})
-_TYPOGRAPHY = str.maketrans("−–‐‑‒﹣－’", "-------'")
+_TYPOGRAPHY = str.maketrans("−–‐‑‒﹣－’０１２３４５６７８９．％＋", "-------'0123456789.%+")
 _NUMBER = re.compile(r"([+-]?) ?([0-9.,][0-9.,' ]*+)(?:[eEdD]([+-]?[0-9]{1,4}))? ?(%?)")
 _DECIMAL = re.compile(r"([0-9]*)(?:([.,])([0-9]*))?")
 _GROUPED = re.compile(r"([1-9][0-9]{0,2}([.,' ])[0-9]{3}(?:\2[0-9]{3})*)(?:(?!\2)([.,])([0-9]*))?")
@@ -68,10 +68,10 @@ class NumberReader:
         """Refuse the table if its cells contradict each other or leave a reading in doubt."""
         for mark, (place, cell) in self._doubts.items():
             if mark not in self._proofs and (mark in self._needs_proof or _OTHER_MARK[mark] in self._proofs):
-                text = tidy(cell)
+                text, decimal = tidy(cell), next(iter(self._proofs), ".")
                 raise InputError(
                     f"{place}: {shown(cell)} is ambiguous: the {_MARK_NAMES[mark]} may mark thousands or decimals. "
-                    f"Write {text.replace(mark, '')}, or give a fourth decimal with the mark that the table uses."
+                    f"Write {text.replace(mark, '')} or {text.replace(mark, decimal).removesuffix('%')}0."
                 )
         if len(self._proofs) > 1:
             (mark, (first_place, first)), (_, (place, cell)) = self._proofs.items()

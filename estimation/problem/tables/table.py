@@ -12,7 +12,7 @@ from pathlib import Path
 from estimation.errors import InputError
 from estimation.problem.limits import MAX_TABLE_BYTES, MAX_TITLE_ROWS, MB
 from estimation.problem.tables.cells import Row, heading_of, tidy
-from estimation.problem.tables.delimited import split_rows
+from estimation.problem.tables.delimited import UnpairedQuote, split_rows
 from estimation.problem.tables.encoding import decode
 from estimation.problem.tables.workbook import sheets
 
@@ -44,9 +44,9 @@ class Table:
 
 
 def open_table(path: Path, expected: Collection[str], max_bytes: int = MAX_TABLE_BYTES) -> Table:
-    """The table whose header holds the most of the `expected` names; failing any, the one with the most columns."""
+    """The table whose header holds the most of the `expected` names; failing any, the likeliest, for a message."""
     data = _contents(path, max_bytes)
-    headings = {heading_of(name) for name in expected}
+    headings = {heading_of(name) for name in expected} - {""}
     if data.startswith(b"PK\x03\x04"):
         return _in_workbook(data, path.name, headings)
     for start, kind in _OTHER_FORMATS.items():
@@ -78,13 +78,13 @@ def _in_text(text: str, source: str, headings: set[str]) -> Table:
     readers = {mark: partial(split_rows, text, mark, source) for mark in (declared[1] if declared else ",;\t| ")}
     found: dict[str, tuple[int, int, int]] = {}
     for mark, rows in readers.items():
-        # Titles are made of words, so spaces are delimiters only if nothing else finds a name.
-        if mark != " " or not found or (headings and not any(matches for matches, _, _ in found.values())):
-            found[mark] = _best_header(rows, headings)
-            if found[mark][0] == len(headings) > 1:
-                break
-    if len(found) > 1 and found.get(" ", (1,))[0] == 0:
-        del found[" "]
+        matches = max((header[0] for header in found.values()), default=0)
+        # Titles are made of words, so spaces are delimiters only if they find a name and nothing else does.
+        if matches == len(headings) > 1 or (mark == " " and matches):
+            break
+        header = _best_header(rows, headings)
+        if mark != " " or header[0] or not found:
+            found[mark] = header
     delimiter = max(found, key=lambda mark: found[mark][:2])
     return _table(source, delimiter, readers[delimiter], found[delimiter][2])
 
@@ -95,10 +95,8 @@ def _in_workbook(data: bytes, source: str, headings: set[str]) -> Table:
     if not found:
         raise InputError(f"{source} has no visible sheet.")
     best = max(found, key=lambda name: found[name][:2])
-    # A second sheet with the same main columns is a rival, even if it lacks an optional one.
-    needed = min(found[best][0], 2) if headings else 0
-    rivals = [name for name, (matches, width, _) in found.items() if width and matches >= needed]
-    if len(rivals) > 1 and (needed or not headings):
+    rivals = [name for name, (matches, _, _) in found.items() if matches == found[best][0] > 0]
+    if len(rivals) > 1:
         raise InputError(
             f"{source}: sheets '{rivals[0]}' and '{rivals[1]}' both look like this table. "
             "Hide the one that is not meant, or save the other in a file of its own."
@@ -113,7 +111,7 @@ def _filled(rows: Iterator[Row]) -> Iterator[Row]:
 def _best_header(rows: Callable[[], Iterator[Row]], headings: set[str]) -> tuple[int, int, int]:
     """Among the first rows, the likeliest header: how many expected names it has, its filled cells, and its line."""
     best = (0, 0, 0)
-    with suppress(InputError):  # under the wrong delimiter, quotes do not pair; under the right one it is raised again
+    with suppress(UnpairedQuote):  # if the delimiter is right, it is raised again when the rows are read
         for line, cells in islice(_filled(rows()), MAX_TITLE_ROWS + 1):
             names = [name for name in map(heading_of, filter(None, cells)) if name]
             matches = len(headings.intersection(names))

@@ -6,7 +6,9 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import partial
+from itertools import count
 from typing import Any
 
 from estimation.errors import InputError
@@ -22,8 +24,18 @@ from estimation.problem.tables.cells import Row, StoredNumber, UncomputedFormula
 
 _ROW_END = re.compile(rb"</(?:\w{1,9}:)?row>")
 _FORMULA = re.compile(rb"<(?:\w{1,9}:)?f[ >/]")
+_MERGE = re.compile(rb'mergeCell ref="([A-Z]{1,3})([0-9]{1,7}):[A-Z]{1,3}([0-9]{1,7})"')
 _NEVER_OPENED = re.compile(r"xl/(media|embeddings|pivotCache|model)/|xl/calcChain\.xml$")
 _MAX_PACKING = 200  # real sheets pack 5 to 30 times
+
+
+@dataclass
+class _Features:
+    """What openpyxl does not tell when it streams a sheet."""
+
+    has_formulas: bool = False
+    wants_recalculation: bool = False
+    merges: dict[tuple[str, str, int], int] = field(default_factory=dict)  # (part, column, first row) -> last row
 
 
 def sheets(data: bytes, source: str) -> dict[str, Callable[[], Iterator[Row]]]:
@@ -31,12 +43,12 @@ def sheets(data: bytes, source: str) -> dict[str, Callable[[], Iterator[Row]]]:
     import openpyxl
 
     with _reading(source):
-        has_formulas, stale = _inspect(zipfile.ZipFile(io.BytesIO(data)), source)
+        features = _inspect(zipfile.ZipFile(io.BytesIO(data)), source)
         load = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
         values = load(io.BytesIO(data), data_only=True)
-        formulas = load(io.BytesIO(data)) if has_formulas else None
+        formulas = load(io.BytesIO(data)) if features.has_formulas else None
         return {
-            sheet.title: partial(_rows, sheet, formulas[sheet.title] if formulas else None, stale, source)
+            sheet.title: partial(_rows, sheet, formulas[sheet.title] if formulas else None, features, source)
             for sheet in values.worksheets
             if sheet.sheet_state == "visible"
         }
@@ -56,8 +68,8 @@ def _reading(source: str) -> Iterator[None]:
         ) from None
 
 
-def _inspect(archive: zipfile.ZipFile, source: str) -> tuple[bool, bool]:
-    """Refuse a workbook too large to unpack. Say whether it has formulas, and whether it asks to be recalculated."""
+def _inspect(archive: zipfile.ZipFile, source: str) -> _Features:
+    """Refuse a workbook too large to unpack, and note its features on the way."""
 
     def too_large(what: str) -> InputError:
         return InputError(f"{source} is too large to open: {what}. Save the table alone, as CSV.")
@@ -65,7 +77,7 @@ def _inspect(archive: zipfile.ZipFile, source: str) -> tuple[bool, bool]:
     parts = archive.infolist()
     if sum(part.file_size for part in parts) > MAX_WORKBOOK_BYTES:
         raise too_large(f"unpacked, it is above the limit of {MAX_WORKBOOK_BYTES // MB} MB")
-    has_formulas = stale = False
+    features = _Features()
     for part in parts:
         if part.file_size > max(MB, _MAX_PACKING * part.compress_size):
             raise too_large(f"a part of it unpacks to more than {_MAX_PACKING} times its size")
@@ -75,36 +87,47 @@ def _inspect(archive: zipfile.ZipFile, source: str) -> tuple[bool, bool]:
         held, tail = 0, b""
         with archive.open(part) as file:
             while chunk := file.read(MB):
-                text, tail = tail + chunk, chunk[-32:]
+                text, tail = tail + chunk, chunk[-64:]
                 held = 0 if is_sheet and _ROW_END.search(text) else held + len(chunk)
                 if held > MAX_WORKBOOK_PART_BYTES:
                     raise too_large(f"a row, its styles or its texts pass {MAX_WORKBOOK_PART_BYTES // MB} MB")
                 if b"<!ENTITY" in text.replace(b"\0", b""):
                     raise InputError(f"{source} defines XML entities, as no spreadsheet does. Save it again as .xlsx.")
-                has_formulas |= is_sheet and _FORMULA.search(text) is not None
-                stale |= b'fullCalcOnLoad="1"' in text
-    return has_formulas, stale
+                features.has_formulas |= is_sheet and _FORMULA.search(text) is not None
+                features.wants_recalculation |= b'fullCalcOnLoad="1"' in text
+                for column, first, last in _MERGE.findall(text):
+                    features.merges[part.filename, column.decode(), int(first)] = int(last)
+    return features
 
 
-def _rows(sheet: Any, formulas: Any, stale: bool, source: str) -> Iterator[Row]:
-    streams = []
-    for view in (sheet, formulas):
-        if view is not None:
-            view.reset_dimensions()  # some programs record a wrong size, which would cut the table short
-            streams.append(view.iter_rows())
-    pairs = zip(*streams, strict=True)
-    count = 0
-    for number in range(1, MAX_TABLE_ROWS + 2):
+def _rows(sheet: Any, formulas: Any, features: _Features, source: str) -> Iterator[Row]:
+    views = [sheet] if formulas is None else [sheet, formulas]
+    for view in views:
+        view.reset_dimensions()  # some programs record a wrong size, which would cut the table short
+    pairs = zip(*(view.iter_rows() for view in views), strict=True)
+    merged: dict[int, tuple[int, str]] = {}  # column -> (last row, number)
+    total = 0
+    for number in count(1):
         with _reading(source):
             if (pair := next(pairs, None)) is None:
                 return
-            count += len(pair[0])
-            if len(pair[0]) > MAX_TABLE_COLUMNS or count > MAX_WORKBOOK_CELLS or number > MAX_TABLE_ROWS:
+            stored, written = pair[0], pair[-1]
+            total += len(stored) + len(merged)
+            if len(stored) > MAX_TABLE_COLUMNS or total > MAX_WORKBOOK_CELLS or number > MAX_TABLE_ROWS:
                 raise InputError(
                     f"{source}, row {number}: the sheet passes the limit of {MAX_TABLE_ROWS:,} rows, "
                     f"{MAX_TABLE_COLUMNS:,} columns or {MAX_WORKBOOK_CELLS:,} cells. Save the table alone, as CSV."
                 )
-            cells = [_cell(cell, written, stale) for cell, written in zip(pair[0], pair[-1], strict=True)]
+            cells = [_cell(*both, features.wants_recalculation) for both in zip(stored, written, strict=True)]
+            # A number merged down several rows, such as one weight for a group, is stored only in the first.
+            merged = {j: merge for j, merge in merged.items() if merge[0] >= number}
+            for j, (_, cell) in merged.items():
+                cells += [""] * (j + 1 - len(cells))
+                cells[j] = cell
+            for j, cell in enumerate(cells if features.merges else ()):
+                if j not in merged and isinstance(cell, StoredNumber):
+                    start = (sheet._worksheet_path, stored[j].column_letter, number)
+                    merged[j] = (features.merges.get(start, number), cell)
         yield number, cells
 
 
