@@ -78,7 +78,8 @@ def crisis_outcomes(params: Mapping[str, float]) -> dict[str, float]:
     Q, markets = crisis.solve_with_crises(p)
     table = {"total_quality": Q}
     for name, market in zip(measures.TYPES, markets, strict=True):
-        table[f"mean_value_{name}"] = market.mean_value(math.exp(p.eta * Q))
+        table[f"mean_value_{name}"] = market.mean_value(math.exp(p.eta * Q), crisis.NORMAL)
+        table[f"onset_value_{name}"] = market.mean_value(math.exp(p.eta * Q), crisis.ONSET)
         for times, a in [("normal", crisis.NORMAL), ("crisis", crisis.CRISIS)]:
             for e in (1, 0):
                 lease = market.leases[2 * a + e]

@@ -129,14 +129,15 @@ class CrisisMarket:
             people = people @ P
         return path
 
-    def mean_value(self, E: float) -> float:
-        """The type's mean value after a long normal spell (eq. 49): V, and for the housed Z = R - V on top."""
+    def mean_value(self, E: float, a: int) -> float:
+        """The type's mean value (eq. 49) when state a follows a long normal spell: V, and Z = R - V if housed."""
         V = np.linalg.solve(I - self.p.beta * self.P, WORKS * self.group.income + self.g)
-        value = self.group.pi @ V[:2]
+        now = slice(2 * a, 2 * a + 2)
+        value = self.group.pi @ V[now]
         for h, lease in zip(self.h, self.leases[:2], strict=True):
             flow = lease.q * E - WORKS * lease.r - self.g
             Z = np.linalg.solve(I - self.d * lease.k[:, None] * self.P, lease.k * flow)
-            value += h @ Z[:2] / self.group.mu
+            value += h @ Z[now] / self.group.mu
         return float(value)
 
 

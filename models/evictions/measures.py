@@ -120,5 +120,6 @@ def allocation(p: Parameters, base: Equilibrium) -> dict[str, float]:
     paid = sum(float(m.leases["r"] @ m.stay[:, 1]) for m in base.markets)
     table["share_of_rent_paid"] = ratio(paid, sum(m.total("r") for m in base.markets))
     low, high = base.markets
+    table["share_of_months_paid"] = ratio(float((low.stay + high.stay)[:, 1].sum()), low.housed + high.housed)
     table["support_tax"] = p.rent_support * float(low.stay[:, 0].sum() / (high.group.mu * high.group.pi[1]))  # eq. 26
     return table
