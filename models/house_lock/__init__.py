@@ -1,0 +1,66 @@
+"""Karahan and Rhee: home equity and migration between two places, with directed search for jobs and houses.
+
+A re-implementation, not a replication: the printed equations at the printed parameters miss most printed moments, and
+the bust lowers unemployment where the paper has it rise. Of the presets, only `published` is the authors'.
+
+Read the blocks in this order: parameters, economy, markets, saving, bellman, households, population, measures, crash.
+"""
+
+from collections.abc import Mapping, Sequence
+
+from estimation import InputError
+
+from . import crash, measures
+from .grids import Z_NODES, read_size
+from .households import solve
+from .parameters import read
+from .population import stationary
+
+__all__ = ["bust", "moments"]
+
+
+def moments(
+    params: Mapping[str, float], seed: int = 0, grid: str | Sequence[int] = "default", preset: str = "published"
+) -> dict[str, float]:
+    """The ten moments of Table III, and unemployment. One that does not exist at these parameters is NaN.
+
+    A parameter left out takes the preset's value. The seed draws the path of productivity.
+    """
+    solution = solve(read(params, preset), read_size(grid))
+    mass, month = stationary(solution.economy, solution.policy)
+    table = measures.long_run_moments(solution, mass, month) | measures.path_moments(solution, mass, seed)
+    return {name: float(value) for name, value in table.items()}
+
+
+def bust(
+    params: Mapping[str, float],
+    grid: str | Sequence[int] = "default",
+    preset: str = "published",
+    z_nodes: Sequence[int] = (2, 2, 1),
+    hold_rents: bool = False,
+    monthly: bool = False,
+) -> dict[str, float]:
+    """Migration and unemployment in percent, as in `gross_migration[factual,2]` for the second year of the bust.
+
+    The scenarios are `before` (one year), `factual` and `no_price_fall` (two each). Net migration is from B to A.
+    `z_nodes` are the productivity nodes, 0 to 3, of both places before, of A after and of B after.
+    `hold_rents` keeps rents at their old level. With `monthly` the periods are months, and migration is at a yearly rate.
+    """
+    p, size = read(params, preset), read_size(grid)
+    nodes = list(z_nodes) if isinstance(z_nodes, list | tuple) else []
+    if len(nodes) != 3 or not all(type(node) is int and 0 <= node < Z_NODES for node in nodes):
+        raise InputError(
+            f"Option 'z_nodes' is {z_nodes!r}, but must be three whole numbers from 0 to 3, as in [2, 2, 1]."
+        )
+    for name, switch in [("hold_rents", hold_rents), ("monthly", monthly)]:
+        if not isinstance(switch, bool):
+            raise InputError(f"Option '{name}' is {switch!r}, but must be true or false.")
+    solution = solve(p, size)
+    mass, _ = stationary(solution.economy, solution.policy)
+    episode = crash.episode(solution, size, mass, nodes[0], (nodes[1], nodes[2]), hold_rents)
+    return {
+        f"{name}[{scenario},{period}]": float(value)
+        for scenario, counts in episode._asdict().items()
+        for name, series in crash.outcomes(counts, 1 if monthly else 12).items()
+        for period, value in enumerate(series, start=1)
+    }

@@ -1,0 +1,19 @@
+"""How the kernels are compiled.
+
+Threads share out cells, and no sum runs across cells inside a parallel loop. So the number of threads changes no digit.
+"""
+
+from numba import njit
+
+# Sums may be reordered, so that they vectorise. Infinities keep their meaning.
+_OPTIONS = {"cache": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+_PRANGE_ALONE = dict.fromkeys(
+    ["comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"], False
+)
+
+kernel = njit(**_OPTIONS)
+
+
+def threaded(function):  # type: ignore[no-untyped-def]
+    """A kernel whose `prange` loops are split between numba's threads."""
+    return njit(parallel=dict(_PRANGE_ALONE), **_OPTIONS)(function)
