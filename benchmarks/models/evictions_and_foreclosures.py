@@ -22,11 +22,11 @@ def cpu_ms(model: Callable[..., object], params: dict[str, float]) -> float:
 
 def main() -> None:
     # Imported late: numba must first be told of the empty cache.
-    import evictions
-    import foreclosures
     from ruamel.yaml import YAML
     from scipy.stats import qmc
 
+    import evictions
+    import foreclosures
     from estimation import Infeasible
 
     print(f"{'':28}{'first call, s':>14}{'published, ms':>15}{'box mean, ms':>14}{'worst, ms':>11}{'infeasible':>12}")

@@ -2,21 +2,21 @@
 
 import math
 
-import evictions
 import numpy as np
 import pytest
+from scipy.integrate import quad
+from scipy.optimize import minimize
+from scipy.special import expit
+from scipy.stats import qmc
+
+import evictions
+from estimation import Infeasible, InputError
 from evictions.costs import surviving_costs
 from evictions.equilibrium import solve_equilibrium, total_quality
 from evictions.numerics import NotConverged
 from evictions.parameters import read
 from evictions.planner import solve_planner
 from evictions.renters import renter_types
-from scipy.integrate import quad
-from scipy.optimize import minimize
-from scipy.special import expit
-from scipy.stats import qmc
-
-from estimation import Infeasible, InputError
 
 BOX = {"eta": (0, 0.3), "nu": (0.5, 4), "kappa": (0.02, 1), "c0": (3, 40), "f_bar": (0.1, 0.6), "sigma_f": (0.1, 0.8)}
 WORKS = np.array([0.0, 1.0])

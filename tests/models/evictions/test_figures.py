@@ -2,10 +2,11 @@
 
 import math
 
-import evictions
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
+
+import evictions
 
 ESTIMATED = ["eta", "nu", "kappa", "c0", "f_bar", "sigma_f"]
 MOMENTS = ["spillover", "vacancy_rate", "eviction_rate", "rent_burden_high"]

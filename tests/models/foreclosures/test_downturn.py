@@ -3,15 +3,15 @@
 import math
 import os
 
-import foreclosures
 import numpy as np
 import pytest
+from scipy.stats import qmc
+
+import foreclosures
+from estimation import Infeasible, InputError
 from foreclosures import downturn
 from foreclosures.inputs import owners_by_ltv, weekly_unemployment
 from foreclosures.parameters import read
-from scipy.stats import qmc
-
-from estimation import Infeasible, InputError
 
 WIDE_BOX = {
     "valuation_fraction": (0.6, 0.9),

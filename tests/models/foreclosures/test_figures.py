@@ -7,8 +7,9 @@ Those used the full monthly unemployment series, which is not part of the projec
 import math
 from pathlib import Path
 
-import foreclosures
 import pytest
+
+import foreclosures
 
 SERIES = Path(__file__).parents[4] / "shared" / "models" / "foreclosures_long_term_unemployment.csv"
 CALIBRATED = ["valuation_fraction", "equity_freeze_weeks", "private_equity_share", "liquidity_scale"]

@@ -1,13 +1,13 @@
 import math
 
-import foreclosures
 import numpy as np
 import pytest
-from foreclosures.parameters import Parameters, read
-from foreclosures.steady_state import solve_steady_state
 from scipy.stats import qmc
 
+import foreclosures
 from estimation import Infeasible
+from foreclosures.parameters import Parameters, read
+from foreclosures.steady_state import solve_steady_state
 
 NAMES = ["valuation_floor", "valuation_rate", "reo_flow", "rental_stock"]
 
