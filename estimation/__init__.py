@@ -1,5 +1,46 @@
 """Estimation and calibration of structural economic models, from a laptop to a cluster."""
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
 from estimation.errors import Infeasible, InputError, RunError
 
-__all__ = ["Infeasible", "InputError", "RunError"]
+if TYPE_CHECKING:
+    from estimation.problem.microdata import moments_from_data
+    from estimation.problem.tables import read_table
+    from estimation.workflows.api import estimate, evaluate, run, sweep, tabulate
+    from estimation.workflows.result import Result, Sweep, load
+
+__all__ = [
+    "Infeasible",
+    "InputError",
+    "Result",
+    "RunError",
+    "Sweep",
+    "estimate",
+    "evaluate",
+    "load",
+    "moments_from_data",
+    "read_table",
+    "run",
+    "sweep",
+    "tabulate",
+]
+
+# Imported when first used: every worker imports this package, and so does `smm --help`.
+_HOMES = {
+    **dict.fromkeys(("estimate", "evaluate", "run", "sweep", "tabulate"), "workflows.api"),
+    **dict.fromkeys(("Result", "Sweep", "load"), "workflows.result"),
+    "moments_from_data": "problem.microdata",
+    "read_table": "problem.tables",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'estimation' has no attribute '{name}'")
+    return getattr(_import_module(f"estimation.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

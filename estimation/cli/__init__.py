@@ -1,1 +1,41 @@
-"""The smm command."""
+"""The smm command. Each command's module imports its workflow only when it runs, so that help is quick."""
+
+import logging
+import sys
+
+import typer
+
+from estimation.cli import evaluate, examples, replicate, resume, run, sweep, sync, ui
+from estimation.errors import InputError, RunError
+
+app = typer.Typer(
+    help="Estimate structural economic models by matching moments. To see it work: smm run employment",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for command in (
+    run.run,
+    resume.resume,
+    sweep.sweep,
+    evaluate.evaluate,
+    replicate.replicate,
+    examples.examples,
+    ui.ui,
+    sync.sync,
+):
+    app.command()(command)
+
+
+def main() -> None:
+    """Exit 0 if there is an estimate, 2 for bad input and 1 for any other failure."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("Warning: %(message)s"))
+    logging.getLogger("estimation").addHandler(handler)
+    try:
+        app(prog_name="smm")
+    except (InputError, RunError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -4,23 +4,27 @@ from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from estimation.problem.arrays import Array
 from estimation.problem.evaluation import Point
 
 T = TypeVar("T")
 
+REUSED = "reused"  # the trail of evaluations that were copied from another run
+
 
 @dataclass(frozen=True)
 class Ask:
-    """Answered with one (Point, Evaluation) pair for each point, in order.
-
-    With a `tolerance` (one distance for each parameter), a resumed run may answer with the stored point that this
-    task asked for at this step, if it is that near.
-    """
+    """Answered with one (Point, Evaluation) pair for each point, in order."""
 
     points: Sequence[Point]
     stage: str
-    tolerance: Array | None = None
+    trail: tuple[str, int] | None = None  # which of this task's searches asks, and how many points it asked before
+
+
+@dataclass(frozen=True)
+class Recall:
+    """Answered with the stored (Key, Evaluation) pairs that one of this task's searches asked for, by position."""
+
+    trail: str
 
 
 @dataclass(frozen=True)
@@ -30,4 +34,4 @@ class Fork:
     tasks: Mapping[str, "Task[Any]"]
 
 
-Task = Generator[Ask | Fork, Any, T]
+Task = Generator[Ask | Recall | Fork, Any, T]

@@ -9,6 +9,7 @@ from estimation.problem.arrays import Array
 from estimation.problem.fingerprint import digest
 
 Status = Literal["ok", "infeasible", "error", "timeout", "crashed"]
+REFUSAL = "InputError: "  # begins the message of a model that refuses its options or data
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,3 +50,11 @@ class Evaluation(NamedTuple):
     moments: Array
     message: str = ""  # the reason, or the user's traceback
     seconds: float = 0.0
+
+
+class Limits(NamedTuple):
+    """The spec's `evaluation:` block, in a form that workers can read without importing pydantic."""
+
+    timeout: float | None = None
+    cpus: int = 1
+    replications: int = 1

@@ -15,6 +15,8 @@ from typing import Any, Literal
 from estimation.errors import InputError, suggestion
 from estimation.problem.fingerprint import file_digest, is_library, named_digests
 
+LIVE = "<in Python>"  # stands in a frozen spec for what a file cannot hold
+
 
 @dataclass(frozen=True, eq=False)
 class ModelSource:

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from estimation.problem.arrays import Array
-from estimation.problem.evaluation import Setting
+from estimation.problem.document import Document
+from estimation.problem.evaluation import Limits, Setting
 from estimation.problem.inference_settings import InferenceSettings
 from estimation.problem.model_source import ModelSource
 from estimation.problem.parameters import Parameters
 from estimation.problem.search_settings import SearchSettings
 from estimation.problem.space import Space
-from estimation.problem.spec import Counterfactual, EvaluationSettings
+from estimation.problem.spec import Counterfactual, EvaluationSettings, SweepSettings
 from estimation.problem.targets import Targets
 from estimation.problem.weighting import Weighting, build_weighting
 
@@ -25,6 +26,10 @@ class FinishedStage:
 
     name: str
     result: Mapping[str, Any]  # its result.json
+
+    @property
+    def passes_on(self) -> dict[str, float]:
+        return {**self.result.get("inherited", {}), **self.result["estimates"]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +51,8 @@ class Problem:
     evaluation: EvaluationSettings
     inference: InferenceSettings
     seed: int
+    sweep: SweepSettings
+    document: Document  # for the place of a key in a message
     labels: tuple[str, ...] = ()
     counterfactuals: Mapping[str, Counterfactual] = field(default_factory=dict)
     earlier: "Problem | FinishedStage | None" = None
@@ -69,14 +76,23 @@ class Problem:
         return [*self.earlier.stages, self] if isinstance(self.earlier, Problem) else [self]
 
     @property
-    def models(self) -> dict[str, ModelSource]:
+    def passes_on(self) -> tuple[str, ...]:
+        """The parameters that a later stage takes from this one."""
+        return (*self.inherited, *self.parameters.free)
+
+    @property
+    def models(self) -> dict[str, tuple[ModelSource, Limits]]:
         """Every function that workers may be asked to call, by the name that a `Setting` uses."""
         models = {}
         for stage in self.stages:
-            models[stage.role("model")] = stage.model
+            models[stage.role("model")] = stage.model, stage.limits
             if stage.covariance_function is not None:
-                models[stage.role("covariance")] = stage.covariance_function
+                models[stage.role("covariance")] = stage.covariance_function, stage.limits
         return models
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(**self.evaluation.model_dump())
 
     def role(self, name: str) -> str:
         return "after." * self.depth + name
@@ -93,7 +109,7 @@ class Problem:
     def retargeted(self, **changes: Any) -> "Problem":
         """This problem with other targets, covariance or choice of weighting, and the weighting that they imply."""
         problem = replace(self, **changes)
-        weighting = first_weighting(problem.weighting_choice, problem.first_step, problem.targets, problem.covariance)
+        weighting = build_weighting(problem.weighting_choice, problem.targets, problem.covariance, problem.first_step)
         return replace(problem, weighting=weighting)
 
     def shares_moments_with(self, other: "Problem") -> bool:
@@ -103,11 +119,3 @@ class Problem:
             and self.parameters.fixed == other.parameters.fixed
             and [s.key for s in self.settings] == [s.key for s in other.settings]
         )
-
-
-def first_weighting(
-    choice: str | Array | None, first_step: str | Array | None, targets: Targets, covariance: Array | None
-) -> Weighting:
-    """The weighting of the first, and usually the only, minimisation."""
-    stepwise = isinstance(choice, str) and choice in ("two_step", "iterated")
-    return build_weighting(first_step if stepwise and first_step is not None else choice, targets, covariance)

@@ -8,8 +8,6 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 from estimation.problem.inference_settings import InferenceSettings
 from estimation.problem.search_settings import SearchSettings
 
-WEIGHTINGS = ("identity", "relative", "diagonal", "optimal", "two_step", "iterated")
-
 
 def _number(value: Any) -> Any:
     if isinstance(value, bool | str):
@@ -138,7 +136,7 @@ class Spec(Block):
     workdir: Any = None
     data: Annotated[list[Any], BeforeValidator(_listed)] = []
     options: dict[str, Any] = {}
-    parameters: dict[str, Parameter] = Field(min_length=1)
+    parameters: dict[str, Parameter]
     constraints: Texts = []
     targets: Any
     covariance: Any = None

@@ -17,7 +17,7 @@ from estimation.errors import InputError, RunError, suggestion
 from estimation.execution.tasks import Ask, Fork, Task
 from estimation.problem.arrays import Array
 from estimation.problem.covariance import checked_covariance
-from estimation.problem.evaluation import Evaluation, Key, Point, Setting, Status
+from estimation.problem.evaluation import REFUSAL, Evaluation, Key, Point, Setting, Status
 from estimation.problem.problem import Problem
 
 T = TypeVar("T")
@@ -45,6 +45,7 @@ class Account:
     statuses: dict[Key, Status] = field(default_factory=dict)  # one entry for each distinct model evaluation
     trials: dict[Key, Trial] = field(default_factory=dict)  # the distinct points of the task's own problem
     rounds: int = 0
+    searches: int = 0
     warnings: list[str] = field(default_factory=list)
     # Hooks for the progress line. Only the main task of a run has them.
     on_warning: Callable[[str], None] | None = None
@@ -96,12 +97,12 @@ class Evaluator:
         stage: str,
         options: Mapping[str, Any] | None = None,
         targeted: bool = True,
-        tolerance: Array | None = None,
+        trail: tuple[str, int] | None = None,
     ) -> Task[list[Trial]]:
         """One round: a Trial for each row of `values`, shape (k, all parameters).
 
         `options` are laid over the problem's. With `targeted=False`, as for a counterfactual, a targeted moment that
-        is absent or not finite is no failure. `tolerance` is that of `Ask`.
+        is absent or not finite is no failure. `trail` is that of `Ask`.
         """
         problem, account = self.problem, self.account
         settings = replace(problem, options={**problem.options, **options}).settings if options else problem.settings
@@ -109,7 +110,7 @@ class Evaluator:
         if not points:
             return []
         repeated, account.to_repeat = account.to_repeat, None
-        answers = yield Ask([*points, repeated[0]._replace(repeat=1)] if repeated else points, stage, tolerance)
+        answers = yield Ask([*points, repeated[0]._replace(repeat=1)] if repeated else points, stage, trail)
         if repeated:
             self._compare(repeated[1], answers.pop()[1])
 
@@ -127,6 +128,8 @@ class Evaluator:
             if targeted and trial.status == "ok" and not account.has_succeeded:
                 account.has_succeeded, account.to_repeat = True, replications[0]
         account.rounds += len(account.statuses) > known
+        if not account.has_succeeded and all(trial.message.startswith(REFUSAL) for trial in trials):
+            raise InputError(trials[0].message.removeprefix(REFUSAL))
         return trials
 
     def trial(self, replications: Sequence[tuple[Point, Evaluation]], stage: str, targeted: bool = True) -> Trial:

@@ -12,10 +12,10 @@ from estimation.execution.tasks import Task
 from estimation.problem.arrays import Array
 from estimation.problem.problem import Problem
 from estimation.search import methods
-from estimation.search.protocol import Answer, Outcome, Search
+from estimation.search.protocol import Answer, Minimum, Outcome, Search
 from estimation.workflows.evaluator import Evaluator, Trial
+from estimation.workflows.trail import Diverged, Trail
 
-SAME_PROPOSAL = 1e-6  # share of the box within which a resumed search is taken to have asked for a stored point
 MOST_KNOWN = 600  # stored points handed to a refit, so that its cost does not grow with the history
 
 
@@ -64,11 +64,33 @@ def loss(problem: Problem, matched: Array) -> Array:
 
 
 def fit(evaluator: Evaluator, stored: Sequence[Trial] = (), spent: int = 0) -> Task[Fit]:
-    """The full search. `stored` points are a free head start, and `spent` is budget that is already used."""
+    """The full search, with `stored` points as a free head start. `spent` is budget that is already used."""
+    problem, budget = evaluator.problem, max(evaluator.problem.budget - spent, 0)
+    if not problem.parameters.free:
+        return (yield from _only_point(evaluator))
+    while True:
+        known = _answer(problem, *stacked(stored)) if stored else None
+        search = methods.search(problem.space, problem.search, problem.seed, budget, known)
+        trail = yield from Trail.recall(evaluator)
+        try:
+            return (yield from _follow(evaluator, search, stored, known, trail, strict=True))
+        except Diverged:
+            paid_for = yield from evaluator.evaluate(trail.stored_values, "recovering")
+            stored, budget = [*stored, *paid_for], max(budget - len(paid_for), 0)
+            evaluator.account.warn(
+                "On resuming, the search proposed other points than the stored ones, as it can on another CPU or with "
+                f"other library versions. It went on from all {len(paid_for):,} stored points, so no work was lost, "
+                "but its path is not that of an unbroken run."
+            )
+
+
+def _only_point(evaluator: Evaluator) -> Task[Fit]:
     problem = evaluator.problem
-    known = _answer(problem, *stacked(stored)) if stored else None
-    search = methods.search(problem.space, problem.search, problem.seed, max(problem.budget - spent, 0), known)
-    return (yield from _follow(evaluator, search, stored, known))
+    (trial,) = yield from evaluator.evaluate(problem.parameters.values(np.zeros((1, 0))), "evaluating")
+    if trial.status != "ok":
+        raise RunError(f"The model failed at the fixed parameters ({trial.status}):\n\n{trial.message}")
+    minimum = Minimum(np.zeros(0), float(loss(problem, trial.matched)), 1)
+    return Fit(problem, Outcome((minimum,), True, "Every parameter is fixed."), (trial,), [trial])
 
 
 def refit(evaluator: Evaluator, baseline: Fit, starts: Sequence[Array] | None = None) -> Task[Fit]:
@@ -78,13 +100,16 @@ def refit(evaluator: Evaluator, baseline: Fit, starts: Sequence[Array] | None = 
     baseline's evaluations if they hold for this problem too.
     """
     problem, before = evaluator.problem, baseline.problem
+    if not problem.parameters.free:
+        return (yield from _only_point(evaluator))
     columns = [before.parameters.names.index(name) for name in problem.space.names]
     starts = [minimum.values for minimum in baseline.minima] if starts is None else starts
     points = [problem.space.to_unit(values[columns]) for values in starts]
     stored, known = _stored_neighbours(evaluator, baseline, points)
     noise = baseline.outcome.noise_radius
     search = methods.refine(problem.space, problem.search, problem.seed, problem.budget, known, points, noise)
-    return (yield from _follow(evaluator, search, stored, known))
+    trail = yield from Trail.recall(evaluator)
+    return (yield from _follow(evaluator, search, stored, known, trail, strict=False))
 
 
 def _answer(problem: Problem, values: Array, matched: Array) -> Answer:
@@ -112,18 +137,19 @@ def _stored_neighbours(evaluator: Evaluator, baseline: Fit, starts: list[Array])
     return [trials[i] for i in keep], Answer(known.points[keep], known.residuals[keep])
 
 
-def _follow(evaluator: Evaluator, search: Search, stored: Sequence[Trial], known: Answer | None) -> Task[Fit]:
+def _follow(
+    evaluator: Evaluator, search: Search, stored: Sequence[Trial], known: Answer | None, trail: Trail, strict: bool
+) -> Task[Fit]:
     problem, account = evaluator.problem, evaluator.account
     space, parameters = problem.space, problem.parameters
     seen = {} if known is None else {u.tobytes(): trial for u, trial in zip(known.points, stored, strict=True)}
-    tolerance = np.zeros(len(parameters.names))
-    tolerance[parameters.is_free] = SAME_PROPOSAL * (space.upper - space.lower)
     lowest = np.inf
     try:
         batch = next(search)
         while True:
-            values = parameters.values(space.from_unit(batch.points))
-            trials = yield from evaluator.evaluate(values, batch.stage, tolerance=tolerance)
+            position = trail.position
+            values = trail.follow(parameters.values(space.from_unit(batch.points)), strict)
+            trials = yield from evaluator.evaluate(values, batch.stage, trail=position)
             answer = _answer(problem, *stacked(trials))
             seen.update(zip((u.tobytes() for u in answer.points), trials, strict=True))
             if account.on_best is not None:

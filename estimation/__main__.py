@@ -1,0 +1,5 @@
+"""`python -m estimation` is `smm`."""
+
+from estimation.cli import main
+
+main()

@@ -1,0 +1,30 @@
+import sys
+from typing import Annotated
+
+from typer import Exit, Option
+
+from estimation.cli import options as o
+from estimation.cli.output import keeping_stdout_clean
+
+
+def evaluate(
+    spec: o.Spec,
+    at: Annotated[
+        list[str] | None,
+        Option("--at", metavar="NAME=VALUE", help="A parameter's value. Default: its start, else mid-bounds."),
+    ] = None,
+    overrides: o.Set = None,
+    as_json: o.Json = False,
+) -> None:
+    """Call the model once, in this process."""
+    from estimation.record.files import to_json
+    from estimation.report.terminal import evaluation_summary
+    from estimation.workflows.evaluate import evaluate_once
+    from estimation.workflows.run import open_problem
+
+    with keeping_stdout_clean():
+        record = evaluate_once(open_problem(spec, dotted=o.assignments(overrides)), o.assignments(at, "--at"))
+    print(to_json(record).decode().rstrip() if as_json else evaluation_summary(record))
+    if record["status"] != "ok":
+        print(f"The evaluation ended as '{record['status']}':\n{record['message']}", file=sys.stderr)
+        raise Exit(1)

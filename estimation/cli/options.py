@@ -1,0 +1,46 @@
+"""The arguments and flags that several commands share."""
+
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from estimation.errors import InputError
+
+Spec = Annotated[str, Argument(metavar="SPEC", help="A spec file, or a bundled experiment: see `smm examples`.")]
+Directory = Annotated[str, Argument(metavar="DIR", help="A run's folder.")]
+Out = Annotated[
+    str | None,
+    Option(
+        "--out", metavar="DIR", help="The run's folder; an unfinished run in it is resumed. Default: new, in runs/."
+    ),
+]
+Workers = Annotated[
+    int | None,
+    Option("--workers", metavar="N", help="Ray workers. Default: one for each CPU. 0 evaluates in this process."),
+]
+Address = Annotated[str | None, Option("--address", metavar="HOST:PORT", help="Join a running Ray cluster.")]
+Set = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a spec key, as in search.method=optuna.")
+]
+Tracking = Annotated[
+    str | None,
+    Option(
+        "--tracking", metavar="URI|off", help="The MLflow store. Default: MLFLOW_TRACKING_URI, else runs/mlflow.db."
+    ),
+]
+Reuse = Annotated[str | None, Option("--reuse", metavar="DIR", help="Start from the evaluations of another run.")]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON and nothing else.")]
+
+
+def assignments(given: list[str] | None, flag: str = "--set") -> dict[str, Any]:
+    """KEY=VALUE words as a dict. Values are read as YAML."""
+    from estimation.problem.document import parse_yaml
+
+    values = {}
+    for word in given or ():
+        key, equals, value = word.partition("=")
+        if not (equals and key.strip() and value.strip()):
+            example = "search.method=optuna" if flag == "--set" else "beta=0.96"
+            raise InputError(f"{flag} {word}: write a name and a value with = between them, as in {example}.")
+        values[key.strip()] = parse_yaml(value, f"{flag} {word}")[0]
+    return values

@@ -1,0 +1,74 @@
+"""Runs a workflow and prints how it ended: results to standard output, all else to standard error."""
+
+import os
+import shlex
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import TYPE_CHECKING
+
+import typer
+
+from estimation.errors import RunError
+
+if TYPE_CHECKING:
+    from estimation.record.directory import RunDirectory
+
+
+@contextmanager
+def keeping_stdout_clean() -> Iterator[None]:
+    """What a model prints as it is imported goes to standard error, so that `--json` prints only JSON."""
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def report(work: Callable[[], "RunDirectory"], as_json: bool, tracking: str | None) -> None:
+    from estimation.record.files import read_json
+    from estimation.report.progress import already_said
+    from estimation.report.terminal import notes
+    from estimation.workflows.result import printed
+
+    try:
+        with keeping_stdout_clean():
+            directory = work()
+    except (KeyboardInterrupt, RunError) as error:
+        stopped = getattr(error, "directory", None)
+        if as_json and stopped is not None and stopped.result.is_file():
+            print(stopped.result.read_text(encoding="utf-8"), end="")
+        if isinstance(error, RunError):
+            raise
+        more = f" Nothing is lost. To continue: smm resume {shlex.quote(str(stopped))}" if stopped else ""
+        print(f"Stopped.{more}", file=sys.stderr)
+        raise typer.Exit(1) from None
+    result = read_json(directory.result) or {}
+    print(directory.result.read_text(encoding="utf-8").rstrip() if as_json else printed(result) + "\n", flush=True)
+    if warnings := [
+        text for text in result["warnings"] if f"Warning: {text}" not in already_said or sys.stderr.isatty()
+    ]:
+        print(notes(warnings, "Warning: ") + "\n", file=sys.stderr)
+    if not as_json:
+        print(_next_steps(directory, result, tracking))
+
+
+def _next_steps(directory: "RunDirectory", result: dict, tracking: str | None) -> str:
+    from estimation.record.tracking import tracking_uri, without_secrets
+    from estimation.report.text import table
+
+    folder = shlex.quote(str(directory))
+    steps = []
+    if result["status"] == "budget":
+        steps.append([f"smm resume {folder} --set search.max_evaluations={2 * result['evaluations']}", "search on"])
+    if tracking is not None:
+        store = "" if tracking == tracking_uri(None) else f" --tracking {shlex.quote(without_secrets(tracking))}"
+        steps.append([f"smm ui{store}", "see it in MLflow"])
+    if "cells" not in result and result["estimates"]:
+        steps.append([f"smm sweep {folder} --targets 10%", "see how the estimates depend on the targets"])
+    lines = table(["", ""], steps, (0, 1)).splitlines()[2:] if steps else []
+    return "\n".join([f"The run is in {directory}", *(["Next:"] if steps else []), *(f"  {line}" for line in lines)])

@@ -1,0 +1,33 @@
+from typing import Annotated
+
+from typer import Option
+
+from estimation.cli import options as o
+from estimation.cli.output import report
+
+
+def resume(
+    directory: o.Directory,
+    workers: o.Workers = None,
+    address: o.Address = None,
+    overrides: o.Set = None,
+    tracking: o.Tracking = None,
+    accept_changes: Annotated[
+        bool, Option("--accept-changes", help="Go on although the model's code or data has changed.")
+    ] = False,
+    as_json: o.Json = False,
+) -> None:
+    """Continue a run or sweep that was stopped, or give it a larger budget."""
+    from estimation.record.directory import RunDirectory
+    from estimation.record.tracking import tracking_of
+    from estimation.workflows.driver import Flags
+    from estimation.workflows.run import execute, stored_problem
+
+    run, dotted = RunDirectory.existing(directory), o.assignments(overrides)
+    flags = Flags.checked(workers, address, tracking or tracking_of(run))
+
+    def work() -> RunDirectory:
+        problem, provenance = stored_problem(run, dotted)
+        return execute(problem, provenance["kind"] == "sweep", flags, run.path, accept_changes=accept_changes)
+
+    report(work, as_json, flags.tracking)

@@ -1,0 +1,38 @@
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from estimation.cli import options as o
+from estimation.cli.output import report
+
+if TYPE_CHECKING:
+    from estimation.record.directory import RunDirectory
+
+
+def sweep(
+    spec: o.Spec,
+    targets: Annotated[
+        str | None, Option("--targets", metavar="10%", help="Move each target this far either way; or 1se.")
+    ] = None,
+    leave_one_out: Annotated[bool, Option("--leave-one-out", help="Drop each target in turn.")] = False,
+    out: o.Out = None,
+    workers: o.Workers = None,
+    address: o.Address = None,
+    overrides: o.Set = None,
+    tracking: o.Tracking = None,
+    reuse: o.Reuse = None,
+    as_json: o.Json = False,
+) -> None:
+    """See how the estimates depend on the targets and the assumptions.
+
+    SPEC may also be the folder of a run, which is then the baseline and is not estimated again.
+    """
+    from estimation.workflows.driver import Flags
+    from estimation.workflows.run import execute_sweep
+
+    flags, dotted = Flags.checked(workers, address, tracking), o.assignments(overrides)
+
+    def work() -> "RunDirectory":
+        return execute_sweep(spec, {}, dotted, targets, leave_one_out, flags, out, reuse)
+
+    report(work, as_json, flags.tracking)

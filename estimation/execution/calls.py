@@ -1,0 +1,120 @@
+"""Calls a model at one point and turns whatever happens into an Evaluation. The same code serves every pool."""
+
+import copy
+import sys
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from estimation.errors import Infeasible, InputError
+from estimation.execution.program import ProgramFailed, run_program
+from estimation.execution.watchdog import Watchdog
+from estimation.problem.arrays import Array
+from estimation.problem.evaluation import REFUSAL, Evaluation, Limits, Point, Setting, Status
+from estimation.problem.flatten import flatten
+from estimation.problem.model_loader import Signature, load_model, users_traceback
+from estimation.problem.model_source import ModelSource
+
+SPARE_INSTANCES = 8  # of a class, for other options and seeds than the run's own; each may hold much data
+LONGEST_MESSAGE = 4000
+
+
+def failure(status: Status, message: str, seconds: float = 0.0) -> Evaluation:
+    if len(message) > LONGEST_MESSAGE:
+        message = f"{message[: LONGEST_MESSAGE // 2]}\n[...]\n{message[-LONGEST_MESSAGE // 2 :]}"
+    return Evaluation(status, (), np.zeros(0), message.encode(errors="backslashreplace").decode(), seconds)
+
+
+class ModelCaller:
+    def __init__(self, source: ModelSource, limits: Limits, watchdog: Watchdog, scratch: Path | None) -> None:
+        self.source = source
+        self.loaded = load_model(source, scratch)
+        self._signature = None if source.kind == "command" else Signature(self.loaded.function)
+        self._limits, self._watchdog, self._scratch = limits, watchdog, scratch
+        self._instances: OrderedDict[str, Callable[..., Any]] = OrderedDict()
+        self._names: tuple[str, ...] = ()
+
+    def evaluate(self, point: Point) -> Evaluation:
+        began = time.perf_counter()
+        status: Status
+        try:
+            output = self._call(point.setting, dict(zip(point.setting.parameters, point.values, strict=True)))
+        except Infeasible as error:
+            status, message = "infeasible", str(error) or "The model raised Infeasible."
+        except ProgramFailed as error:
+            status, message = error.status, str(error)
+        except InputError as error:
+            status, message = "error", f"{REFUSAL}{error}"
+        except SystemExit as error:
+            status, message = "crashed", users_traceback(error)
+        except Exception as error:
+            status, message = "error", users_traceback(error)
+        else:
+            return self._success(point.setting, output, time.perf_counter() - began)
+        return failure(status, message, time.perf_counter() - began)
+
+    def _success(self, setting: Setting, output: Any, seconds: float) -> Evaluation:
+        try:
+            names, moments = _matrix(output) if setting.model.endswith("covariance") else flatten(output)
+        except (TypeError, ValueError, OverflowError) as error:
+            return failure("error", f"{self.source.label} returned something that cannot be used. {error}", seconds)
+        if names != self._names:  # one tuple serves all evaluations, so a batch pickles it once
+            self._names = names
+        return Evaluation("ok", self._names, np.where(np.isfinite(moments), moments, np.nan), "", seconds)
+
+    def _call(self, setting: Setting, params: dict[str, float]) -> Any:
+        if self._signature is None:
+            return run_program(self.source, params, setting, self._limits.timeout, self._scratch)
+        if self._signature.is_class:
+            function, keywords = self._instance(setting), {}
+        else:
+            function, keywords = self.loaded.function, self._keywords(setting)
+        with self._watchdog.limit(self._limits.timeout):
+            return function(params, **keywords)
+
+    def _keywords(self, setting: Setting) -> dict[str, Any]:
+        """Options are copied, so a model may write to its arrays and the next call still gets clean ones."""
+        assert self._signature is not None
+        keywords = {name: _writable_copy(value) for name, value in setting.options.items()}
+        return keywords | {"seed": setting.seed} if self._signature.takes_seed else keywords
+
+    def _instance(self, setting: Setting) -> Callable[..., Any]:
+        if setting.key not in self._instances:
+            if len(self._instances) >= self._limits.replications + SPARE_INSTANCES:
+                self._instances.popitem(last=False)
+            self._instances[setting.key] = self.loaded.function(**self._keywords(setting))
+        self._instances.move_to_end(setting.key)
+        return self._instances[setting.key]
+
+
+def _writable_copy(value: Any) -> Any:
+    try:
+        return value if isinstance(value, int | float | str) or callable(value) else copy.deepcopy(value)
+    except TypeError:  # such as an open file, which only a run in this process can be given
+        return value
+
+
+def _matrix(output: Any) -> tuple[tuple[str, ...], Array]:
+    """What a covariance function returned, as its rows' names and its flattened entries."""
+    names: list[Any] = []
+    pandas = sys.modules.get("pandas")
+    if isinstance(output, Mapping):
+        names = list(output)
+        if any(not isinstance(row, Mapping) or set(row) != set(names) for row in output.values()):
+            raise ValueError("Each row of a covariance needs an entry for every moment.")
+        output = [[output[row][column] for column in names] for row in names]
+    elif (
+        pandas is not None and isinstance(output, pandas.DataFrame) and not isinstance(output.index, pandas.RangeIndex)
+    ):
+        names = list(output.index)
+        if set(names) != set(output.columns):
+            raise ValueError("The rows and columns of a covariance must have the same names.")
+        output = output[names]
+    entries = np.array(output, float)
+    if entries.ndim != 2 or entries.shape[0] != entries.shape[1]:
+        raise ValueError(f"A covariance is a square matrix, but this has shape {entries.shape}.")
+    return tuple(map(str, names)), entries.ravel()

@@ -1,0 +1,119 @@
+"""What the scheduler needs from a pool of workers, and the pool that stays in this process."""
+
+import io
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from estimation.execution.threads import thread_limit
+from estimation.execution.workbench import Reply, Workbench
+from estimation.problem.evaluation import Evaluation, Limits, Point
+from estimation.problem.model_source import ModelSource
+
+Models = Mapping[str, tuple[ModelSource, Limits]]
+
+
+@dataclass
+class Harvest:
+    """What came of one batch. Its points that are not in `finished` must be sent again."""
+
+    sent: list[Point]
+    finished: list[tuple[Point, Evaluation]]
+    reply: Reply = field(default_factory=Reply)
+
+
+class Pool(Protocol):
+    @property
+    def size(self) -> int:
+        """Workers that are up."""
+
+    @property
+    def busy(self) -> int:
+        """Workers that are evaluating."""
+
+    @property
+    def idle(self) -> int:
+        """Batches that may be submitted now."""
+
+    def submit(self, points: list[Point]) -> None: ...
+
+    def collect(self, timeout: float, waiting: int) -> list[Harvest]:
+        """Wait until something finishes, or for `timeout`. `waiting` points have no worker yet."""
+
+    def close(self) -> None: ...
+
+
+class InProcessPool:
+    """One worker, this process, so that a debugger can follow the model. Time limits are not enforced."""
+
+    size = 1
+
+    def __init__(self, models: Models, capture: bool = True) -> None:
+        self._bench = Workbench(models, time.time())
+        self._threads = max(limits.cpus for _, limits in models.values())
+        self._batch: list[Point] = []
+        self._stack = ExitStack()
+        self._output = self._stack.enter_context(tempfile.TemporaryFile(buffering=0)) if capture else None
+
+    @property
+    def busy(self) -> int:
+        return int(bool(self._batch))
+
+    @property
+    def idle(self) -> int:
+        return 1 - self.busy
+
+    def submit(self, points: list[Point]) -> None:
+        self._batch = points
+
+    def collect(self, timeout: float, waiting: int) -> list[Harvest]:
+        points, self._batch = self._batch, []
+        with ExitStack() as stack:
+            if self._threads > 1:  # the whole run is already held to one
+                stack.enter_context(thread_limit(self._threads))
+            printed = stack.enter_context(self._capturing()) if self._output else io.StringIO()
+            reply = self._bench.evaluate(points)
+        reply.printed = printed.getvalue()
+        return [Harvest(points, list(zip(points, reply.evaluations, strict=False)), reply)]
+
+    @contextmanager
+    def _capturing(self) -> Iterator[io.StringIO]:
+        """Collect what the model prints, from Python or from compiled code. A breakpoint gets the terminal back."""
+        assert self._output is not None
+        printed, hook, saved = io.StringIO(), sys.breakpointhook, os.dup(1)
+
+        def restore() -> None:
+            os.dup2(saved, 1)
+            sys.breakpointhook = hook
+
+        with ExitStack() as streams:
+
+            def at_breakpoint(*_: object, **__: object) -> None:
+                import pdb
+
+                streams.close()
+                self._output = None
+                pdb.Pdb().set_trace(sys._getframe(1))
+
+            output = self._output
+            streams.callback(os.close, saved)
+            streams.callback(restore)
+            if sys.gettrace() is None:
+                streams.enter_context(redirect_stdout(printed))
+                streams.enter_context(redirect_stderr(printed))
+                os.dup2(output.fileno(), 1)
+                sys.breakpointhook = at_breakpoint
+            yield printed
+        if output.tell():
+            output.seek(0)
+            printed.write(output.read().decode(errors="replace"))
+            output.seek(0)
+            output.truncate()
+
+    def close(self) -> None:
+        self._stack.close()

@@ -1,0 +1,115 @@
+"""Runs a model that is another program: no shell, a scratch directory of its own, and JSON files both ways."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from estimation.errors import Infeasible
+from estimation.problem.evaluation import Setting, Status
+from estimation.problem.model_source import ModelSource, existing_files
+
+SHOWN_BYTES = 2000
+LARGEST_OUTPUT = 2**28
+
+# It leads the program's process group and ends that group when its input closes, which happens however we end.
+_GUARD = ["/bin/sh", "-c", "read _; kill -s KILL 0"]
+
+
+class ProgramFailed(Exception):
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(message)
+        self.status: Status = status
+
+
+def run_program(
+    source: ModelSource, params: dict[str, float], setting: Setting, timeout: float | None, scratch: Path | None
+) -> Any:
+    with tempfile.TemporaryDirectory(prefix="smm-", dir=scratch, ignore_cleanup_errors=True) as name:
+        folder = Path(name)
+        work, request, reply = folder / "work", folder / "input.json", folder / "output.json"
+        work.mkdir()
+        _link_inputs(source, work)
+        content = {"params": params, "seed": setting.seed, "options": dict(setting.options)}
+        request.write_text(json.dumps(content, default=_plain), encoding="utf-8")
+        files = existing_files(source.command, source.workdir)
+        words = [*(str(files.get(word, word)) for word in source.command), str(request), str(reply)]
+        with (folder / "stdout").open("w+b") as out, (folder / "stderr").open("w+b") as err:
+            code = _run(words, work, out, err, timeout)
+            printed, complaint = _tail(out), _tail(err)
+        print(printed + complaint, end="", file=sys.stderr)
+        said = f" Its standard error ends:\n{complaint}" if complaint.strip() else ""
+        if code is None:
+            raise ProgramFailed("timeout", f"{source.label} was still running after {timeout:g} s.{said}")
+        if code < 0:
+            raise ProgramFailed("crashed", f"{source.label} was ended by a signal: {signal.strsignal(-code)}.{said}")
+        if code > 0:
+            raise ProgramFailed("error", f"{source.label} exited with status {code}.{said}")
+        return _read_reply(reply, source.label, said)
+
+
+def _link_inputs(source: ModelSource, work: Path) -> None:
+    """Declared data appears in the scratch directory under the relative names that the spec gives it."""
+    for name, path in source.files.items():
+        if not os.path.isabs(name) and ".." not in Path(name).parts and not (work / name).exists():
+            (work / name).parent.mkdir(parents=True, exist_ok=True)
+            (work / name).symlink_to(path)
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else os.fspath(value)
+
+
+def _run(words: list[str], work: Path, out: Any, err: Any, timeout: float | None) -> int | None:
+    """The exit status, or None on timeout. Either way the program's children are ended too."""
+    with subprocess.Popen(_GUARD, stdin=subprocess.PIPE, process_group=0) as guard:
+        try:
+            program = subprocess.Popen(
+                words, cwd=work, stdin=subprocess.DEVNULL, stdout=out, stderr=err, process_group=guard.pid
+            )
+        except OSError as error:
+            raise ProgramFailed("error", f"{words[0]} could not be started: {error.strerror}.") from None
+        try:
+            return program.wait(timeout)
+        except subprocess.TimeoutExpired:
+            return None
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(guard.pid, signal.SIGKILL)
+            program.kill()
+            program.wait()
+
+
+def _tail(file: Any) -> str:
+    file.seek(max(0, file.seek(0, os.SEEK_END) - SHOWN_BYTES))
+    return str(file.read().decode(errors="replace"))
+
+
+def _read_reply(reply: Path, label: str, said: str) -> Any:
+    if not reply.is_file():
+        raise ProgramFailed("error", f"{label} wrote no moments to the file named by its last argument.{said}")
+    if reply.stat().st_size > LARGEST_OUTPUT:
+        raise ProgramFailed("error", f"{label} wrote more than {LARGEST_OUTPUT:,} bytes of moments.")
+    text = reply.read_text(encoding="utf-8-sig", errors="replace")
+    try:
+        output = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        problem = f"{label} wrote moments that are not valid JSON ({error}). They begin: {text[:200]}"
+        raise ProgramFailed("error", problem + said) from None
+    if isinstance(output, dict) and isinstance(output.get("infeasible"), str):
+        raise Infeasible(output["infeasible"])
+    return _null_as_nan(output)
+
+
+def _null_as_nan(value: Any) -> Any:
+    """JSON has no NaN, so most languages write null for it."""
+    if isinstance(value, dict):
+        return {name: _null_as_nan(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_null_as_nan(item) for item in value]
+    return float("nan") if value is None else value

@@ -1,0 +1,223 @@
+"""Long-lived Ray actors, replaced when they die, and as many as the cluster holds while it grows and shrinks."""
+
+import time
+from collections import Counter
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from estimation.errors import InputError, RunError
+from estimation.execution.calls import failure
+from estimation.execution.pool import Harvest, Models
+from estimation.execution.ray_session import ray_session
+from estimation.execution.shipment import Shipment, pickled
+from estimation.execution.threads import usable_cpus
+from estimation.execution.workbench import Reply
+from estimation.execution.worker import Remains, Worker, examine
+from estimation.problem.evaluation import Evaluation, Key, Point
+
+SURVEY_SECONDS = 2.0  # between looks at the cluster's size
+PATIENCE_SECONDS = 900.0  # with work to do and no worker at all; an autoscaler may be starting machines
+FAILED_STARTS = 3  # in a row, beyond one for each worker, before giving up
+UNEXPLAINED_DEATHS = 2  # at one point before it counts as crashed; the first may have been someone else's doing
+
+
+@dataclass(eq=False)
+class _Hand:
+    actor: Any
+    folder: str = ""  # empty until it has started
+    node: str = ""
+    batch: list[Point] = field(default_factory=list)
+    settings: set[str] = field(default_factory=set)
+    dead: bool = False
+
+
+class _Actor(Worker):
+    def begin(self, *arguments: Any) -> tuple[str, str, str]:
+        import ray
+
+        context = ray.get_runtime_context()
+        temp = ray._private.worker._global_node.get_session_dir_path()
+        return context.get_node_id(), *self.start(*arguments, temp)  # type: ignore[call-arg]
+
+
+class RayPool:
+    def __init__(self, models: Models, workers: int | None, address: str | None) -> None:
+        """`workers` is the most to use: by default, as many as this machine or the cluster has CPUs for."""
+        shipments = {role: (Shipment.pack(source), limits) for role, (source, limits) in models.items()}
+        self._limits = {role: limits for role, (_, limits) in models.items()}
+        self._cpus = max(limits.cpus for limits in self._limits.values())
+        self._most, self._began = workers, time.time()
+        self._stack = ExitStack()
+        local_cpus = (workers or max(1, usable_cpus() // self._cpus)) * self._cpus
+        self._ray = ray = self._stack.enter_context(ray_session(local_cpus, address))
+        self._elastic = address is not None
+        self._hands: list[_Hand] = []
+        self._free: list[_Hand] = []
+        self._awaited: dict[Any, _Hand] = {}
+        self._deaths: Counter[Key] = Counter()
+        self._pickled: dict[str, bytes] = {}
+        self._failed_starts = self._room = self._requested = 0
+        self._surveyed, self._last_staffed = 0.0, time.monotonic()
+        try:
+            self._shipments = ray.put(shipments)
+            self._actor_class = ray.remote(num_cpus=self._cpus, enable_task_events=False)(_Actor)
+            self._examine = ray.remote(num_cpus=0, max_retries=2)(examine)
+        except BaseException:
+            self._stack.close()
+            raise
+
+    @property
+    def size(self) -> int:
+        return sum(bool(hand.folder) for hand in self._hands)
+
+    @property
+    def busy(self) -> int:
+        return sum(bool(hand.batch) for hand in self._hands)
+
+    @property
+    def idle(self) -> int:
+        return len(self._free)
+
+    def submit(self, points: list[Point]) -> None:
+        hand = self._free.pop(0)
+        new = {point.setting.key: point.setting for point in points if point.setting.key not in hand.settings}
+        for key in new.keys() - self._pickled.keys():
+            self._pickled[key] = pickled(new[key], "An option")
+        hand.settings.update(new)
+        hand.batch = points
+        batch = [(point.setting.key, point.values) for point in points]
+        self._awaited[hand.actor.evaluate.remote({key: self._pickled[key] for key in new}, batch)] = hand
+
+    def collect(self, timeout: float, waiting: int) -> list[Harvest]:
+        self._staff(waiting)
+        if not self._awaited:
+            time.sleep(timeout)
+            return []
+        ready, rest = self._ray.wait(list(self._awaited), timeout=timeout)
+        if ready and len(rest) > 2:
+            ready += self._ray.wait(rest, num_returns=len(rest), timeout=0)[0]
+        harvests = []
+        for reference in ready:
+            hand = self._awaited.pop(reference)
+            receive = self._examined if hand.dead else self._evaluated if hand.folder else self._started
+            if harvest := receive(hand, reference):
+                harvests.append(harvest)
+        return harvests
+
+    def _staff(self, waiting: int) -> None:
+        """Start workers for the points that wait, as far as the cluster has room."""
+        now = time.monotonic()
+        if now - self._surveyed > SURVEY_SECONDS:
+            self._surveyed = now
+            self._survey(waiting)
+        starting = len(self._hands) - self.size if waiting and len(self._hands) < self._room else waiting
+        for _ in range(min(self._room - len(self._hands), waiting - starting)):
+            hand = _Hand(self._actor_class.remote())
+            self._hands.append(hand)
+            self._awaited[hand.actor.begin.remote(self._shipments, self._began)] = hand
+
+    def _survey(self, waiting: int) -> None:
+        nodes = [int(node["Resources"].get("CPU", 0)) for node in self._ray.nodes() if node["Alive"]]
+        room = sum(cpus // self._cpus for cpus in nodes)
+        if not room and not self._elastic:
+            raise InputError(
+                f"evaluation.cpus is {self._cpus}, but no node of this Ray cluster has that many. Lower it."
+            )
+        self._room = min(room, self._most or room)
+        if self._elastic:
+            self._request(min(waiting + self.busy, self._most or waiting + self.busy))
+        if self.size:
+            self._last_staffed = time.monotonic()
+        elif time.monotonic() - self._last_staffed > PATIENCE_SECONDS:
+            raise RunError(
+                f"No worker has started for {PATIENCE_SECONDS / 60:.0f} minutes. Each needs {self._cpus} free CPUs on "
+                f"one node, and the cluster's nodes have {nodes}. Check it with `ray status`, then resume."
+            )
+
+    def _request(self, workers: int) -> None:
+        """Tell an autoscaler, if there is one, the most that the search has been able to use."""
+        if workers > self._requested:
+            from ray.autoscaler.sdk import request_resources
+
+            if not self._requested:
+                self._stack.callback(_quietly, request_resources, bundles=[])
+            self._requested = workers
+            _quietly(request_resources, bundles=[{"CPU": self._cpus}] * workers)
+
+    def _started(self, hand: _Hand, reference: Any) -> None:
+        try:
+            hand.node, folder, problem = self._ray.get(reference)
+        except self._ray.exceptions.RayError as error:
+            self._dismiss(hand)
+            self._failed_starts += 1
+            if self._failed_starts > FAILED_STARTS + len(self._hands):
+                raise RunError(
+                    "Workers die as they start. Every node needs this package and all that the model imports. "
+                    f"Ray says:\n{str(error).strip()[-1500:]}"
+                ) from None
+            return
+        if problem:
+            raise RunError(problem)
+        hand.folder, self._failed_starts = folder, 0
+        self._free.append(hand)
+
+    def _evaluated(self, hand: _Hand, reference: Any) -> Harvest | None:
+        try:
+            reply = self._ray.get(reference)
+        except self._ray.exceptions.RayTaskError as error:
+            raise RunError(f"A worker failed outside the model:\n{str(error).strip()[-1500:]}") from None
+        except self._ray.exceptions.RayError:
+            # Ask the node what happened. If the node is gone too, this fails, and the points are not to blame.
+            pinned = self._ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(hand.node, soft=False)
+            self._dismiss(hand)
+            self._awaited[self._examine.options(scheduling_strategy=pinned).remote(hand.folder)] = hand
+            return None
+        points, hand.batch = hand.batch, []
+        self._free.append(hand)
+        return Harvest(points, list(zip(points, reply.evaluations, strict=False)), reply)
+
+    def _dismiss(self, hand: _Hand) -> None:
+        hand.dead = True
+        self._hands.remove(hand)
+        self._ray.kill(hand.actor)
+
+    def _examined(self, hand: _Hand, reference: Any) -> Harvest:
+        try:
+            remains: Remains = self._ray.get(reference)
+        except self._ray.exceptions.RayError:
+            self._surveyed = 0.0
+            return Harvest(hand.batch, [])
+        finished = []
+        if remains.index is not None and (verdict := self._verdict(hand.batch[remains.index], remains)):
+            finished.append((hand.batch[remains.index], verdict))
+        return Harvest(hand.batch, finished, Reply(printed=remains.printed))
+
+    def _verdict(self, point: Point, remains: Remains) -> Evaluation | None:
+        """The evaluation of the point at which a worker died, or None if it deserves another try."""
+        where = f" It was at:\n{remains.stack}" if remains.stack else ""
+        if remains.timed_out:
+            limit = self._limits[point.setting.model].timeout or 0.0
+            return failure("timeout", f"The model was still running after {limit:g} s.{where}", limit)
+        if remains.fault:
+            return failure("crashed", f"The model crashed: {remains.fault}.{where}")
+        self._deaths[point.key] += 1
+        if self._deaths[point.key] < UNEXPLAINED_DEATHS:
+            return None
+        last_words = f" Its last output:\n{remains.printed[-1000:]}" if remains.printed.strip() else ""
+        cause = "It ran out of memory, or compiled code ended the process."
+        return failure(
+            "crashed", f"The worker was killed at this point {UNEXPLAINED_DEATHS} times. {cause}{last_words}"
+        )
+
+    def close(self) -> None:
+        with self._stack, suppress(self._ray.exceptions.RayError):
+            if tidying := [hand.actor.stop.remote() for hand in self._free]:
+                self._ray.wait(tidying, num_returns=len(tidying), timeout=2)
+            for hand in self._hands:
+                self._ray.kill(hand.actor)
+
+
+def _quietly(function: Any, **keywords: Any) -> None:
+    with suppress(Exception):  # a request to the autoscaler is advice, and must not end a run
+        function(**keywords)

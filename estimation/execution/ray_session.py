@@ -1,0 +1,130 @@
+"""Starts a private Ray on this machine, or joins a running cluster, and ends only what it started."""
+
+import logging
+import os
+import secrets
+import shutil
+import signal
+import socket
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+from urllib.parse import urlsplit
+
+from estimation.errors import InputError, RunError
+
+# Ray reads these when it is imported, and the processes that it starts inherit them.
+QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "disabled",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # else `uv run` uploads the working directory and reinstalls in each worker
+    "RAY_DISABLE_IMPORT_WARNING": "1",
+}
+# Timelines and metrics that nobody reads cost CPU on every call. Ray's memory monitor kills workers when other
+# people's jobs fill a shared node; the kernel's own killer does not.
+LEAN = {
+    "RAY_task_events_report_interval_ms": "0",
+    "RAY_enable_metrics_collection": "0",
+    "RAY_memory_monitor_refresh_ms": "0",
+}
+OBJECT_STORE_BYTES = 200 * 2**20
+LONGEST_TEMP = 20  # characters; a socket path may have 107, and Ray and we add the rest
+CONNECT_SECONDS = 10
+
+
+def import_ray() -> Any:
+    with patch.dict(os.environ, QUIET):
+        import ray
+
+    return ray
+
+
+@contextmanager
+def ray_session(cpus: int, address: str | None) -> Iterator[Any]:
+    """Yields the ray module, connected. A connection that the caller already has is used, and left open."""
+    ray = import_ray()
+    if ray.is_initialized():
+        yield ray
+        return
+    with ExitStack() as stack:
+        stack.enter_context(patch.dict(os.environ, QUIET))
+        settings = _joining(address) if address else _starting(cpus, stack)
+        on_term = signal.getsignal(signal.SIGTERM)
+        stack.callback(ray.shutdown)
+        try:
+            ray.init(**settings, logging_level=logging.ERROR, log_to_driver=False)
+        except Exception as error:
+            reason = str(error).strip().splitlines()[0] if str(error).strip() else type(error).__name__
+            if address:
+                raise RunError(f"The Ray cluster at {address} could not be joined: {reason}") from None
+            raise RunError(f"Ray could not start: {reason}\n`--workers 0` evaluates in this process.") from None
+        if threading.current_thread() is threading.main_thread() and on_term is not None:
+            signal.signal(signal.SIGTERM, on_term)  # Ray puts its own in place, which exits without saving
+        yield ray
+
+
+def _joining(address: str) -> dict[str, Any]:
+    if address == "auto":
+        return {"address": address}
+    host = port = None
+    with suppress(ValueError):
+        parts = urlsplit(f"//{address}")
+        host, port = parts.hostname, parts.port
+    if "://" in address or not host or not port:
+        raise InputError(f"--address {address}: give the Ray head as HOST:PORT, as `ray start` prints it, or `auto`.")
+    try:  # Ray itself would retry for minutes
+        socket.create_connection((host, port), CONNECT_SECONDS).close()
+    except OSError as error:
+        reason = error.strerror or error
+        raise RunError(
+            f"No Ray cluster answers at {address} ({reason}). Check the address with `ray status`."
+        ) from None
+    return {"address": address}
+
+
+def _starting(cpus: int, stack: ExitStack) -> dict[str, Any]:
+    """Loopback only, with a token of its own, in a short private directory."""
+    from ray._private import node, ray_constants
+
+    folder = _private_folder()
+    stack.callback(shutil.rmtree, folder, ignore_errors=True)
+    token = folder / "token"
+    token.touch(0o600)
+    token.write_text(secrets.token_hex(32))
+    private = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN_PATH": str(token), "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+    stack.callback(_reread_token)
+    stack.enter_context(patch.dict(os.environ, LEAN | private))
+    os.environ.pop("RAY_AUTH_TOKEN", None)
+    _reread_token()
+    stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
+    # ray.init has no switch for three processes that one machine does not need. They take half of its start-up, and
+    # the API server asks the metadata addresses of three clouds where it is, even with usage reports off.
+    for method in ("start_api_server", "start_monitor", "start_log_monitor"):
+        stack.enter_context(patch.object(node.Node, method, lambda *_, **__: None))
+    return {
+        "address": "local",
+        "num_cpus": cpus,
+        "num_gpus": 0,
+        "include_dashboard": False,
+        "object_store_memory": OBJECT_STORE_BYTES,
+        "_temp_dir": str(folder),
+    }
+
+
+def _reread_token() -> None:
+    """Ray keeps the first token and mode that it read for the life of the process."""
+    from ray._raylet import AuthenticationTokenLoader, Config
+
+    Config.initialize("")
+    AuthenticationTokenLoader.instance().reset_cache()
+
+
+def _private_folder() -> Path:
+    parent = tempfile.gettempdir()
+    if len(os.fsencode(parent)) > LONGEST_TEMP or " " in parent:
+        parent = "/tmp"
+    return Path(tempfile.mkdtemp(prefix="smm", dir=parent))

@@ -1,0 +1,226 @@
+"""Runs any number of tasks over one pool. It looks in the store before it evaluates.
+
+A task is answered when all of its own points are in, in the order that it asked. So what a task sees never depends on
+the workers, on timing or on other tasks, and running it again on a full store replays it.
+"""
+
+import math
+import time
+from collections import Counter, OrderedDict, deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any, Protocol, TypeVar
+
+from estimation.execution.pool import Harvest, Pool
+from estimation.execution.tasks import Ask, Fork, Recall, Task
+from estimation.execution.workbench import Reply
+from estimation.problem.evaluation import Evaluation, Key, Point
+
+T = TypeVar("T")
+
+Origin = tuple[str, int] | None  # the search that asked for a point, and how many it had asked for before
+
+BATCH_SECONDS = 0.05  # a call to a worker costs about 2 ms, so quicker evaluations travel together
+CALL_SECONDS = 0.002
+LARGEST_BATCH = 1000
+TICK_SECONDS = 0.2
+QUEUED_PER_WORKER = 4  # forked tasks start only while fewer batches wait, which bounds memory
+
+
+class Store(Protocol):
+    def find(self, key: Key) -> Evaluation | None: ...
+
+    def recall(self, trail: str) -> dict[int, tuple[Key, Evaluation]]: ...
+
+    def add(self, finished: list[tuple[Point, Evaluation, Origin]], reply: Reply) -> None:
+        """Keep evaluations. Tasks see them only after this has returned."""
+
+
+@dataclass
+class Activity:
+    """What the progress line shows."""
+
+    stage: str = "starting"
+    evaluated: int = 0  # by this process
+    failures: Counter[str] = field(default_factory=Counter)
+    model_seconds: float = 0.0
+    seconds_each: float | None = None  # a running mean
+    workers: int = 0
+    busy: int = 0
+    tasks_done: int = 0  # of the outermost fork
+    tasks: int = 0
+
+
+@dataclass(eq=False)
+class _Running:
+    name: str
+    task: Task[Any]
+    parent: "_Running | None" = None
+    key: str = ""
+    forks: int = 0
+    answer: Any = None
+    missing: int = 0
+
+
+class Scheduler:
+    def __init__(
+        self,
+        store: Store,
+        open_pool: Callable[[], Pool],
+        on_tick: Callable[[Activity], None] = lambda _: None,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        """The pool is opened at the first point that the store lacks, so a pure replay starts no worker."""
+        self._store, self._open_pool, self._on_tick, self._clock = store, open_pool, on_tick, clock
+        self._pool: Pool | None = None
+        self._queue: OrderedDict[Key, Point] = OrderedDict()
+        self._wanted: dict[Key, tuple[Origin, list[tuple[_Running, int]]]] = {}
+        self._ready: deque[_Running] = deque()
+        self._unstarted: list[Iterator[_Running]] = []
+        self._ticked = -math.inf
+        self._timed = count()
+        self.activity = Activity()
+
+    def run(self, task: Task[T]) -> T:
+        root = _Running("", task)
+        self._queue.clear()
+        self._wanted.clear()
+        self._ready, self._unstarted = deque([root]), []
+        while True:
+            self._tick()
+            if running := self._next_ready():
+                try:
+                    request = running.task.send(running.answer)
+                except StopIteration as stop:
+                    if running is root:
+                        return stop.value
+                    self._join(running, stop.value)
+                else:
+                    self._serve(running, request)
+                if self._pool is not None and self._pool.size > 1 and (self._queue or self._pool.busy):
+                    self._exchange(0.0)  # keep the workers fed while other tasks think
+            else:
+                self._exchange(TICK_SECONDS)
+
+    def close(self) -> None:
+        if self._pool is not None:
+            pool, self._pool = self._pool, None
+            pool.close()
+
+    def _next_ready(self) -> _Running | None:
+        if self._ready:
+            return self._ready.popleft()
+        workers = max(self._pool.size if self._pool else 1, 1)
+        while self._unstarted and len(self._queue) < QUEUED_PER_WORKER * workers * min(self._affordable(), 16):
+            if running := next(self._unstarted[-1], None):
+                return running
+            self._unstarted.pop()
+        return None
+
+    def _serve(self, running: _Running, request: Ask | Recall | Fork) -> None:
+        if isinstance(request, Ask):
+            self._ask(running, request)
+        elif isinstance(request, Fork):
+            self._fork(running, request)
+        else:
+            running.answer = self._store.recall(running.name + request.trail)
+            self._ready.appendleft(running)
+
+    def _ask(self, running: _Running, ask: Ask) -> None:
+        self.activity.stage = ask.stage
+        running.answer, running.missing = [None] * len(ask.points), 0
+        for i, point in enumerate(ask.points):
+            key = point.key
+            if (stored := self._store.find(key)) is not None:
+                running.answer[i] = point, stored
+                continue
+            if key not in self._wanted:
+                origin = (running.name + ask.trail[0], ask.trail[1] + i) if ask.trail and not point.repeat else None
+                self._wanted[key], self._queue[key] = (origin, []), point
+            self._wanted[key][1].append((running, i))
+            running.missing += 1
+        if not running.missing:
+            self._ready.append(running)
+
+    def _fork(self, running: _Running, fork: Fork) -> None:
+        running.answer, running.missing = dict.fromkeys(fork.tasks), len(fork.tasks)
+        running.forks += 1
+        prefix = f"{running.name}{running.forks}"
+        self._unstarted.append(_Running(f"{prefix}:{key}/", task, running, key) for key, task in fork.tasks.items())
+        if running.parent is None:
+            self.activity.tasks, self.activity.tasks_done = len(fork.tasks), 0
+        if not fork.tasks:
+            self._ready.append(running)
+
+    def _join(self, child: _Running, value: Any) -> None:
+        assert child.parent is not None
+        self._deliver(child.parent, child.key, value)
+        if child.parent.parent is None:
+            self.activity.tasks_done += 1
+
+    def _deliver(self, running: _Running, slot: int | str, value: Any) -> None:
+        running.answer[slot] = value
+        running.missing -= 1
+        if not running.missing:
+            self._ready.append(running)
+
+    def _exchange(self, timeout: float) -> None:
+        if self._pool is None:
+            stage, self.activity.stage = self.activity.stage, "starting workers"
+            self._on_tick(self.activity)
+            self._pool, self.activity.stage = self._open_pool(), stage
+        self._dispatch(self._pool)
+        harvests = self._pool.collect(timeout, len(self._queue))
+        for harvest in harvests:
+            self._receive(harvest)
+        if harvests and self._pool.size > 1:
+            self._dispatch(self._pool)
+
+    def _affordable(self) -> int:
+        """How many points one batch may hold, by measured times. Until there are some, one."""
+        each = self.activity.seconds_each
+        return 1 if each is None else int(min(max(BATCH_SECONDS / max(each, 1e-9), 1), LARGEST_BATCH))
+
+    def _dispatch(self, pool: Pool) -> None:
+        while self._queue and pool.idle:
+            # Share out what waits, but never in parts so small that the call costs more than the points.
+            worth_a_call = CALL_SECONDS / max(self.activity.seconds_each or CALL_SECONDS, 1e-9)
+            share = max(
+                math.ceil(len(self._queue) / pool.idle if pool.busy == 0 else len(self._queue) / pool.size),
+                int(worth_a_call),
+            )
+            size = min(self._affordable(), share, len(self._queue))
+            pool.submit([self._queue.popitem(last=False)[1] for _ in range(size)])
+
+    def _receive(self, harvest: Harvest) -> None:
+        finished = [(point, evaluation, self._wanted[point.key][0]) for point, evaluation in harvest.finished]
+        self._store.add(finished, harvest.reply)
+        for point, evaluation in harvest.finished:
+            for running, i in self._wanted.pop(point.key)[1]:
+                self._deliver(running, i, (point, evaluation))
+            self._note(evaluation)
+        if len(harvest.finished) < len(harvest.sent):
+            for point in reversed(harvest.sent):
+                if point.key in self._wanted:
+                    self._queue[point.key] = point
+                    self._queue.move_to_end(point.key, last=False)
+
+    def _note(self, evaluation: Evaluation) -> None:
+        activity = self.activity
+        activity.evaluated += 1
+        activity.model_seconds += evaluation.seconds
+        if evaluation.status != "ok":
+            activity.failures[evaluation.status] += 1
+        else:  # failures often return at once, and say nothing of what a solution costs
+            # Averaging logarithms lets one compilation fade fast.
+            before, now = activity.seconds_each, max(evaluation.seconds, 1e-7)
+            weight = max(0.1, 1 / (1 + next(self._timed)))
+            activity.seconds_each = now if before is None else before ** (1 - weight) * now**weight
+
+    def _tick(self) -> None:
+        if self._clock() - self._ticked >= TICK_SECONDS:
+            self._ticked = self._clock()
+            if self._pool is not None:
+                self.activity.workers, self.activity.busy = self._pool.size, self._pool.busy
+            self._on_tick(self.activity)

@@ -1,0 +1,96 @@
+"""Sends a model to workers. A worker runs exactly the code that the run began with, shared file system or not."""
+
+import os
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import cloudpickle
+
+from estimation.errors import InputError, RunError
+from estimation.problem.fingerprint import file_digest, is_library, is_users_module
+from estimation.problem.model_source import ModelSource
+
+LARGEST_SHIPPED = 50 * 2**20  # bytes for one file; a larger one must be on the workers' file system
+
+
+@dataclass(frozen=True)
+class Shipment:
+    source: ModelSource  # without its live function
+    digests: dict[str, str]
+    contents: dict[str, bytes]
+    function: bytes = b""
+    import_path: tuple[str, ...] = ()
+
+    @classmethod
+    def pack(cls, source: ModelSource) -> "Shipment":
+        small = {name: path for name, path in source.files.items() if path.stat().st_size <= LARGEST_SHIPPED}
+        contents = {name: path.read_bytes() for name, path in small.items()}
+        if source.kind != "object":
+            return cls(source, source.digests, contents)
+        path = tuple(os.path.abspath(folder) for folder in sys.path if not is_library(folder or "."))
+        return cls(
+            replace(source, function=None), source.digests, contents, pickled(source.function, source.label), path
+        )
+
+    def unpack(self, scratch: Path) -> ModelSource:
+        source = self.source
+        if not (source.workdir.is_dir() and all(self._is_intact(name) for name in source.files)):
+            source = self._copied_to(scratch)
+        if source.kind != "object":
+            return source
+        sys.path[:0] = [folder for folder in self.import_path if folder not in sys.path]
+        return replace(source, function=cloudpickle.loads(self.function))
+
+    def _is_intact(self, name: str) -> bool:
+        path = self.source.files[name]
+        return path.is_file() and file_digest(path) == self.digests[f"file {name}"]
+
+    def _copied_to(self, scratch: Path) -> ModelSource:
+        source = self.source
+
+        def moved(path: Path) -> Path:
+            return scratch / path.relative_to(path.anchor)
+
+        for name, path in source.files.items():
+            if moved(path).exists():  # another of the run's models has it too
+                continue
+            moved(path).parent.mkdir(parents=True, exist_ok=True)
+            if name in self.contents:
+                moved(path).write_bytes(self.contents[name])
+                moved(path).chmod(0o700)
+            elif self._is_intact(name):
+                moved(path).symlink_to(path)
+            else:
+                raise RunError(f"{path} is missing or changed on {os.uname().nodename}, and is too large to send.")
+        moved(source.workdir).mkdir(parents=True, exist_ok=True)
+        for entry in source.workdir.glob("*"):  # data that we do not know of stays in reach, if it is there at all
+            if not os.path.lexists(moved(entry)):
+                moved(entry).symlink_to(entry)
+        return replace(
+            source,
+            kind="file" if source.kind == "installed" and "." in source.module else source.kind,
+            workdir=moved(source.workdir),
+            path=source.path and moved(source.path),
+            root=source.root and moved(source.root),
+            files={name: moved(path) for name, path in source.files.items()},
+        )
+
+
+def pickled(value: object, label: str) -> bytes:
+    """The user's own modules go by value, so workers see them as they are in memory and not as they are on disk."""
+    owners = {getattr(value, "__module__", None), getattr(getattr(value, "func", None), "__module__", None)}
+    modules = [sys.modules[name] for name in owners if name in sys.modules and is_users_module(name)]
+    modules = [module for module in modules if module.__name__ not in cloudpickle.list_registry_pickle_by_value()]
+    try:
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+        return bytes(cloudpickle.dumps(value))
+    except Exception as error:
+        raise InputError(
+            f"{label} cannot be sent to the workers: {error}. Open files and connections inside the model, "
+            "or put it in a file and name that, or use workers=0."
+        ) from None
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)

@@ -1,0 +1,113 @@
+"""The process behind one Ray actor. It leaves a trail on its node, so that its death can be explained."""
+
+import ctypes
+import faulthandler
+import os
+import re
+import shutil
+import signal
+import sys
+import tempfile
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import cloudpickle
+
+from estimation.errors import InputError, RunError
+from estimation.execution.shipment import Shipment
+from estimation.execution.threads import LIBRARY_VARIABLES, thread_limit
+from estimation.execution.watchdog import Watchdog
+from estimation.execution.workbench import Reply, Workbench
+from estimation.problem.evaluation import Limits, Point, Setting
+from estimation.problem.fingerprint import OUR_PACKAGE
+
+MOST_PRINTED = 2**16  # bytes of a model's output that one batch brings back
+
+
+@dataclass(frozen=True)
+class Remains:
+    """What a dead worker left."""
+
+    index: int | None  # the point of its batch that it was evaluating, if any
+    timed_out: bool
+    fault: str  # the fatal signal's name, if it was one that a process brings on itself
+    stack: str
+    printed: str
+
+
+class Worker:
+    def __init__(self) -> None:
+        self._stack = ExitStack()
+        self._settings: dict[str, Setting] = {}
+
+    def start(self, models: Mapping[str, tuple[Shipment, Limits]], began: float, temp: str) -> tuple[str, str]:
+        """Load the models. Returns this worker's folder, and why it cannot work, if so."""
+        threads = max(limits.cpus for _, limits in models.values())
+        os.environ.update(dict.fromkeys(LIBRARY_VARIABLES, str(threads)))
+        if "numba" not in sys.modules:
+            os.environ["NUMBA_NUM_THREADS"] = str(threads)
+        self._folder = folder = Path(tempfile.mkdtemp(prefix="smm-worker-", dir=temp if os.path.isdir(temp) else None))
+        self._output = os.open(folder / "output", os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
+        self._index = os.open(folder / "index", os.O_RDWR | os.O_CREAT, 0o600)
+        report = self._stack.enter_context((folder / "fault").open("wb"))
+        for stream in (1, 2):
+            os.dup2(self._output, stream)
+        self._libc = ctypes.CDLL(None)
+        faulthandler.enable(report, all_threads=False)
+        # Ray turns SIGTERM into SystemExit, which would look as if the model had called sys.exit.
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        try:
+            sources = {role: (shipment.unpack(folder / "code"), limits) for role, (shipment, limits) in models.items()}
+            self._bench = Workbench(sources, began, Watchdog(report), folder)
+        except (InputError, RunError, ImportError) as error:
+            return str(folder), f"A worker on {os.uname().nodename} could not load the model: {error}"
+        self._stack.enter_context(thread_limit(threads))
+        return str(folder), ""
+
+    def evaluate(self, settings: dict[str, bytes], batch: list[tuple[str, tuple[float, ...]]]) -> Reply:
+        """`settings` are those of the batch that this worker has not been sent before."""
+        self._settings.update({key: cloudpickle.loads(setting) for key, setting in settings.items()})
+        reply = self._bench.evaluate([Point(self._settings[key], values) for key, values in batch], self._mark)
+        self._mark(-1)
+        sys.stdout.flush()
+        sys.stderr.flush()
+        self._libc.fflush(None)
+        if os.fstat(self._output).st_size:
+            reply = replace(reply, printed=_tail(self._folder / "output"))
+            os.ftruncate(self._output, 0)
+        return reply
+
+    def _mark(self, index: int) -> None:
+        os.pwrite(self._index, b"%-12d" % index, 0)
+
+    def stop(self) -> None:
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def _tail(path: Path) -> str:
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - MOST_PRINTED))
+        return file.read().decode(errors="replace")
+
+
+def examine(folder: str) -> Remains:
+    """Read and remove a dead worker's trail. This runs on the node where it died."""
+    trail, index, fault, printed = Path(folder), -1, "", ""
+    with suppress(OSError, ValueError):
+        fault, printed = _tail(trail / "fault"), _tail(trail / "output")
+        index = int((trail / "index").read_text())
+    shutil.rmtree(trail, ignore_errors=True)
+    signal_name = re.search(r"Fatal Python error: (.*)", fault)
+    # The main thread comes last. Its frames run from the innermost outwards, and the model's end where ours begin.
+    frames = re.findall(r"  File .*", fault.rpartition("most recent call first")[2])
+    ours = [i for i, frame in enumerate(frames) if f"{OUR_PACKAGE}/execution/" in frame]
+    stack = "\n".join(reversed(frames[: ours[0]])) if ours else ""
+    return Remains(
+        index if index >= 0 else None,
+        fault.startswith("Timeout"),
+        signal_name[1] if signal_name else "",
+        stack,
+        printed,
+    )

@@ -1,0 +1,197 @@
+"""Imports a user's model: always the code that is on disk now, and without leaving it in the caller's way."""
+
+import importlib
+import importlib.util
+import inspect
+import os
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import reduce
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from estimation.errors import InputError, suggestion
+from estimation.problem.file_watch import inputs_among, watching
+from estimation.problem.fingerprint import OUR_PACKAGE, digest, is_library, is_users_module
+from estimation.problem.model_source import ModelSource
+from estimation.problem.numba_cache import NumbaCache
+
+_loaded: dict[str, "LoadedModel"] = {}  # so that a notebook's second run of unchanged code compiles nothing
+
+
+class LoadedModel:
+    """A model's function or class. Call it inside `active()`, where its own modules and folder are in place."""
+
+    def __init__(self, source: ModelSource, scratch: Path | None = None) -> None:
+        self.source = source
+        self.function: Any = source.function
+        self.cache = None if source.kind == "object" else NumbaCache(source.files.values(), source.digests, scratch)
+        self._modules: dict[str, ModuleType] = {}
+        self._tops: set[str] = set()  # the top-level module names that are this model's own
+        if source.root is not None and (source.kind == "file" or not is_library(source.root)):
+            files = [file for file in source.files.values() if file.suffix == ".py"]
+            names = {file.relative_to(source.root).parts[0] for file in files if file.is_relative_to(source.root)}
+            names |= {file.stem for file in files if source.path is not None and file.parent == source.path.parent}
+            self._tops = {name for name in (n.removesuffix(".py") for n in names) if not _is_taken(name)}
+
+    def _is_own(self, name: str) -> bool:
+        return name in self._modules or name.partition(".")[0] in self._tops
+
+    @contextmanager
+    def active(self, workdir: Path) -> Iterator[None]:
+        with ExitStack() as stack:
+            stack.callback(os.chdir, os.getcwd())
+            os.chdir(workdir)
+            if self.cache is not None:
+                stack.enter_context(numba_cache_in(self.cache.folder))
+            if self.source.kind == "file" or self._tops:
+                stack.enter_context(self._own_modules())
+            yield
+
+    @contextmanager
+    def _own_modules(self) -> Iterator[None]:
+        """Two models may both be called `model`, and the caller may have imported an older one."""
+        assert self.source.root is not None and self.source.path is not None
+        clashes = any(name in sys.modules for name in (*self._tops, *self._modules))
+        hidden = {name: sys.modules.pop(name) for name in list(sys.modules) if self._is_own(name)} if clashes else {}
+        sys.modules.update(self._modules)
+        count, path, bytecode = len(sys.modules), sys.path[:], sys.dont_write_bytecode
+        sys.path[:] = [str(self.source.root), *path, str(self.source.path.parent)]
+        sys.dont_write_bytecode = True  # bytecode is stamped to the second, so it can hide a quick edit
+        try:
+            yield
+        finally:
+            if len(sys.modules) != count:
+                self._modules = {name: module for name, module in list(sys.modules.items()) if self._is_own(name)}
+            for name in self._modules:
+                sys.modules.pop(name, None)
+            sys.modules.update(hidden)
+            sys.path[:], sys.dont_write_bytecode = path, bytecode
+
+    def import_model(self) -> None:
+        source = self.source
+        importlib.invalidate_caches()
+        with self.active(source.workdir):
+            before, path = set(sys.modules), sys.path[:]
+            try:
+                module = self._import_module()
+            except (Exception, SystemExit) as error:
+                raise InputError(f"importing {source.label} failed:\n\n{users_traceback(error)}") from None
+            finally:
+                added = [folder for folder in sys.path if folder not in path]  # by the model itself
+                for name in set(sys.modules) - before:
+                    file = getattr(sys.modules[name], "__file__", None) or ""
+                    if file.endswith(".py") and any(
+                        Path(file).resolve().is_relative_to(Path(f).resolve()) for f in added
+                    ):
+                        self._modules.update({name: sys.modules[name]} if is_users_module(name) else {})
+        try:
+            self.function = reduce(getattr, source.attribute.split("."), module)
+        except AttributeError:
+            names = [name for name, item in vars(module).items() if callable(item) and not name.startswith("_")]
+            where = source.label.rpartition(":")[0]
+            raise InputError(
+                f"{where} defines no '{source.attribute}'. {suggestion(source.attribute, names)}"
+            ) from None
+        if not callable(self.function):
+            raise InputError(f"{source.label} is a {type(self.function).__name__}. Name a function or a class.")
+
+    def _import_module(self) -> ModuleType:
+        source, name = self.source, self.source.module
+        if source.kind == "installed" or "." in name:
+            return importlib.import_module(name)
+        assert source.path is not None
+        name = f"model_{name}" if _is_taken(name) else name
+        self._tops.add(name)
+        file = source.path / "__init__.py" if source.path.is_dir() else source.path
+        spec = importlib.util.spec_from_file_location(name, file)
+        assert spec is not None and spec.loader is not None
+        sys.modules[name] = module = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        return module
+
+
+def _is_taken(name: str) -> bool:
+    return name in sys.stdlib_module_names or name in ("estimation", "__main__") or not is_users_module(name)
+
+
+@contextmanager
+def numba_cache_in(folder: Path) -> Iterator[None]:
+    def point_at(value: str | None) -> None:
+        os.environ.pop("NUMBA_CACHE_DIR", None)
+        os.environ.update({"NUMBA_CACHE_DIR": value} if value else {})
+        if config := sys.modules.get("numba.core.config"):
+            config.CACHE_DIR = value or ""  # type: ignore[attr-defined]
+
+    before = os.environ.get("NUMBA_CACHE_DIR")
+    point_at(str(folder))
+    try:
+        yield
+    finally:
+        point_at(before)
+
+
+def load_model(source: ModelSource, scratch: Path | None = None) -> LoadedModel:
+    if source.kind in ("object", "command"):
+        return LoadedModel(source, scratch)
+    key = digest([source.path, source.attribute, source.workdir, source.digests])
+    if key not in _loaded:
+        loaded = LoadedModel(source, scratch)
+        loaded.import_model()
+        _loaded[key] = loaded
+    return _loaded[key]
+
+
+def examined(source: ModelSource) -> ModelSource:
+    """The source with what importing it shows: the other files that it reads, and the options that it takes."""
+    if source.kind == "command":
+        return source
+    opened: set[str] = set()
+    began = time.time()
+    with watching(opened):
+        loaded = load_model(source)
+    read = {os.path.relpath(path, source.workdir): path for path in inputs_among(opened, began)}
+    if (fuller := source.including(read)) is not source:
+        # Such files can end up in compiled code, so the cache must be keyed on them too: forget this import.
+        del _loaded[next(key for key, other in _loaded.items() if other is loaded)]
+        loaded = load_model(source := fuller)
+    return replace(source, keywords=Signature(loaded.function).options)
+
+
+class Signature:
+    """What a model takes besides `params`."""
+
+    def __init__(self, function: Any) -> None:
+        self.is_class = isinstance(function, type)
+        label = getattr(function, "__name__", type(function).__name__)
+        try:
+            arguments = list(inspect.signature(getattr(function, "py_func", function)).parameters.values())
+        except (TypeError, ValueError):  # compiled code may not say
+            arguments = [inspect.Parameter("params", inspect.Parameter.POSITIONAL_ONLY)]
+        if self.is_class and not any("__call__" in vars(base) for base in function.__mro__):
+            raise InputError(f"the class {label} needs a method __call__(self, params) that returns the moments.")
+        if not self.is_class:
+            if not arguments or arguments[0].kind in (arguments[0].KEYWORD_ONLY, arguments[0].VAR_KEYWORD):
+                raise InputError(f"{label} must take the dict of parameters first, as in {label}(params).")
+            arguments = arguments[1:]
+        named = [a for a in arguments if a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY)]
+        self.takes_seed = any(a.name == "seed" for a in named)
+        self.required = [a.name for a in named if a.default is a.empty and a.name != "seed"]
+        takes_any = any(a.kind == a.VAR_KEYWORD for a in arguments)
+        self.options = None if takes_any else frozenset(a.name for a in named) - {"seed"}
+
+
+def users_traceback(error: BaseException) -> str:
+    """The traceback without the frames that are ours or the import system's."""
+    report = traceback.TracebackException.from_exception(error)
+
+    def is_ours(file: str) -> bool:
+        return "importlib" in file or (file.startswith(f"{OUR_PACKAGE}{os.sep}") and "_bundled" not in file)
+
+    report.stack[:] = [frame for frame in report.stack if not is_ours(frame.filename)]
+    return "".join(report.format()).rstrip()

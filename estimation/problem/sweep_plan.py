@@ -1,0 +1,242 @@
+"""The cells of a sweep: what each changes, checked by name before anything runs."""
+
+import math
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from estimation.errors import InputError, suggestion
+from estimation.problem.arrays import Array
+from estimation.problem.build import check_options, target_table, weighting_choice
+from estimation.problem.covariance import checked_covariance
+from estimation.problem.limits import MAX_SWEEP_CELLS
+from estimation.problem.problem import Problem
+from estimation.problem.spec import Axis, Case
+from estimation.problem.targets import Targets
+from estimation.problem.weighting import standard_errors
+
+# In the order in which they are applied, so that a table is in place before one of its targets is moved.
+KINDS = ("table", "weighting", "target", "without", "parameter", "option", "seed")
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    kind: Literal["table", "weighting", "target", "without", "parameter", "option", "seed"]
+    name: str
+    value: Any
+    depth: int | None = 0  # of the stage that it is made to; None for all
+    scale: float = 0.0  # a target becomes value + scale * target, so that a grid can scale another table's
+
+    @property
+    def axis(self) -> str:
+        return f"{self.kind}.{self.name}" if self.kind in ("target", "parameter", "option") else self.kind
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    name: str
+    changes: tuple[Change, ...]
+
+    def applied_to(self, stage: Problem) -> Problem:
+        """The stage with this cell's changes; the very same object if it has none."""
+        for change in sorted(self.changes, key=lambda change: KINDS.index(change.kind)):
+            if change.depth in (None, stage.depth):
+                stage = _changed(stage, change)
+        return stage
+
+
+def _changed(problem: Problem, change: Change) -> Problem:
+    targets = problem.targets
+    match change.kind:
+        case "table":
+            return _with_table(problem, change.value)
+        case "weighting":
+            choice = change.value
+            return problem.retargeted(weighting_choice=choice if isinstance(choice, str) else _subset(*choice, targets))
+        case "parameter":
+            inherited = tuple(name for name in problem.inherited if name != change.name)
+            return replace(
+                problem, parameters=problem.parameters.fixing({change.name: change.value}), inherited=inherited
+            )
+        case "option":
+            return replace(problem, options={**problem.options, change.name: change.value})
+        case "seed":
+            return replace(problem, seed=change.value)
+    if change.name not in targets.names:
+        raise InputError(f"This cell's table has no target '{change.name}'.")
+    here = np.array(targets.names) == change.name
+    if change.kind == "without":
+        weights = np.where(here, 0.0, 1.0 if targets.weights is None else targets.weights)
+        return problem.retargeted(targets=replace(targets, weights=weights))
+    values = np.where(here, change.value + change.scale * targets.values, targets.values)
+    return problem.retargeted(targets=replace(targets, values=values))
+
+
+def _subset(matrix: Array, names: tuple[str, ...], targets: Targets) -> Array:
+    index = {name: i for i, name in enumerate(names)}
+    if absent := [name for name in targets.names if name not in index]:
+        raise InputError(f"'{absent[0]}' has no row in the baseline's covariance or weighting matrix.")
+    order = [index[name] for name in targets.names]
+    return matrix[np.ix_(order, order)]
+
+
+def _with_table(problem: Problem, table: Targets) -> Problem:
+    """Errors that the table lacks are the baseline's, and so is the kind of weighting, even if it was a default."""
+    names = problem.targets.names
+    if table.se is None and problem.targets.se is not None:
+        known = dict(zip(names, problem.targets.se, strict=True))
+        table = replace(table, se=np.array([known.get(name, np.nan) for name in table.names]))
+    matrices = {
+        "covariance": problem.covariance,
+        "weighting_choice": problem.weighting_choice,
+        "first_step": problem.first_step,
+    }
+    changes: dict[str, Any] = {k: _subset(m, names, table) for k, m in matrices.items() if isinstance(m, np.ndarray)}
+    if "covariance" in changes:
+        checked_covariance(changes["covariance"], table.names, table.se, "the baseline's covariance")
+    if problem.weighting_choice is None:
+        changes["weighting_choice"] = problem.weighting.kind
+    return problem.retargeted(targets=table, **changes)
+
+
+def sweep_tables(problem: Problem) -> dict[str, Targets]:
+    tables = problem.sweep.tables
+    return {name: target_table(problem.document, ("sweep", "tables", name), given) for name, given in tables.items()}
+
+
+def sweep_weightings(problem: Problem) -> dict[str, str | Array | None]:
+    return {
+        Path(given).stem if isinstance(given, str | os.PathLike) else f"matrix {i}": weighting_choice(
+            problem.document, ("sweep", "weighting"), given, problem.targets
+        )
+        for i, given in enumerate(problem.sweep.weighting, 1)
+    }
+
+
+def with_flags(problem: Problem, targets: str | None, leave_one_out: bool) -> Problem:
+    """The problem with `--targets 10%` and `--leave-one-out` added to its sweep."""
+    sweep = problem.sweep.model_copy(update={"leave_one_out": True}) if leave_one_out else problem.sweep
+    if targets is not None:
+        match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(%|se)\s*", targets)
+        if not match or not float(match[1]):
+            raise InputError(f"--targets {targets}: say how far to move each target either way, as in 10% or 1se.")
+        size, used = float(match[1]), problem.weighting.used
+        axis = Axis(se=[-size, size]) if match[2] == "se" else Axis(scale=[(100 - size) / 100, (100 + size) / 100])
+        axes = {name: axis for name, is_used in zip(problem.targets.names, used, strict=True) if is_used}
+        sweep = sweep.model_copy(update={"targets": sweep.targets | axes})
+    return replace(problem, sweep=sweep)
+
+
+def plan_cells(problem: Problem) -> list[Cell]:
+    """Every cell but the baseline."""
+    axes = [axis for axis in _axes(problem) if axis]
+    is_grid = problem.sweep.combine == "grid"
+    count = math.prod(map(len, axes)) if is_grid else sum(map(len, axes))
+    if count > MAX_SWEEP_CELLS:
+        raise InputError(
+            f"{problem.document.place('sweep')}: this sweep has {count:,} cells, and the limit is "
+            f"{MAX_SWEEP_CELLS:,}. Use fewer values{', or `combine: one_at_a_time`' if is_grid else ''}."
+        ) from None
+    cells = [cell for axis in axes for cell in axis]
+    if is_grid and axes:
+        cells = [
+            Cell(", ".join(cell.name for cell in row), tuple(change for cell in row for change in cell.changes))
+            for row in product(*axes)
+        ]
+    names = Counter(["baseline", *(cell.name for cell in cells)])
+    if repeated := [name for name, times in names.items() if times > 1]:
+        raise InputError(f"{problem.document.place('sweep')}: the sweep has the cell '{repeated[0]}' twice. Keep one.")
+    return cells
+
+
+def _axes(problem: Problem) -> Iterator[list[Cell]]:
+    sweep, document = problem.sweep, problem.document
+    for name, axis in sweep.targets.items():
+        yield list(_target_cells(problem, name, axis))
+    for name, axis in sweep.parameters.items():
+        yield list(_parameter_cells(problem, name, axis))
+    for name, options in sweep.options.items():
+        depth = _option_stage(problem, ("sweep", "options"), name).depth
+        yield [Cell(f"{name}={value}", (Change("option", name, value, depth),)) for value in options.values]
+    tables = [Cell(f"table={name}", (Change("table", name, table),)) for name, table in sweep_tables(problem).items()]
+    weightings = [
+        Cell(f"weighting={name}", (Change("weighting", name, w if isinstance(w, str) else (w, problem.targets.names)),))
+        for name, w in sweep_weightings(problem).items()
+    ]
+    for cell in tables + weightings:
+        with document.at("sweep", "tables" if cell in tables else "weighting"):
+            cell.applied_to(problem)
+    yield tables
+    yield weightings
+    yield [Cell(name, _case_changes(problem, name, case)) for name, case in sweep.cases.items()]
+    used = [name for name, is_used in zip(problem.targets.names, problem.weighting.used, strict=True) if is_used]
+    yield [Cell(f"without {name}", (Change("without", name, None),)) for name in used if sweep.leave_one_out]
+    yield [Cell(f"seed={seed}", (Change("seed", "seed", seed, None),)) for seed in sweep.seeds]
+
+
+def _stage_with(problem: Problem, keys: tuple[str, ...], name: str) -> Problem:
+    """The latest stage that has this target or parameter."""
+    what = keys[-1]
+    known = [(stage, stage.targets.names if what == "targets" else stage.parameters.names) for stage in problem.stages]
+    for stage, names in reversed(known):
+        if name in names:
+            return stage
+    hint = suggestion(name, [each for _, names in known for each in names])
+    raise InputError(f"{problem.document.place(*keys, name)}: the spec has no {what[:-1]} '{name}' to sweep. {hint}")
+
+
+def _option_stage(problem: Problem, keys: tuple[str, ...], name: str) -> Problem:
+    sources = [source for source, _ in reversed(problem.models.values())]
+    check_options(problem.document, keys, {name: None}, sources)
+    return next((stage for stage in reversed(problem.stages) if stage.model.accepted({name: None})), problem)
+
+
+def _target_cells(problem: Problem, name: str, axis: Axis) -> Iterator[Cell]:
+    stage = _stage_with(problem, ("sweep", "targets"), name)
+    for factor in axis.scale or ():
+        yield Cell(f"{name}*{factor:.12g}", (Change("target", name, 0.0, stage.depth, factor),))
+    for value in axis.values or ():
+        yield Cell(f"{name}={value:.12g}", (Change("target", name, value, stage.depth),))
+    for steps in axis.se or ():
+        se = standard_errors(stage.targets, stage.covariance)[stage.targets.names.index(name)]
+        if not np.isfinite(se):
+            raise InputError(
+                f"{problem.document.place('sweep', 'targets', name)}: '{name}' has no standard error to be moved by. "
+                "Give it an `se` in the targets, or move it by `scale` or `values`."
+            )
+        yield Cell(f"{name}{steps:+.12g}se", (Change("target", name, steps * se, stage.depth, 1.0),))
+
+
+def _parameter_cells(problem: Problem, name: str, axis: Axis) -> Iterator[Cell]:
+    stage = _stage_with(problem, ("sweep", "parameters"), name)
+    baseline = stage.parameters.fixed.get(name, np.nan)
+    if axis.se or (axis.scale and np.isnan(baseline)):
+        place = problem.document.place("sweep", "parameters", name)
+        raise InputError(
+            f"{place}: give '{name}' a list of `values`. Only a parameter fixed in the spec can be scaled."
+        )
+    for value in [*(axis.values or ()), *(baseline * factor for factor in axis.scale or ())]:
+        yield Cell(f"{name}={value:.12g}", _parameter_changes(problem, ("sweep", "parameters"), name, value))
+
+
+def _parameter_changes(problem: Problem, keys: tuple[str, ...], name: str, value: float) -> tuple[Change, ...]:
+    """A parameter that several stages hold fixed is one number, so it changes in all of them."""
+    latest = _stage_with(problem, keys, name)
+    stages = [s for s in problem.stages if s is latest or (name in s.parameters.fixed and name not in s.inherited)]
+    return tuple(Change("parameter", name, value, stage.depth) for stage in stages)
+
+
+def _case_changes(problem: Problem, case_name: str, case: Case) -> tuple[Change, ...]:
+    keys = ("sweep", "cases", case_name)
+    return (
+        *(Change("target", n, v, _stage_with(problem, (*keys, "targets"), n).depth) for n, v in case.targets.items()),
+        *(c for n, v in case.parameters.items() for c in _parameter_changes(problem, (*keys, "parameters"), n, v)),
+        *(Change("option", n, v, _option_stage(problem, (*keys, "options"), n).depth) for n, v in case.options.items()),
+    )

@@ -1,0 +1,56 @@
+"""Writes that a kill cannot leave half done, and strict JSON."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from estimation.errors import InputError
+
+FORMAT = 1
+
+
+@contextmanager
+def replacing(path: Path, durable: bool = True) -> Iterator[Path]:
+    """Yields a temporary path, which takes the place of `path` once it is written."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".new-{path.name}")
+    try:
+        yield temporary
+        if durable:
+            with temporary.open("rb") as file:
+                os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def to_json(value: Any) -> bytes:
+    """NaN and infinities become null."""
+    return orjson.dumps(value, option=orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE)
+
+
+def write_json(path: Path, value: Any, durable: bool = True) -> None:
+    with replacing(path, durable) as temporary:
+        temporary.write_bytes(to_json(value))
+
+
+def read_json(path: Path) -> dict[str, Any] | None:
+    """One of a run's JSON files, or None if it is not there. A newer format is refused."""
+    try:
+        content = orjson.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read ({error}). Restore it from a copy.") from None
+    if not isinstance(content, dict) or not isinstance(content.get("format"), int):
+        raise InputError(f"{path} was not written by smm: it has no format number.")
+    if content["format"] > FORMAT:
+        raise InputError(
+            f"{path} is in format {content['format']}, and this version of smm-cluster reads up to format {FORMAT}. "
+            "Upgrade smm-cluster to open it."
+        )
+    return content

@@ -1,0 +1,155 @@
+"""Freezes a problem into its run directory: a spec that runs by itself, with its tables and a copy of its code."""
+
+import io
+import os
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ruamel.yaml import YAML
+
+from estimation.execution.shipment import LARGEST_SHIPPED
+from estimation.problem.fingerprint import is_library
+from estimation.problem.matrices import write_matrix
+from estimation.problem.model_source import LIVE, ModelSource
+from estimation.problem.parameters import Free
+from estimation.problem.problem import FinishedStage, Problem
+from estimation.problem.sweep_plan import sweep_tables, sweep_weightings
+from estimation.problem.targets import Targets, write_targets
+from estimation.record.directory import RunDirectory
+from estimation.record.files import replacing, write_json
+
+
+def own_files(source: ModelSource) -> list[Path]:
+    """The files that a run keeps a copy of: all but those of an installed package."""
+    return [path for path in source.files.values() if source.kind != "installed" or not is_library(path)]
+
+
+def code_root(sources: list[ModelSource]) -> Path:
+    """The folder that `code/` is a partial copy of."""
+    folders = [folder for source in sources for folder in (source.workdir, *(f.parent for f in own_files(source)))]
+    return Path(os.path.commonpath(folders))
+
+
+def copy_code(directory: RunDirectory, root: Path, files: list[Path]) -> None:
+    for file in files:
+        copy = directory.code / file.relative_to(root)
+        if copy == file:
+            continue
+        with replacing(copy, durable=False) as temporary:
+            if file.stat().st_size > LARGEST_SHIPPED:
+                temporary.symlink_to(file.resolve())
+            else:
+                shutil.copy2(file, temporary)
+                temporary.chmod(temporary.stat().st_mode | 0o200)
+
+
+def freeze(problem: Problem, directory: RunDirectory, root: Path) -> None:
+    (directory.code / problem.model.workdir.relative_to(root)).mkdir(parents=True, exist_ok=True)
+    _StageWriter(problem, directory, root).write()
+
+
+class _StageWriter:
+    def __init__(self, problem: Problem, top: RunDirectory, root: Path) -> None:
+        self._problem, self._top, self._root = problem, top, root
+        self._folder = top.path.joinpath(*["after"] * problem.depth)
+
+    def write(self) -> None:
+        problem = self._problem
+        function = problem.covariance_function
+        spec = {
+            "name": problem.name,
+            "labels": list(problem.labels),
+            "model": self._model(problem.model),
+            "workdir": self._in_code(problem.model.workdir),
+            "data": problem.document.data.get("data"),
+            "options": problem.options,
+            "parameters": {
+                name: _parameter(entry)
+                for name, entry in problem.parameters.entries.items()
+                if name not in problem.inherited
+            },
+            "constraints": list(problem.parameters.constraints),
+            "targets": self._targets(problem.targets, "targets.csv") if problem.targets.names else None,
+            "covariance": self._model(function) if function else self._matrix(problem.covariance, "covariance.csv"),
+            "weighting": self._matrix(problem.weighting_choice, "weighting.csv"),
+            "simulation_ratio": problem.simulation_ratio,
+            "search": problem.search.model_dump(exclude_unset=True, exclude_none=True)
+            | {"method": problem.search.method, "width": problem.search.batch_size},
+            "evaluation": problem.evaluation.model_dump(exclude_defaults=True),
+            "inference": problem.inference.model_dump(exclude_defaults=True, exclude={"first_step"})
+            | _present({"first_step": self._matrix(problem.first_step, "first_step.csv")}),
+            "seed": problem.seed,
+            "after": self._earlier(),
+            "counterfactuals": {name: _present(dict(each)) for name, each in problem.counterfactuals.items()},
+            "sweep": self._sweep(),
+        }
+        yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+        yaml.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
+        yaml.width = 120
+        yaml.dump(_plain(_present(spec)) | {"parameters": spec["parameters"]}, text)
+        with replacing(self._folder / "spec.yaml") as temporary:
+            temporary.write_text(text.getvalue(), encoding="utf-8")
+
+    def _in_code(self, path: Path) -> str:
+        return os.path.relpath(self._top.code / path.relative_to(self._root), self._folder)
+
+    def _model(self, source: ModelSource) -> Any:
+        if source.kind == "command":
+            return {"command": list(source.command)}
+        if source.kind == "file" and source.path is not None:
+            return f"{self._in_code(source.path)}:{source.attribute}"
+        return source.label if source.kind == "installed" else f"{LIVE} {source.label}"
+
+    def _targets(self, targets: Targets, name: str) -> str:
+        with replacing(self._folder / name) as temporary:
+            write_targets(targets, temporary)
+        return name
+
+    def _matrix(self, given: Any, name: str) -> str | None:
+        if given is None or isinstance(given, str):
+            return given
+        with replacing(self._folder / name) as temporary:
+            write_matrix(given, self._problem.targets.names, temporary)
+        return name
+
+    def _earlier(self) -> str | None:
+        earlier = self._problem.earlier
+        if isinstance(earlier, FinishedStage):
+            write_json(self._folder / "after" / "result.json", earlier.result)
+            return "after"
+        if earlier is None:
+            return None
+        freeze(earlier, self._top, self._root)
+        return "after/spec.yaml"
+
+    def _sweep(self) -> dict[str, Any]:
+        tables, weightings = sweep_tables(self._problem), sweep_weightings(self._problem)
+        return self._problem.sweep.model_dump(exclude_defaults=True, exclude={"tables", "weighting"}) | _present(
+            {
+                "tables": {n: self._targets(t, f"sweep/table-{i}.csv") for i, (n, t) in enumerate(tables.items(), 1)},
+                "weighting": [self._matrix(choice, f"sweep/{name}.csv") for name, choice in weightings.items()],
+            }
+        )
+
+
+def _parameter(entry: Free | float) -> Any:
+    if not isinstance(entry, Free):
+        return entry
+    return _present({"bounds": [entry.lower, entry.upper], "start": entry.start, "scale": "log" if entry.log else None})
+
+
+def _present(block: dict[str, Any]) -> dict[str, Any]:
+    return {key: v for key, v in block.items() if v is not None and not (isinstance(v, list | Mapping) and not v)}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {_plain(key) if isinstance(key, str | int | float) else LIVE: _plain(v) for key, v in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    return value if value is None or type(value) in (bool, int, float, str) else f"{LIVE} {type(value).__name__}"

@@ -1,0 +1,60 @@
+"""history.csv: a row for each distinct point of the problem, in the order in which they were asked for."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import orjson
+
+from estimation.problem.arrays import Array
+from estimation.problem.tables import unescape
+from estimation.problem.tables.delimited import quote, write_lines
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+LEADING = ("round", "stage", "status", "loss")
+
+
+class Row(NamedTuple):
+    round: int
+    stage: str
+    status: str
+    numbers: Array  # the loss, the parameters, the moments
+
+
+def distinct(names: Sequence[str], taken: Sequence[str], prefix: str) -> list[str]:
+    """Column names, with a prefix on those that another column already has."""
+    used = set(taken)
+    return [f"{prefix}.{name}" if name in used else name for name in names]
+
+
+def columns(parameters: Sequence[str], moments: Sequence[str]) -> list[str]:
+    first = [*LEADING, *distinct(parameters, LEADING, "parameter")]
+    return first + distinct(moments, first, "moment")
+
+
+def write_history(path: Path, header: Sequence[str], rows: Iterator[Row]) -> None:
+    def lines() -> Iterator[str]:
+        yield ",".join(map(quote, header))
+        for row in rows:
+            numbers = orjson.dumps(row.numbers, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].decode().replace("null", "")
+            yield f"{row.round},{row.stage},{row.status},{numbers}"
+
+    write_lines(path, lines(), header)
+
+
+def as_frame(header: Sequence[str], rows: Sequence[Row]) -> "pd.DataFrame":
+    import pandas as pd
+
+    numbers = np.array([row.numbers for row in rows]).reshape(len(rows), len(header) - 3)
+    leading = pd.DataFrame([row[:3] for row in rows], columns=list(header[:3]))
+    return pd.concat([leading, pd.DataFrame(numbers, columns=list(header[3:]))], axis=1)
+
+
+def read_history(path: Path) -> "pd.DataFrame":
+    import pandas as pd
+
+    frame = pd.read_csv(path, encoding="utf-8-sig", float_precision="round_trip", keep_default_na=False, na_values=[""])
+    return frame.rename(columns=unescape)

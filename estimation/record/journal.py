@@ -1,0 +1,177 @@
+"""The journal: every evaluation of a run, appended as it finishes. docs/run-directory.md gives the format."""
+
+import os
+import time
+import zlib
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+
+from estimation.errors import RunError
+from estimation.execution.scheduler import Origin
+from estimation.execution.workbench import Reply
+from estimation.problem.evaluation import Evaluation, Key, Point, Setting
+from estimation.problem.fingerprint import digest
+
+SYNC_SECONDS = 1.0
+LARGEST_LOG = 100 * 2**20  # bytes of what the model prints
+_PREFIX = len(b'{"crc":"00000000",')
+
+
+def encode(record: dict[str, Any]) -> bytes:
+    body = orjson.dumps(record, option=orjson.OPT_SERIALIZE_NUMPY)[1:]
+    return b'{"crc":"%08x",%s\n' % (zlib.crc32(body), body)
+
+
+def decode(line: bytes) -> dict[str, Any] | None:
+    """None for a line that is cut short or damaged."""
+    if line[:_PREFIX] != b'{"crc":"%08x",' % zlib.crc32(line[_PREFIX:-1]) or not line.endswith(b"\n"):
+        return None
+    record: dict[str, Any] = orjson.loads(line)
+    return record
+
+
+class Memory:
+    """Evaluations by their point, and by the search that asked for them. By itself it is a store with no file."""
+
+    def __init__(self) -> None:
+        self.evaluations: dict[Key, Evaluation] = {}
+        self._trails: dict[str, dict[int, Key]] = defaultdict(dict)
+
+    def _keep(self, key: Key, evaluation: Evaluation, origin: Origin) -> None:
+        self.evaluations[key] = evaluation
+        if origin:
+            self._trails[origin[0]][origin[1]] = key
+
+    def add(self, finished: list[tuple[Point, Evaluation, Origin]], reply: Reply) -> None:
+        for point, evaluation, origin in finished:
+            self._keep(point.key, evaluation, origin)
+
+    def find(self, key: Key) -> Evaluation | None:
+        return self.evaluations.get(key)
+
+    def recall(self, trail: str) -> dict[int, tuple[Key, Evaluation]]:
+        return {position: (key, self.evaluations[key]) for position, key in self._trails.get(trail, {}).items()}
+
+
+class Journal(Memory):
+    """What a journal file holds. It may be read while a run is writing it."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self.path = path
+        self.settings: dict[str, dict[str, Any]] = {}
+        self.data_files: dict[tuple[str, str], str] = {}  # digests, by model and path from its folder
+        self.damaged = 0  # whole lines that could not be used
+        self._names: dict[str, tuple[str, ...]] = {}
+        self._whole_bytes = 0
+        if path.exists():
+            with path.open("rb") as file:
+                self._read(file)
+
+    def _read(self, lines: Iterable[bytes]) -> None:
+        for line in lines:
+            if not line.endswith(b"\n"):
+                return
+            self._whole_bytes += len(line)
+            record = decode(line)
+            try:
+                self._take(record or {})
+            except (KeyError, TypeError, ValueError):
+                self.damaged += 1
+
+    def _take(self, record: dict[str, Any]) -> None:
+        kind = record["record"]
+        if kind == "evaluation":
+            key = (record["setting"], tuple(record["values"]), record.get("repeat", 0))
+            names, moments = self._names[record["names"]], np.array(record["moments"], float)
+            evaluation = Evaluation(record["status"], names, moments, record.get("message", ""), record["seconds"])
+            self._keep(key, evaluation, record.get("origin"))
+        elif kind == "names":
+            self._names[record["id"]] = tuple(record["names"])
+        elif kind == "setting":
+            self.settings[record["id"]] = record
+        elif kind == "data":
+            self.data_files[record["model"], record["path"]] = record["sha256"]
+
+
+class JournalWriter(Journal):
+    """The one writer, which holds the run's lock. It also keeps what the model prints, in `log`."""
+
+    def __init__(self, path: Path, log: Path) -> None:
+        super().__init__(path)
+        self._log = log
+        self._name_ids = {names: name_id for name_id, names in self._names.items()}
+        self._file = path.open("ab", buffering=0)
+        self._file.truncate(self._whole_bytes)  # drops a record that a kill cut short
+        self._synced, self._unsynced = time.monotonic(), False
+
+    def add(self, finished: list[tuple[Point, Evaluation, Origin]], reply: Reply) -> None:
+        lines: list[bytes] = []
+        for model, path, sha256 in reply.data_files:
+            if (model, path) not in self.data_files:
+                self.note_data(model, path, sha256)
+        for point, evaluation, origin in finished:
+            record = {
+                "record": "evaluation",
+                "setting": self._setting_id(point.setting, lines),
+                "values": point.values,
+                "status": evaluation.status,
+                "names": self._names_id(evaluation.names, lines),
+                "moments": evaluation.moments,
+                "seconds": round(evaluation.seconds, 7),
+            }
+            optional = {"message": evaluation.message, "repeat": point.repeat, "origin": origin}
+            lines.append(encode(record | {name: value for name, value in optional.items() if value}))
+        self._append(b"".join(lines))
+        super().add(finished, reply)
+        if reply.printed:
+            with self._log.open("a", encoding="utf-8", errors="replace") as log:
+                log.write(reply.printed if log.tell() < LARGEST_LOG else "")
+
+    def note_data(self, model: str, path: str, sha256: str) -> None:
+        self._append(encode({"record": "data", "model": model, "path": path, "sha256": sha256}))
+        self.data_files[model, path] = sha256
+
+    def _setting_id(self, setting: Setting, lines: list[bytes]) -> str:
+        if setting.key not in self.settings:
+            self.settings[setting.key] = record = {
+                "record": "setting",
+                "id": setting.key,
+                "model": setting.model,
+                "parameters": list(setting.parameters),
+                "seed": setting.seed,
+                "options": digest(setting.options),
+            }
+            lines.append(encode(record))
+        return setting.key
+
+    def _names_id(self, names: tuple[str, ...], lines: list[bytes]) -> str:
+        if (name_id := self._name_ids.get(names)) is None:
+            self._name_ids[names] = name_id = digest(names)[:12]
+            lines.append(encode({"record": "names", "id": name_id, "names": names}))
+        return name_id
+
+    def _append(self, data: bytes) -> None:
+        rest = memoryview(data)
+        try:
+            while rest:
+                rest = rest[self._file.write(rest) :]
+            self._unsynced |= bool(data)
+            self.sync()
+        except OSError as error:
+            raise RunError(f"{self.path} cannot be written: {error.strerror}. Make room, then resume.") from None
+
+    def sync(self, now: bool = False) -> None:
+        """A written record survives a kill at once, and a power cut from the next sync."""
+        if self._unsynced and (now or time.monotonic() - self._synced > SYNC_SECONDS):
+            os.fsync(self._file.fileno())
+            self._synced, self._unsynced = time.monotonic(), False
+
+    def close(self) -> None:
+        with self._file:
+            self.sync(now=True)

@@ -1,0 +1,178 @@
+"""Copies a run directory to MLflow. It runs as a process of its own, started by `tracking`.
+
+It asks the store what it already has and adds the rest, so it can be run again at any time and adds no duplicates.
+"""
+
+import fcntl
+import logging
+import os
+import select
+import sys
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import orjson
+from mlflow import MlflowClient
+from mlflow.entities import Metric, Param, RunTag, ViewType
+from mlflow.exceptions import MlflowException
+
+from estimation.record import mirror_content as content
+from estimation.record.directory import RunDirectory
+from estimation.record.files import read_json
+from estimation.record.tracking import database_file
+
+FOLLOW_SECONDS = 2.0
+RETRY_SECONDS = 30.0
+MOST_METRICS, MOST_PARAMS = 800, 100  # MLflow takes 1,000 entries in a call, of which 100 may be parameters
+STATES = {"converged": "FINISHED", "budget": "FINISHED", "unidentified": "FINISHED", "failed": "FAILED"}
+
+
+class Mirror:
+    def __init__(self, directory: RunDirectory, uri: str) -> None:
+        self._directory = directory
+        self._provenance = read_json(directory.provenance) or {}
+        with _setting_up(database_file(uri)):
+            self._client = MlflowClient(uri)
+            self._experiment = self._find_experiment(database_file(uri))
+            self._run = self._find_run()
+        logged = self._client.get_metric_history(self._run, content.BEST_LOSS)
+        self._last_step = max((metric.step for metric in logged), default=-1)
+        self._read_bytes = 0
+
+    def _find_experiment(self, database: Path | None) -> str:
+        name = self._provenance["name"]
+        if self._client.get_experiment_by_name(name) is None:
+            artifacts = database and (database.parent / "mlflow-artifacts").as_uri()
+            try:
+                self._client.create_experiment(name, artifacts, tags=content.EXPERIMENT_TAGS)
+            except MlflowException:
+                if self._client.get_experiment_by_name(name) is None:  # else another job was first
+                    raise
+        experiment = self._client.get_experiment_by_name(name)
+        if experiment.lifecycle_stage == "deleted":
+            raise MlflowException(f"the experiment '{name}' was deleted in MLflow; restore it or change `name:`")
+        return str(experiment.experiment_id)
+
+    def _search(self, tag: str, value: str) -> Iterator[Any]:
+        token = None
+        while True:
+            page = self._client.search_runs(
+                [self._experiment], f"tags.`{tag}` = '{value}'", ViewType.ACTIVE_ONLY, page_token=token
+            )
+            yield from page
+            if not (token := page.token):
+                return
+
+    def _find_run(self) -> str:
+        run = next(self._search(content.ID_TAG, self._provenance["id"]), None)
+        if run is None:
+            began = int(datetime.fromisoformat(self._provenance["created"]).timestamp() * 1000)
+            tags = {content.ID_TAG: self._provenance["id"]}
+            run = self._client.create_run(
+                self._experiment, began, tags, content.run_name(self._directory, self._provenance)
+            )
+        settings = {key: text for key, text in content.settings(self._directory).items() if key not in run.data.params}
+        self._log(run.info.run_id, params=settings, tags=content.tags(self._directory, self._provenance))
+        if self._directory.is_live():
+            self._client.update_run(run.info.run_id, "RUNNING")
+        return str(run.info.run_id)
+
+    def _log(
+        self, run: str, metrics: Sequence[Metric] = (), params: Mapping[str, str] = {}, tags: Mapping[str, str] = {}
+    ) -> None:
+        settings, labels = [Param(*pair) for pair in params.items()], [RunTag(*pair) for pair in tags.items()]
+        while metrics or settings or labels:
+            self._client.log_batch(run, metrics[:MOST_METRICS], settings[:MOST_PARAMS], labels[:MOST_PARAMS])
+            metrics, settings, labels = metrics[MOST_METRICS:], settings[MOST_PARAMS:], labels[MOST_PARAMS:]
+
+    def follow(self) -> None:
+        """Log the improvements of the loss that are new."""
+        with suppress(FileNotFoundError), self._directory.trace.open("rb") as file:
+            file.seek(self._read_bytes)
+            lines = [line for line in file if line.endswith(b"\n")]
+            metrics = []
+            for line in lines:
+                with suppress(ValueError):  # a line that a kill cut short
+                    entry = orjson.loads(line)
+                    if (step := entry["evaluations"]) > self._last_step:
+                        self._last_step, when = step, int(entry["time"] * 1000)
+                        metrics += [
+                            Metric(key, value, when, step) for key, value in content.step_metrics(entry).items()
+                        ]
+            self._log(self._run, metrics)
+            self._read_bytes += sum(map(len, lines))
+
+    def conclude(self) -> None:
+        self.follow()
+        if self._directory.is_live() and self._directory.read_progress().get("state") == "running":
+            return
+        result = read_json(self._directory.result)
+        if result is not None:
+            self._log_result(self._client.get_run(self._run), result)
+            self._log_cells(result.get("cells", {}))
+            for path in content.artifacts(self._directory):
+                folder = path.parent.relative_to(self._directory.path).as_posix()
+                self._client.log_artifact(self._run, str(path), None if folder == "." else folder)
+        self._client.set_terminated(self._run, STATES.get((result or {}).get("status", ""), "KILLED"))
+
+    def _log_result(self, run: Any, result: Mapping[str, Any], params: Mapping[str, str] = {}) -> None:
+        when, step = int(time.time() * 1000), max(result.get("evaluations") or 0, 0)
+        new = {
+            key: value for key, value in content.result_metrics(result).items() if run.data.metrics.get(key) != value
+        }
+        metrics = [Metric(key, value, when, step) for key, value in new.items()]
+        params = {key: text for key, text in params.items() if key not in run.data.params}
+        self._log(run.info.run_id, metrics, params, content.result_tags(result))
+
+    def _log_cells(self, cells: Mapping[str, Mapping[str, Any]]) -> None:
+        children = self._search("mlflow.parentRunId", self._run) if cells else ()
+        existing = {run.data.tags.get(content.CELL_TAG): run for run in children}
+        for name, cell in cells.items():
+            tag = content.shortened(name)
+            tags = {"mlflow.parentRunId": self._run, content.CELL_TAG: tag}
+            run = existing.get(tag) or self._client.create_run(self._experiment, tags=tags, run_name=tag)
+            if run.info.status == "RUNNING" or run.data.metrics.get("loss") != cell["loss"]:
+                self._log_result(run, cell, content.cell_settings(cell))
+                self._client.set_terminated(run.info.run_id, STATES[cell["status"]])
+
+
+@contextmanager
+def _setting_up(database: Path | None) -> Iterator[None]:
+    """Runs that start together would otherwise all create the tables of an empty SQLite file."""
+    if database is None:
+        yield
+        return
+    database.parent.mkdir(parents=True, exist_ok=True)
+    with database.with_name(f"{database.name}.lock").open("a") as lock:
+        with suppress(OSError):  # a file system without locks
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+
+
+def main(path: str) -> int:
+    logging.disable(logging.WARNING)
+    directory, uri = RunDirectory.at(path), os.environ["MLFLOW_TRACKING_URI"]
+    mirror, pause = None, 0.0
+    while True:
+        is_last = bool(select.select([sys.stdin], [], [], pause)[0])  # the run closes our input when it ends
+        try:
+            mirror = mirror or Mirror(directory, uri)
+            mirror.conclude() if is_last else mirror.follow()
+            pause = FOLLOW_SECONDS
+        except Exception as error:
+            mirror, pause = None, RETRY_SECONDS
+            if is_last:
+                print(str(error).strip() or type(error).__name__)
+                return 1
+        if is_last:
+            return 0
+
+
+if __name__ == "__main__":
+    status = main(sys.argv[1])
+    sys.stdout.flush()
+    os._exit(status)  # unloading MLflow takes half a second, for which the user would wait

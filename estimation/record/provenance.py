@@ -1,0 +1,106 @@
+"""What a run was made from, and whether a problem is still that one."""
+
+import os
+import platform
+import socket
+import uuid
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+from estimation.problem.fingerprint import digest, file_digest
+from estimation.problem.model_source import ModelSource
+from estimation.problem.problem import FinishedStage, Problem
+from estimation.record.directory import RunDirectory
+from estimation.record.files import FORMAT
+from estimation.record.frozen import own_files
+from estimation.record.journal import Journal
+
+PACKAGES = ("smm-cluster", "numpy", "scipy", "numba", "ray", "optuna", "mlflow")
+
+
+def new_provenance() -> dict[str, Any]:
+    return {"format": FORMAT, "id": uuid.uuid4().hex, "created": now(), "warnings": [], "starts": []}
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def this_machine() -> dict[str, Any]:
+    versions = {"python": platform.python_version()}
+    for package in PACKAGES:
+        try:
+            versions[package] = version(package)
+        except PackageNotFoundError:
+            continue
+    system = f"{platform.system()} {platform.release()} {platform.machine()}"
+    return {"host": socket.gethostname(), "system": system, "versions": versions}
+
+
+def describe_code(sources: Mapping[str, ModelSource], root: Path, directory: RunDirectory) -> dict[str, Any]:
+    models = {role: source.digests for role, source in sources.items()}
+    files = sorted({file.relative_to(root).as_posix() for source in sources.values() for file in own_files(source)})
+    where = {"root": str(root), "root_from_run": os.path.relpath(root, directory.path), "files": files}
+    return {"code_hash": digest(models), "models": models, "code": where}
+
+
+def identity(problem: Problem) -> dict[str, str]:
+    """A digest of each part of the spec that steers the search. The others may change when a run resumes."""
+    parts: dict[str, Any] = {}
+    for stage in problem.stages:
+        targets, earlier = stage.targets, stage.earlier
+        own = {
+            "parameters": [[name, getattr(e, "__dict__", e)] for name, e in stage.parameters.entries.items()],
+            "constraints": stage.parameters.constraints,
+            "options": stage.options,
+            "targets": [targets.names, targets.values, targets.se, targets.weights],
+            "covariance": stage.covariance,
+            "weighting": [stage.weighting_choice, stage.first_step],
+            "search": stage.search.model_dump(exclude={"max_evaluations", "width"}, exclude_defaults=True),
+            "search.width": stage.search.batch_size,
+            "evaluation.replications": stage.evaluation.replications,
+            "seed": stage.seed,
+            "after": earlier.passes_on if isinstance(earlier, FinishedStage) else earlier is not None,
+        }
+        parts |= {stage.role(name): value for name, value in own.items()}
+    return {name: digest(value)[:16] for name, value in parts.items()}
+
+
+def changes(stored: Mapping[str, Mapping[str, str]], sources: Mapping[str, ModelSource], journal: Journal) -> list[str]:
+    """The pieces of code and data that differ from those that gave a journal's moments, as in 'file model.py'."""
+    changed = []
+    for role, source in sources.items():
+        before = stored.get(role, {})
+        # A piece that only one side has is reached from a piece that both have, or is data for another sweep cell.
+        changed += [name for name, part in source.digests.items() if before.get(name, part) != part]
+        if before and ("entry point" in before) != ("entry point" in source.digests):
+            changed.append("entry point")
+    return list(dict.fromkeys(changed + changed_data(sources, journal)))
+
+
+def changed_data(sources: Mapping[str, ModelSource], journal: Journal) -> list[str]:
+    return [
+        f"file {path}"
+        for (role, path), sha256 in journal.data_files.items()
+        if role in sources and digest_if_there(sources[role].workdir / path) != sha256
+    ]
+
+
+def digest_if_there(path: Path) -> str:
+    return file_digest(path) if path.is_file() else ""
+
+
+def code_location(directory: RunDirectory, provenance: Mapping[str, Any]) -> Path:
+    """Where a resumed run finds its code: in the user's project, wherever that went, or else in the run's copy."""
+    code = provenance["code"]
+    if provenance.get("frozen"):
+        return Path(directory.code)
+    roots = [Path(code["root"]), Path(os.path.normpath(directory.path / code["root_from_run"]))]
+    present = [root for root in roots if root.is_dir() and all((root / file).is_file() for file in code["files"])]
+    for root in present:
+        if all(digest_if_there(root / file) == digest_if_there(directory.code / file) for file in code["files"]):
+            return root
+    return present[0] if present else Path(directory.code)

@@ -1,0 +1,102 @@
+"""Starts and ends the process that copies a run to MLflow. Whatever happens to that process, the run goes on."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from estimation.errors import InputError
+from estimation.record.directory import RUNS, RunDirectory
+from estimation.record.files import read_json
+
+QUIET = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+}
+# Unless the user chose otherwise. By default MLflow retries a dead server for minutes.
+IMPATIENT = {
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
+    "AWS_EC2_METADATA_DISABLED": "true",
+}
+SQLITE = "sqlite:///"
+
+
+def tracking_uri(given: str | os.PathLike[str] | bool | None) -> str | None:
+    """The store that the flag, the environment or the default names; None for `off`."""
+    chosen = os.fspath(given) if isinstance(given, str | os.PathLike) else os.environ.get("MLFLOW_TRACKING_URI")
+    if given is False or chosen == "off":
+        return None
+    chosen = chosen or f"{SQLITE}{RUNS / 'mlflow.db'}"
+    if chosen.startswith(SQLITE):
+        return SQLITE + os.path.abspath(chosen.removeprefix(SQLITE))
+    if chosen.endswith((".db", ".sqlite")) and "://" not in chosen:
+        return SQLITE + os.path.abspath(chosen)
+    if ("://" not in chosen or chosen.startswith("file:")) and not chosen.startswith("databricks"):
+        raise InputError(
+            f"'{chosen}' is not a store that MLflow accepts. For --tracking give `off`, a server such as "
+            "http://HOST:5000, or a database such as sqlite:///mlflow.db."
+        )
+    return chosen
+
+
+def tracking_of(directory: RunDirectory) -> str | None:
+    """What a stored run was started with, as a value for --tracking. None, the default, if that store is gone."""
+    stored: str = (read_json(directory.provenance) or {}).get("tracking", "off")
+    database = database_file(stored)
+    is_in_environment = without_secrets(os.environ.get("MLFLOW_TRACKING_URI", "")) == stored  # with its password
+    return None if is_in_environment or (database and not database.parent.is_dir()) else stored
+
+
+def without_secrets(uri: str) -> str:
+    parts = urlsplit(uri)
+    return uri if uri.startswith(SQLITE) else parts._replace(netloc=parts.netloc.rpartition("@")[2], query="").geturl()
+
+
+def database_file(uri: str) -> Path | None:
+    return Path(uri.removeprefix(SQLITE)) if uri.startswith(SQLITE) else None
+
+
+class Tracker:
+    """The mirror follows the run directory until its input closes, copies what is left, and ends."""
+
+    def __init__(self, directory: RunDirectory, uri: str) -> None:
+        self._uri = uri
+        self._errors = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the process)
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "estimation.record.mirror", str(directory.path)],
+            env=IMPATIENT | os.environ | QUIET | {"MLFLOW_TRACKING_URI": uri, "PYTHONPATH": _import_path()},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._errors,
+            text=True,
+            start_new_session=True,  # Ctrl-C is for the run; the mirror then records that it was stopped
+        )
+
+    def finish(self, patience: float | None) -> str:
+        """Why MLflow is behind, or nothing if it has the whole run."""
+        with self._errors, self._process:
+            try:
+                said, _ = self._process.communicate("", patience)
+            except subprocess.TimeoutExpired:
+                said = f"it did not answer in {patience:.0f} s"
+            finally:
+                self._process.kill()
+            if self._process.wait() == 0:
+                return ""
+            self._errors.seek(0)
+            lines = said.strip().splitlines() or self._errors.read().decode(errors="replace").strip().splitlines()[-1:]
+        reason = lines[0] if lines else "the copying process was ended"
+        secret = urlsplit(self._uri).netloc.rpartition("@")[0]
+        return (reason.replace(secret, "***") if secret else reason)[:300]
+
+
+def _import_path() -> str:
+    """On a cluster this package may have been shipped and not installed."""
+    home = Path(__file__).resolve().parents[2]
+    shipped = [] if home.name in ("site-packages", "dist-packages") else [str(home)]
+    return os.pathsep.join(filter(None, [*shipped, os.environ.get("PYTHONPATH")]))

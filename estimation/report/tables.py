@@ -1,0 +1,109 @@
+"""A result's tables, as rows of text and numbers."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from estimation.problem.tables.delimited import quote, write_lines
+from estimation.record.history import distinct
+
+Record = Mapping[str, Any]
+
+
+class Table(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]  # text, numbers, or None for what is not known
+
+
+def write_csv(path: Path, table: Table) -> None:
+    def cell(value: Any) -> str:
+        return quote(value) if isinstance(value, str) else "" if value is None or value != value else str(value)
+
+    rows = (table.header, *table.rows)
+    path.parent.mkdir(exist_ok=True)
+    write_lines(
+        path, (",".join(map(cell, row)) for row in rows), (c for row in rows for c in row if isinstance(c, str))
+    )
+
+
+def estimates(result: Record) -> Table:
+    errors, worst = result["standard_errors"] or {}, result["worst_case_standard_errors"] or {}
+    intervals = result["confidence_intervals"] or {}
+    rows = [
+        [name, value, errors.get(name), *(intervals.get(name) or (None, None)), worst.get(name)]
+        for name, value in result["estimates"].items()
+    ]
+    return Table(["parameter", "estimate", "se", "interval_low", "interval_high", "worst_case_se"], rows)
+
+
+def fit(result: Record) -> Table:
+    details, targets, untargeted = result["moment_fit"] or {}, result["targets"], set(result["untargeted"])
+    extra = ("se", "misfit", "misfit_se", "loss_share")
+    rows = [
+        [
+            name,
+            result["target_labels"].get(name, ""),
+            name not in untargeted,
+            targets.get(name),
+            result["moments"][name],
+        ]
+        + [(details.get(name) or {}).get(column) for column in extra]
+        for name in dict.fromkeys([*targets, *result["moments"]])
+        if name in result["moments"]
+    ]
+    return Table(["moment", "label", "targeted", "target", "model", "model_se", *extra[1:]], rows)
+
+
+def sensitivity(result: Record) -> Table:
+    by_parameter = {name: slopes for name, slopes in (result["sensitivity"] or {}).items() if slopes}
+    moments = list(next(iter(by_parameter.values()), ()))
+    rows = [[moment, *(slopes[moment] for slopes in by_parameter.values())] for moment in moments]
+    return Table(["moment", *by_parameter], rows)
+
+
+def counterfactuals(result: Record) -> Table:
+    columns = ("value", "se", "change", "change_se")
+    rows = [
+        [name, moment, *(entry[column] for column in columns)]
+        for name, moments in result["counterfactuals"].items()
+        for moment, entry in moments.items()
+    ]
+    return Table(["counterfactual", "moment", *columns], rows)
+
+
+def sweep(result: Record) -> Table:
+    cells = result["cells"]
+    leading = ("cell", "status", "loss", "evaluations")
+    trailing = ("jumped", "reason")
+
+    def keys(block: str) -> list[str]:
+        return list(dict.fromkeys(name for cell in cells.values() for name in cell[block]))
+
+    parameters, targets, predicted = keys("parameters"), keys("targets"), keys("predicted")
+    policies = [(name, moment) for name, moments in result["counterfactuals"].items() for moment in moments]
+    header = [
+        *leading,
+        *distinct(parameters, leading + trailing, "parameter"),
+        *(f"target.{name}" for name in targets),
+        *(f"predicted.{name}" for name in predicted),
+        *(f"counterfactual.{name}.{moment}" for name, moment in policies),
+        *(f"change.{name}.{moment}" for name, moment in policies),
+        *trailing,
+    ]
+    rows = [
+        [
+            name,
+            *(cell[column] for column in leading[1:]),
+            *map(cell["parameters"].get, parameters),
+            *map(cell["targets"].get, targets),
+            *map(cell["predicted"].get, predicted),
+            *(
+                cell["counterfactuals"].get(n, {}).get(m, {}).get(key)
+                for key in ("value", "change")
+                for n, m in policies
+            ),
+            *(cell[column] for column in trailing),
+        ]
+        for name, cell in cells.items()
+    ]
+    return Table(header, rows)

@@ -1,0 +1,142 @@
+"""A run's result as it is printed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from estimation.report.text import number, paragraph, table
+
+Record = Mapping[str, Any]
+
+MOST_MOMENTS = 30  # rows; beyond that, those that matter most
+MOST_MINIMA = 5
+MOST_COUNTERFACTUAL_ROWS = 12
+
+
+def summary(result: Record) -> str:
+    """Everything but the warnings, which commands print to standard error."""
+    parts = [
+        _headline(result),
+        _estimates(result),
+        fit_table(result),
+        _j_test(result),
+        _minima(result),
+        _counterfactuals(result),
+        _failures(result),
+        notes(result["labels"], "Note: "),
+    ]
+    return "\n\n".join(part for part in parts if part)
+
+
+def evaluation_summary(record: Record) -> str:
+    loss = f", loss {number(record['loss'])}" if record["loss"] is not None and record["targets"] else ""
+    parts = [
+        f"{record['status']}{loss}, in {record['seconds']:.3g} s with any compiling",
+        table(["parameter", "value"], [[name, number(value)] for name, value in record["parameters"].items()]),
+        fit_table(record),
+        notes(record["labels"], "Note: "),
+    ]
+    return "\n\n".join(filter(None, parts))
+
+
+def notes(texts: list[str], prefix: str) -> str:
+    return "\n".join(paragraph(text, prefix) for text in texts)
+
+
+def _headline(result: Record) -> str:
+    status = {"budget": "out of budget"}.get(result["status"], result["status"])
+    loss = f", loss {number(result['loss'])} ({result['weighting']} weighting)" if result["targets"] else ""
+    work = f"{result['evaluations']:,} evaluations in {result['rounds']:,} rounds"
+    reason = result["reason"] if result["status"] == "converged" else ""
+    return f"{paragraph(result['name'])}: {status}{loss}\n{paragraph(f'{work}. {reason}')}"
+
+
+def _estimates(result: Record) -> str:
+    errors, worst = result["standard_errors"] or {}, result["worst_case_standard_errors"] or {}
+    intervals, identification = result["confidence_intervals"] or {}, result["identification"] or {}
+    rows = []
+    for name, value in result["estimates"].items():
+        interval = intervals.get(name)
+        flag = "not identified" if name in identification.get("unidentified", ()) else ""
+        flag = f"on {side} bound" if (side := identification.get("on_bound", {}).get(name)) else flag
+        span = f"[{number(interval[0], 4)}, {number(interval[1], 4)}]" if interval else "-"
+        rows.append([name, number(value), number(errors.get(name), 3), span, number(worst.get(name), 3), flag])
+    is_final = result["status"] in ("converged", "budget")
+    level = f"{100 * (result['confidence_level'] or 0):g}% interval"
+    header = ["parameter", "estimate" if is_final else "best so far", "std. error", level, "worst-case s.e.", ""]
+    return table(header, rows, (0, 5)) if rows else ""
+
+
+def fit_table(result: Record) -> str:
+    moments, targets, fit = result["moments"], result["targets"], result.get("moment_fit") or {}
+    untargeted = set(result["untargeted"])
+    shares = {name: (fit.get(name) or {}).get("loss_share") for name in moments}
+    targeted = [name for name in targets if name in moments and name not in untargeted]
+    shown = targeted
+    if len(targeted) > MOST_MOMENTS:
+        worst = set(sorted(targeted, key=lambda name: -abs(shares[name] or 0))[:MOST_MOMENTS])
+        shown = [name for name in targeted if name in worst]
+    shown = shown + [name for name in moments if name in untargeted][: MOST_MOMENTS - len(shown)]
+    rows = []
+    for name in shown:
+        model, target, share = moments[name], targets.get(name), shares[name]
+        gap = None if model is None or target is None else model - target
+        part = "untargeted" if name in untargeted and targets else "-" if share is None else f"{share:.1%}"
+        rows.append([name, number(target), number(model), number(gap, 3), part])
+    more = f"\n({len(moments) - len(shown):,} more moments are not shown.)" if len(shown) < len(moments) else ""
+    return table(["moment", "target", "model", "difference", "share of loss"], rows) + more if rows else ""
+
+
+def _j_test(result: Record) -> str:
+    if not (test := result["j_test"]):
+        return ""
+    p = "-" if test["p_value"] is None else "< 0.0001" if test["p_value"] < 1e-4 else f"= {test['p_value']:.4f}"
+    return f"J test: {number(test['statistic'])} on {test['dof']} degrees of freedom, p {p}"
+
+
+def _minima(result: Record) -> str:
+    minima = result["minima"]
+    if len(minima) < 2:
+        return ""
+    rows = [
+        [str(rank), number(minimum["loss"]), str(minimum["starts"]), _difference(result, minimum) if rank > 1 else ""]
+        for rank, minimum in enumerate(minima[:MOST_MINIMA], 1)
+    ]
+    more = f"\n({len(minima) - MOST_MINIMA} more are in result.json.)" if len(minima) > MOST_MINIMA else ""
+    return table(["minimum", "loss", "starts", "differs most in"], rows, (0, 3)) + more
+
+
+def _difference(result: Record, minimum: Record) -> str:
+    def distance(name: str) -> float:
+        lower, upper = result["bounds"][name]
+        return float(abs(minimum["estimates"][name] - result["estimates"][name]) / (upper - lower))
+
+    names = sorted(result["estimates"], key=distance, reverse=True)[:2]
+    return ", ".join(f"{name} = {minimum['estimates'][name]:.4g}" for name in names)
+
+
+def _counterfactuals(result: Record) -> str:
+    rows, hidden = [], 0
+    for name, moments in result["counterfactuals"].items():
+        entries = [(moment, entry) for moment, entry in moments.items() if entry["change"] != 0]
+        hidden += len(entries[MOST_COUNTERFACTUAL_ROWS:])
+        for i, (moment, entry) in enumerate(entries[:MOST_COUNTERFACTUAL_ROWS]):
+            numbers = [
+                number(entry["value"]),
+                number(entry["se"], 3),
+                number(entry["change"], 4),
+                number(entry["change_se"], 3),
+            ]
+            rows.append(["" if i else name, moment, *numbers])
+        if not entries:
+            rows.append([name, "(no moment changes)", "", "", "", ""])
+    more = f"\n({hidden:,} more rows are in tables/counterfactuals.csv.)" if hidden else ""
+    return table(["counterfactual", "moment", "value", "s.e.", "change", "s.e."], rows, (0, 1)) + more if rows else ""
+
+
+def _failures(result: Record) -> str:
+    rows = []
+    for kind, count in result["failures"].items():
+        ranges = result["failure_regions"].get(kind, {}).get("where", {})
+        where = " and ".join(f"{low:.4g} <= {name} <= {high:.4g}" for name, (low, high) in ranges.items())
+        rows.append([kind, f"{count:,}", where])
+    return table(["failed", "evaluations", "all of the search's lie where"], rows, (0, 2)) if rows else ""

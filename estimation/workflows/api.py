@@ -1,0 +1,103 @@
+"""The public functions."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from estimation.workflows.driver import Flags
+from estimation.workflows.evaluate import evaluate_once
+from estimation.workflows.result import Result, Sweep, load
+from estimation.workflows.run import PathLike, execute, execute_sweep, open_problem
+from estimation.workflows.tabulate import tabulate_cases
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Spec = PathLike | Mapping[str, Any]
+
+
+def estimate(model: Any, parameters: Mapping[str, Any], targets: Any, **keywords: Any) -> Result:
+    """Estimate a model's parameters by matching its moments to the targets.
+
+    `model` is a function or class, or what the spec's `model` key takes. The keywords are the spec's other keys and
+    those of `run`. DataFrames may stand where the spec takes files.
+    """
+    return run({"model": model, "parameters": parameters, "targets": targets}, **keywords)
+
+
+def run(
+    spec: Spec,
+    *,
+    out: PathLike | None = None,
+    workers: int | None = None,
+    address: str | None = None,
+    tracking: PathLike | None = None,
+    reuse: PathLike | Result | None = None,
+    set: Mapping[str, Any] | None = None,
+    **keys: Any,
+) -> Result:
+    """Run a spec: a file, a bundled experiment's name, or a dict.
+
+    `keys` override the spec's, and `set` overrides single values by dotted key. With the `out` of an unfinished run,
+    it resumes. Raises InputError for bad input, and RunError if there is no estimate.
+    """
+    flags = Flags.checked(workers, address, tracking)
+    return load(execute(open_problem(spec, keys, set or {}), False, flags, out, _folder(reuse)).path)
+
+
+def sweep(
+    spec: Any,
+    parameters: Mapping[str, Any] | None = None,
+    targets: Any = None,
+    *,
+    leave_one_out: bool = False,
+    out: PathLike | None = None,
+    workers: int | None = None,
+    address: str | None = None,
+    tracking: PathLike | None = None,
+    reuse: PathLike | Result | None = None,
+    set: Mapping[str, Any] | None = None,
+    **keys: Any,
+) -> Sweep:
+    """Estimate, then estimate again in each cell of the spec's `sweep`.
+
+    It takes a spec, as `run` does; a run that is to be the baseline; or a model with its parameters and targets, as `estimate` does. With a spec,
+    `targets="10%"` moves each target that far either way.
+    """
+    flags = Flags.checked(workers, address, tracking)
+    move = targets if isinstance(targets, str) and targets.rstrip().endswith(("%", "se")) else None
+    given = {"parameters": parameters, "targets": None if move else targets}
+    keys |= {key: value for key, value in given.items() if value is not None}
+    if callable(spec) or (isinstance(spec, str) and ".py" in spec and not os.path.isfile(spec)):
+        spec = {"model": spec}
+    result = load(execute_sweep(_folder(spec), keys, set or {}, move, leave_one_out, flags, out, _folder(reuse)).path)
+    assert isinstance(result, Sweep)
+    return result
+
+
+def evaluate(
+    spec: Spec, at: Mapping[str, float] | None = None, *, set: Mapping[str, Any] | None = None, **keys: Any
+) -> dict[str, Any]:
+    """Call the model once, in this process. Returns its status, loss, parameters and moments."""
+    return evaluate_once(open_problem(spec, keys, set or {}), dict({} if at is None else at))
+
+
+def tabulate(
+    model: Any,
+    cases: Iterable[Mapping[str, Any]],
+    *,
+    out: PathLike | None = None,
+    workers: int | None = None,
+    address: str | None = None,
+    tracking: PathLike | None = None,
+    **keys: Any,
+) -> "pd.DataFrame":
+    """Evaluate a model on the workers for each case, a dict of `parameters`, `options` and `seed`. One row for each.
+
+    It is recorded and resumes like a run. `keys` may be the spec's `name`, `labels` and `evaluation`.
+    """
+    return tabulate_cases(model, {"cases": list(cases), **keys}, Flags.checked(workers, address, tracking), out)
+
+
+def _folder(run: Any) -> Any:
+    return run.directory if isinstance(run, Result) else run

@@ -1,0 +1,145 @@
+"""Drives a task to its end: the pool, the progress line, the MLflow mirror, and a clean stop on a signal."""
+
+import errno
+import os
+import shlex
+import signal
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, TypeVar
+
+from estimation.errors import InputError, RunError
+from estimation.execution.pool import InProcessPool, Models, Pool
+from estimation.execution.scheduler import Activity, Scheduler
+from estimation.execution.tasks import Task
+from estimation.execution.threads import thread_limit
+from estimation.record.directory import RunDirectory
+from estimation.record.journal import JournalWriter
+from estimation.record.tracking import Tracker, tracking_uri
+from estimation.workflows.monitor import Monitor
+
+T = TypeVar("T")
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+MIRROR_PATIENCE, PATIENCE_PER_CELL = 90.0, 0.5  # seconds that a finished run waits for MLflow
+PATIENCE_WHEN_STOPPED = 15.0
+
+
+@dataclass(frozen=True)
+class Flags:
+    """How a run is carried out. None of it can change the answer."""
+
+    workers: int | None = None
+    address: str | None = None
+    tracking: str | None = None  # None is off
+
+    @classmethod
+    def checked(cls, workers: int | None, address: str | None, tracking: Any) -> "Flags":
+        if workers is not None and (isinstance(workers, bool) or not hasattr(workers, "__index__") or workers < 0):
+            raise InputError(f"workers cannot be {workers!r}. Give a count, or 0 to evaluate in this process.")
+        if workers == 0 and address:
+            raise InputError("--workers 0 evaluates in this process, so it cannot be used with --address. Drop one.")
+        return cls(workers and int(workers), address or os.environ.get("RAY_ADDRESS") or None, tracking_uri(tracking))
+
+
+def open_pool(models: Models, flags: Flags) -> Pool:
+    if flags.workers == 0:
+        return InProcessPool(models)
+    from estimation.execution.ray_pool import RayPool
+
+    return RayPool(models, flags.workers, flags.address)
+
+
+class Driver:
+    """Use it in a `with` block, while holding the run's lock."""
+
+    def __init__(self, directory: RunDirectory, journal: JournalWriter, models: Models, flags: Flags) -> None:
+        self._directory, self._journal, self._models, self._flags = directory, journal, models, flags
+        self.monitor = Monitor(directory)
+        self.cells = 0
+        self._scheduler = Scheduler(journal, lambda: open_pool(models, flags), self._tick)
+        self._failures: Counter[str] = Counter()
+        self._counted = 0
+        self._tracker: Tracker | None = None
+
+    def __enter__(self) -> "Driver":
+        self._tick(self._scheduler.activity)
+        if self._flags.tracking is not None:
+            self._tracker = Tracker(self._directory, self._flags.tracking)
+        if self._journal.evaluations:
+            self.monitor.say(f"{len(self._journal.evaluations):,} stored evaluations are at hand in {self._directory}.")
+        if self._journal.damaged:
+            self.monitor.warn(f"{self._journal.damaged} damaged lines of the journal are passed over and redone.")
+        if self._flags.workers == 0 and any(l.timeout and s.kind != "command" for s, l in self._models.values()):
+            self.monitor.warn("evaluation.timeout is not enforced with --workers 0.")
+        return self
+
+    @property
+    def has_evaluated(self) -> bool:
+        return self._scheduler.activity.evaluated > 0
+
+    def run(self, task: Task[T]) -> T:
+        """Raises KeyboardInterrupt when a signal asks the run to stop. The workers are gone when it returns."""
+        import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, which must be loaded to be limited)
+
+        # One thread: sums then come out the same on every machine, and the driver does not compete with its workers.
+        with thread_limit(1), ExitStack() as stack:
+            stack.enter_context(_handling(signal.SIG_IGN))  # while the workers are shut down
+            stack.callback(self._scheduler.close)
+            stack.enter_context(_handling(_stop))
+            return self._scheduler.run(task)
+
+    def _tick(self, activity: Activity) -> None:
+        self._journal.sync()
+        evaluations = self._journal.evaluations
+        newest = islice(reversed(evaluations.values()), len(evaluations) - self._counted)
+        self._failures.update(evaluation.status for evaluation in newest if evaluation.status != "ok")
+        self._counted = len(evaluations)
+        self.monitor.tick(activity, len(evaluations), dict(self._failures))
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        is_stopped = kind is not None and issubclass(kind, KeyboardInterrupt)
+        try:
+            self._tick(self._scheduler.activity)
+        finally:
+            self.monitor.close("finished" if kind is None else "stopped" if is_stopped else "failed")
+        if self._tracker is not None:
+            patience = PATIENCE_WHEN_STOPPED if is_stopped else MIRROR_PATIENCE + PATIENCE_PER_CELL * self.cells
+            if why := self._tracker.finish(patience):
+                self.monitor.warn(
+                    f"MLflow does not have all of this run ({why}). Nothing is lost: "
+                    f"`smm sync {shlex.quote(str(self._directory))}` catches up."
+                )
+
+
+def _stop(number: int, _: Any) -> None:
+    for each in STOP_SIGNALS:
+        signal.signal(each, signal.SIG_IGN)
+    raise KeyboardInterrupt(signal.Signals(number).name)
+
+
+@contextmanager
+def _handling(handler: Callable[[int, Any], None] | signal.Handlers) -> Iterator[None]:
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number in STOP_SIGNALS:
+                before = signal.getsignal(number)
+                signal.signal(number, handler)
+                stack.callback(signal.signal, number, signal.SIG_DFL if before is None else before)
+        yield
+
+
+@contextmanager
+def explaining_full_disk(directory: RunDirectory) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO):
+            raise
+        raise RunError(
+            f"{error.filename or directory} cannot be written: {error.strerror}. Make room, then resume."
+        ) from None

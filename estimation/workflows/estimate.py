@@ -1,0 +1,92 @@
+"""One estimation as a task: earlier stages, the search, later weighting steps, inference and counterfactuals."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from estimation.execution.tasks import REUSED, Recall, Task
+from estimation.problem.evaluation import Point
+from estimation.problem.problem import FinishedStage, Problem
+from estimation.workflows.counterfactuals import counterfactuals
+from estimation.workflows.evaluator import Account, Evaluator, Trial
+from estimation.workflows.fit import Fit, fit
+from estimation.workflows.reweighting import reweighted
+from estimation.workflows.uncertainty import Uncertainty, assess
+
+
+@dataclass
+class Stage:
+    """One stage's work. It is filled in as the task goes, so a run that is stopped can still say how far it got."""
+
+    problem: Problem
+    account: Account
+    first_fit: Fit | None = None  # under the first step's weighting
+    fit: Fit | None = None
+    uncertainty: Uncertainty = field(default_factory=Uncertainty)
+    counterfactuals: dict[str, Any] = field(default_factory=dict)
+    is_done: bool = False
+
+
+def new_stages(problem: Problem, new_account: Callable[[Problem], Account]) -> list[Stage]:
+    return [Stage(stage, new_account(stage)) for stage in problem.stages]
+
+
+def estimate_stages(stages: list[Stage]) -> Task[None]:
+    passed: dict[str, float] = {}
+    uncertainty = None
+    if isinstance(finished := stages[0].problem.earlier, FinishedStage):
+        passed, uncertainty = finished.passes_on, Uncertainty.from_result(finished.result)
+    for stage in stages:
+        stage.problem = inheriting(stage.problem, passed)
+        for name in passed.keys() & set(stage.problem.parameters.fixed) - set(stage.problem.inherited):
+            stage.account.warn(f"'{name}' is fixed in this spec, so the earlier stage's estimate of it is not used.")
+        passed = passed_on((yield from _estimate(stage, uncertainty)))
+        uncertainty = stage.uncertainty
+
+
+def inheriting(problem: Problem, estimates: dict[str, float]) -> Problem:
+    if not problem.inherited:
+        return problem
+    return replace(problem, parameters=problem.parameters.fixing({name: estimates[name] for name in problem.inherited}))
+
+
+def passed_on(found: Fit) -> dict[str, float]:
+    return found.problem.parameters.fixed | found.estimates
+
+
+def _estimate(stage: Stage, earlier: Uncertainty | None) -> Task[Fit]:
+    evaluator, account = Evaluator(stage.problem, stage.account), stage.account
+    if stage.problem.weighting.kind not in ("two_step", "iterated"):
+        for warning in stage.problem.weighting.warnings:
+            account.warn(warning)
+    stage.first_fit = yield from fit(evaluator, (yield from _reused(evaluator)))
+    stage.fit = found = yield from reweighted(evaluator, stage.first_fit)
+    account.on_best = None
+    if account.to_repeat is not None:  # the search needed a single round
+        yield from evaluator.evaluate(found.best.values[None], "checking")
+    stage.uncertainty = yield from assess(evaluator, found, earlier)
+    stage.counterfactuals, warnings = yield from counterfactuals(evaluator, found, stage.uncertainty)
+    account.warnings += [*stage.uncertainty.warnings, *warnings]
+    stage.is_done = True
+    return found
+
+
+def _reused(evaluator: Evaluator) -> Task[list[Trial]]:
+    """The evaluations that `--reuse` copied, as far as they are points of this problem."""
+    problem = evaluator.problem
+    stored = yield Recall(REUSED)
+    by_point: dict[tuple[float, ...], dict[str, Any]] = defaultdict(dict)
+    for (setting, values, _), evaluation in stored.values():
+        by_point[values][setting] = evaluation
+    parameters, trials = problem.parameters, []
+    for values, found in sorted(by_point.items()):
+        if all(setting.key in found for setting in problem.settings):
+            x = parameters.x(np.array(values))
+            if tuple(parameters.values(x)) == values and problem.space.allows(x):
+                trials.append(evaluator.trial([(Point(s, values), found[s.key]) for s in problem.settings], REUSED))
+    if any(problem.settings[0].key in found for found in by_point.values()) and not trials:
+        evaluator.account.warn("No stored evaluation was reused: the fixed parameters, bounds or replications differ.")
+    return trials

@@ -1,0 +1,102 @@
+"""Shows a run's progress on the terminal, and writes it down for `smm status` and the MLflow mirror."""
+
+import os
+import socket
+import time
+from contextlib import suppress
+from dataclasses import asdict
+
+import orjson
+
+from estimation.execution.scheduler import Activity
+from estimation.problem.problem import Problem
+from estimation.record.directory import RunDirectory
+from estimation.record.files import FORMAT, write_json
+from estimation.report.progress import Progress, ProgressLine
+from estimation.workflows.evaluator import Account
+
+WRITE_SECONDS = 1.0
+
+
+class Monitor:
+    def __init__(self, directory: RunDirectory) -> None:
+        self._directory = directory
+        self._line = ProgressLine()
+        self._began, self._written = time.monotonic(), 0.0
+        self._accounts: list[tuple[Account, int]] = []  # each with the evaluations that its search may use
+        self._best: float | None = None
+        self._trace = directory.trace.open("wb", buffering=0)  # a replay writes it all again
+        self._first_seen: tuple[float, int, int] | None = None  # time, evaluations and tasks, once workers are up
+        self._fork_began = (0.0, 0)
+        self._progress = Progress("starting")
+
+    def account_for(self, problem: Problem) -> Account:
+        def on_best(evaluations: int, loss: float, parameters: dict[str, float]) -> None:
+            self._best = loss
+            if not problem.depth:
+                entry = {"evaluations": evaluations, "loss": loss, "parameters": parameters, "time": time.time()}
+                with suppress(OSError):  # a full disk is for the journal to report
+                    self._trace.write(orjson.dumps(entry, option=orjson.OPT_APPEND_NEWLINE))
+
+        account = Account(on_warning=self.warn, on_best=on_best)
+        self._accounts.append((account, problem.budget * len(problem.settings) if problem.parameters.free else 0))
+        return account
+
+    def warn(self, text: str) -> None:
+        self._line.say(f"Warning: {text}")
+
+    def say(self, text: str) -> None:
+        self._line.say(text)
+
+    def tick(self, activity: Activity, stored: int, failures: dict[str, int]) -> None:
+        now = time.monotonic()
+        left, is_bound = self._time_left(activity, now)
+        self._progress = Progress(
+            stage=activity.stage,
+            evaluations=stored,
+            best_loss=self._best,
+            failures=failures,
+            workers=activity.workers,
+            busy=activity.busy,
+            tasks=activity.tasks if activity.tasks_done < activity.tasks else 0,
+            tasks_done=activity.tasks_done,
+            seconds=now - self._began,
+            seconds_left=left,
+            is_upper_bound=is_bound,
+        )
+        self._line.show(self._progress)
+        if now - self._written > WRITE_SECONDS:
+            self._written = now
+            self._write("running")
+
+    def _time_left(self, activity: Activity, now: float) -> tuple[float | None, bool]:
+        """By the pace of the tasks in a fork. Otherwise by the budget, which a search need not use up."""
+        if self._first_seen is None and activity.evaluated:
+            self._first_seen = now, activity.evaluated, activity.tasks_done
+        if activity.tasks_done < activity.tasks:
+            if not self._progress.tasks:
+                self._fork_began = now, activity.tasks_done
+            began, done = self._fork_began
+            pace = (activity.tasks_done - done) / max(now - began, 1e-9)
+            return ((activity.tasks - activity.tasks_done) / pace if pace > 0 else None), False
+        if self._first_seen is None or activity.evaluated == self._first_seen[1]:
+            return None, True
+        pace = (activity.evaluated - self._first_seen[1]) / (now - self._first_seen[0])
+        left = sum(max(budget - len(account.statuses), 0) for account, budget in self._accounts if account.on_best)
+        return (left / pace if left else None), True
+
+    def _write(self, state: str) -> None:
+        who = {
+            "format": FORMAT,
+            "state": state,
+            "updated": time.time(),
+            "host": socket.gethostname(),
+            "pid": os.getpid(),
+        }
+        with suppress(OSError):
+            write_json(self._directory.progress, who | asdict(self._progress), durable=False)
+
+    def close(self, state: str) -> None:
+        self._line.clear()
+        self._trace.close()
+        self._write(state)

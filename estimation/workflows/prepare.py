@@ -1,0 +1,156 @@
+"""Makes a run directory ready for a problem: a new one, or one that holds the start of the same run."""
+
+import os
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from estimation.errors import InputError
+from estimation.problem.model_source import ModelSource
+from estimation.problem.problem import Problem
+from estimation.record import provenance as record
+from estimation.record.directory import RunDirectory
+from estimation.record.files import read_json, write_json
+from estimation.record.frozen import code_root, copy_code, freeze, own_files
+from estimation.record.journal import Journal, JournalWriter
+from estimation.workflows.reuse import copy_evaluations
+
+
+def sources_of(problem: Problem) -> dict[str, ModelSource]:
+    return {role: source for role, (source, _) in problem.models.items()}
+
+
+def earlier_start(directory: RunDirectory) -> dict[str, Any] | None:
+    """The provenance of the run that the directory holds. One that never had a usable point is set aside."""
+    provenance, result = read_json(directory.provenance), read_json(directory.result) or {}
+    if provenance is not None and not result.get("nothing_to_resume"):
+        return provenance
+    if directory.journal.exists():
+        directory.journal.replace(directory.path / "journal.failed.jsonl")
+    for path in (directory.provenance, directory.result, directory.trace):
+        path.unlink(missing_ok=True)
+    return None
+
+
+def check_same_run(
+    directory: RunDirectory, provenance: Mapping[str, Any], kind: str, identity: Mapping[str, str]
+) -> None:
+    if provenance["kind"] != kind and (provenance["kind"], kind) != ("run", "sweep"):
+        raise InputError(
+            f"{directory} holds a {provenance['kind']}. Continue it with `smm resume`, or choose another --out."
+        )
+    if differing := [name for name, part in identity.items() if provenance["identity"].get(name) != part]:
+        raise InputError(
+            f"{directory} holds a run with other {', '.join(differing)}. Choose another --out. "
+            f"With `--reuse {directory}`, the new run starts from the evaluations stored there."
+        )
+
+
+def check_same_code(
+    directory: RunDirectory,
+    provenance: dict[str, Any],
+    sources: Mapping[str, ModelSource],
+    journal: JournalWriter,
+    accept_changes: bool,
+) -> list[str]:
+    """Refuses changed code or data. Returns the changed values that a live function captured, for the caller to test.
+
+    Those are often a counter or a cache, which cannot be told from data by looking.
+    """
+    changed = record.changes(provenance["models"], sources, journal) if journal.evaluations else []
+    if accept_changes and changed:
+        note = f"The model changed during this run ({', '.join(changed)}), and its old and new moments were mixed as asked."
+        provenance["warnings"].append(note)
+        for role, path in list(journal.data_files):
+            journal.note_data(role, path, record.digest_if_there(sources[role].workdir / path))
+        return []
+    if any(not name.startswith("value") for name in changed):
+        raise changed_model(directory, changed)
+    return changed
+
+
+def changed_model(directory: RunDirectory, changed: list[str]) -> InputError:
+    return InputError(
+        f"The model has changed since the run in {directory} began: {', '.join(changed)}. Old and new moments must not "
+        f"be mixed. Start a new run with another --out, or restore the files from {directory}/code. If the change "
+        "cannot alter any moment, use `smm resume --accept-changes`."
+    )
+
+
+def describe_run(
+    directory: RunDirectory,
+    provenance: dict[str, Any],
+    name: str,
+    kind: str,
+    identity: Mapping[str, str],
+    sources: Mapping[str, ModelSource],
+) -> Path:
+    """Copy the code and complete the provenance, which is not yet written. Returns the folder that `code/` mirrors."""
+    everything = list(sources.values())
+    root = code_root(everything)
+    if root.is_relative_to(directory.code):  # it runs from its own copy
+        root = directory.code
+        provenance |= {
+            key: value for key, value in record.describe_code(sources, root, directory).items() if key != "code"
+        }
+    else:
+        copy_code(directory, root, [file for source in everything for file in own_files(source)])
+        provenance |= record.describe_code(sources, root, directory)
+    machine = record.this_machine()
+    provenance |= machine | {"name": name, "kind": kind, "identity": dict(identity)}
+    provenance["starts"].append({"time": record.now(), **machine})
+    return root
+
+
+def prepare(
+    directory: RunDirectory,
+    problem: Problem,
+    kind: str,
+    reuse: RunDirectory | None = None,
+    accept_changes: bool = False,
+) -> tuple[dict[str, Any], JournalWriter, list[str]]:
+    """With the lock held: the provenance, the open journal, and the captured values that need testing."""
+    sources, identity = sources_of(problem), record.identity(problem)
+    earlier = earlier_start(directory)
+    if earlier is not None:
+        check_same_run(directory, earlier, kind, identity)
+    provenance = earlier or record.new_provenance()
+    journal = JournalWriter(directory.journal, directory.model_log)
+    try:
+        suspects = check_same_code(directory, provenance, sources, journal, accept_changes) if earlier else []
+        if reuse is not None and earlier is None:
+            provenance["warnings"] += copy_evaluations(reuse, problem, journal)
+            provenance["reused"] = str(reuse.path)
+        known_models = provenance.get("models")
+        freeze(problem, directory, describe_run(directory, provenance, problem.name, kind, identity, sources))
+        if suspects:  # until they are tested, the record keeps the values that gave its moments
+            provenance["models"] = known_models
+        provenance["seed"] = problem.seed
+        write_json(directory.provenance, provenance)
+    except BaseException:
+        journal.close()
+        raise
+    return provenance, journal, suspects
+
+
+def branch(baseline: RunDirectory, directory: RunDirectory, problem: Problem) -> None:
+    """Begin a new run as a copy of another's evaluations, which it then replays."""
+    provenance = read_json(baseline.provenance) or {}
+    check_same_run(baseline, provenance, "sweep", record.identity(problem))
+    if changed := record.changes(provenance["models"], sources_of(problem), Journal(baseline.journal)):
+        raise changed_model(baseline, changed)
+    shutil.copyfile(baseline.journal, directory.journal)
+    kept = {key: provenance[key] for key in ("warnings", "identity", "models")}
+    write_json(directory.provenance, record.new_provenance() | kept | {"kind": "sweep"})
+
+
+def keep_data(directory: RunDirectory, sources: Mapping[str, ModelSource], journal: JournalWriter) -> None:
+    """Add to the run's copy of the code the data files that the model was seen to read."""
+    root = code_root(list(sources.values()))
+    if root.is_relative_to(directory.code):
+        return
+    for (role, path), sha256 in journal.data_files.items():
+        file = Path(os.path.normpath(sources[role].workdir / path))
+        if file.is_relative_to(root) and record.digest_if_there(file) == sha256:
+            copy_code(directory, root, [file])

@@ -1,0 +1,104 @@
+"""What the Python functions return: a view of a run directory. Opening one never runs the model or any stored code."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from estimation.errors import InputError, suggestion
+from estimation.record.directory import RunDirectory
+from estimation.record.files import read_json
+from estimation.record.history import read_history
+from estimation.report import tables, terminal
+from estimation.report.sweep_summary import sweep_summary
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class _Text(str):
+    """Text that a prompt or a notebook shows as it is."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+class Result:
+    """An estimation. Every key of result.json is an attribute: `estimates`, `loss`, `standard_errors` and so on."""
+
+    def __init__(self, directory: Path, record: dict[str, Any], history: "pd.DataFrame | None" = None) -> None:
+        self.directory = directory
+        self._record = record
+        if history is not None:
+            self.history = history
+
+    def __getattr__(self, name: str) -> Any:
+        record = self.__dict__.get("_record", {})
+        if name not in record:
+            raise AttributeError(f"A result has no '{name}'. {suggestion(name, record)}")
+        return record[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._record]
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    @cached_property
+    def history(self) -> "pd.DataFrame":
+        """A row for each point, in the order asked: round, stage, status, loss, parameters, moments."""
+        return read_history(RunDirectory(self.directory).history)
+
+    def summary(self) -> str:
+        """The tables that `smm run` prints, and the warnings."""
+        return _Text("\n\n".join(filter(None, [printed(self._record), terminal.notes(self.warnings, "Warning: ")])))
+
+    def study(self) -> Any:
+        """The history as an Optuna study, for `optuna.visualization`."""
+        from estimation.search.optuna_adapter import as_study
+
+        names, history = list(self.bounds), self.history
+        lower, upper = np.array(list(self.bounds.values())).T
+        columns = [f"parameter.{name}" if f"parameter.{name}" in history else name for name in names]
+        logged = [name in self.log_scale for name in names]
+        return as_study(names, lower, upper, logged, history[columns].to_numpy(float), history["loss"].to_numpy(float))
+
+
+class Sweep(Result):
+    """A sweep. It has the attributes of its baseline, and `cells`: what each cell found, by name."""
+
+    @cached_property
+    def table(self) -> "pd.DataFrame":
+        """sweep.csv: a row for each cell."""
+        import pandas as pd
+
+        header, rows = tables.sweep(self._record)
+        return pd.DataFrame([[np.nan if value is None else value for value in row] for row in rows], columns=header)
+
+    @property
+    def baseline(self) -> Result:
+        return Result(self.directory, {key: value for key, value in self._record.items() if key != "cells"})
+
+
+def printed(record: dict[str, Any]) -> str:
+    return terminal.summary(record) + (f"\n\n{sweep_summary(record)}" if "cells" in record else "")
+
+
+def load(directory: str | os.PathLike[str]) -> Result:
+    """The run in a directory. One that is going, or was killed, has the status `interrupted` and its best point."""
+    run = RunDirectory.existing(directory)
+    record = read_json(run.result)
+    if (read_json(run.provenance) or {}).get("kind") == "table":
+        raise InputError(f"{run} holds a table of evaluations and no estimate. Read its tables/cases.csv.")
+    if record is None or _is_outdated(run, record):
+        from estimation.workflows.unfinished import best_so_far
+
+        return Result(run.path, *best_so_far(run))
+    return (Sweep if "cells" in record else Result)(run.path, record)
+
+
+def _is_outdated(run: RunDirectory, record: dict[str, Any]) -> bool:
+    """Whether a stopped run was resumed since this result, and has not written the next."""
+    return record["status"] == "interrupted" and run.read_progress().get("state") == "running"

@@ -1,0 +1,64 @@
+"""`--reuse DIR`: copies another run's evaluations into a new journal, where they are sure to be the same model's."""
+
+from estimation.errors import InputError
+from estimation.execution.tasks import REUSED
+from estimation.execution.workbench import Reply
+from estimation.problem.evaluation import Point
+from estimation.problem.fingerprint import digest
+from estimation.problem.problem import Problem
+from estimation.record.directory import RunDirectory
+from estimation.record.files import read_json
+from estimation.record.journal import Journal, JournalWriter
+from estimation.record.provenance import changes
+
+
+def copy_evaluations(source: RunDirectory, problem: Problem, journal: JournalWriter) -> list[str]:
+    """Returns a warning for each stage that could reuse nothing, with the reason."""
+    provenance = read_json(source.provenance)
+    if provenance is None:
+        raise InputError(f"--reuse {source}: that is a stage of a run. Give the run's own folder.")
+    stored, warnings, position = Journal(source.journal), [], 0
+    for stage in problem.stages:
+        role = stage.role("model")
+        if role not in provenance["models"]:
+            points, why_not = [], "it has no such stage"
+        elif changed := changes(provenance["models"], {role: stage.model}, stored):
+            points, why_not = [], f"the model's code or data differs ({', '.join(changed)})"
+        else:
+            points, why_not = _matching(stage, stored)
+        if not points:
+            which = f" for the stage {stage.name}" if stage.depth else ""
+            warnings.append(f"Nothing was reused from {source}{which}: {why_not}.")
+            continue
+        data = [(role, path, sha256) for (owner, path), sha256 in stored.data_files.items() if owner == role]
+        journal.add([(*pair, (REUSED, position + i)) for i, pair in enumerate(points)], Reply(data_files=data))
+        position += len(points)
+    return warnings
+
+
+def _matching(problem: Problem, stored: Journal) -> tuple[list, str]:
+    """The stored points of this stage's settings, with their values in its order; or why there are none."""
+    names, wanted = problem.parameters.names, {setting.seed: setting for setting in problem.settings}
+    candidates = [record for record in stored.settings.values() if record["model"] == problem.role("model")]
+    tests = [
+        ("it has no evaluations", lambda record: True),
+        ("its parameters have other names", lambda record: set(record["parameters"]) == set(names)),
+        ("its options differ", lambda record: record["options"] == digest(problem.settings[0].options)),
+        ("its seed differs", lambda record: record["seed"] in wanted),
+    ]
+    for why_not, test in tests:
+        if not (candidates := [record for record in candidates if test(record)]):
+            return [], why_not
+    layouts = {r["id"]: (wanted[r["seed"]], [r["parameters"].index(name) for name in names]) for r in candidates}
+    points = [
+        (Point(layouts[setting][0], tuple(values[i] for i in layouts[setting][1])), evaluation)
+        for (setting, values, repeat), evaluation in stored.evaluations.items()
+        # Whether a point ran out of time or memory depends on limits that may since have been raised.
+        if setting in layouts and not repeat and evaluation.status not in ("timeout", "crashed")
+    ]
+    for name, value in problem.parameters.fixed.items():
+        if name not in problem.inherited:
+            i = names.index(name)
+            if not (points := [pair for pair in points if pair[0].values[i] == value]):
+                return [], f"the fixed parameter '{name}' differs"
+    return points, "it has no usable evaluations"

@@ -1,0 +1,56 @@
+"""Writes what a run found into its directory. result.json goes last, so a run that has one has everything."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import orjson
+
+from estimation.record.directory import RunDirectory
+from estimation.record.files import to_json, write_json
+from estimation.record.history import Row, columns, write_history
+from estimation.report.outputs import write_outputs
+from estimation.workflows.estimate import Stage
+from estimation.workflows.evaluator import pick
+from estimation.workflows.fit import loss, stacked
+from estimation.workflows.summary import stage_result
+
+
+def save(
+    directory: RunDirectory,
+    stages: Sequence[Stage],
+    extra: dict[str, Any],
+    notes: Sequence[str],
+    stop: tuple[str, str] | None,
+) -> dict[str, Any]:
+    """`stop` is the status and reason of a run that did not finish. Returns the last stage's result."""
+    for stage in stages[:-1]:
+        if stage.is_done:
+            _write(RunDirectory(directory.path.joinpath(*["after"] * stage.problem.depth)), stage, stage_result(stage))
+    result = stage_result(stages[-1], *(stop or ())) | extra
+    unconverged = [s.problem.name for s in stages[:-1] if s.fit is not None and not s.fit.outcome.converged]
+    earlier = [f"The earlier stage {name} ran out of budget before it converged." for name in unconverged]
+    result["warnings"] = [*result["warnings"], *earlier, *notes]
+    return _write(directory, stages[-1], result)
+
+
+def _write(directory: RunDirectory, stage: Stage, result: dict[str, Any]) -> dict[str, Any]:
+    result = orjson.loads(to_json(result))  # as it will be read back: null for NaN, lists for tuples
+    directory.path.mkdir(exist_ok=True)
+    write_history(directory.history, *history(stage))
+    write_outputs(directory, result)
+    write_json(directory.result, result)
+    return result
+
+
+def history(stage: Stage) -> tuple[list[str], Iterator[Row]]:
+    """The losses are under the weighting that was minimised last."""
+    problem = stage.fit.problem if stage.fit else stage.problem
+    trials = list(stage.account.trials.values())
+    names = tuple(dict.fromkeys(name for names in dict.fromkeys(trial.names for trial in trials) for name in names))
+    losses = loss(problem, stacked(trials)[1]) if trials else np.zeros(0)
+    rows = (
+        Row(t.round, t.stage, t.status, np.concatenate([[value], t.values, pick(t.names, t.moments, names)]))
+        for t, value in zip(trials, losses, strict=True)
+    )
+    return columns(problem.parameters.names, names), rows

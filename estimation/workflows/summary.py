@@ -1,0 +1,149 @@
+"""A stage's work as the contents of result.json."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from estimation.problem.problem import FinishedStage, Problem
+from estimation.record.files import FORMAT
+from estimation.workflows.estimate import Stage
+from estimation.workflows.evaluator import Trial
+from estimation.workflows.fit import Fit, loss, stacked
+
+RIVAL_RATIO = 1.1  # a second minimum fits almost as well if its loss is within this factor of the best
+RIVAL_CHI_SQUARED = 3.84  # or, where the loss is a chi-squared statistic, within its 5% critical value
+EXACT_FIT = 1e-8  # or if both are zero to this share of a typical loss in the box
+FEWEST_TO_LOCATE = 5  # failures of one kind, before the summary says where they lie
+
+
+def stage_result(stage: Stage, status: str | None = None, reason: str = "") -> dict[str, Any]:
+    """`status` and `reason` are given for a run that did not finish, which reports the best point that it reached."""
+    problem, account, found = (stage.fit.problem if stage.fit else stage.problem), stage.account, stage.fit
+    trials = list(account.trials.values())
+    best = found.best if found else best_of(problem, trials)
+    warnings = list(account.warnings)
+    if found is not None and status is None:
+        status, reason = "converged" if found.outcome.converged else "budget", found.outcome.reason
+        warnings = [*([] if found.outcome.converged else [reason]), *_rival(found), *warnings]
+    elif reason:
+        warnings.insert(0, reason)
+    regions = failure_regions(problem, trials)
+    warnings += [_describe_failures(kind, region) for kind, region in regions.items() if kind != "infeasible"]
+    fixed, parameters = problem.parameters.fixed, problem.parameters
+    return {
+        "format": FORMAT,
+        "name": problem.name,
+        "status": status,
+        "reason": reason,
+        "loss": None if best is None else float(loss(problem, best.matched)),
+        "labels": labels(problem),
+        "warnings": list(dict.fromkeys(warnings)),
+        "estimates": {} if best is None else named(tuple(parameters.free), parameters.x(best.values)),
+        "bounds": {name: [entry.lower, entry.upper] for name, entry in parameters.free.items()},
+        "log_scale": [name for name, entry in parameters.free.items() if entry.log],
+        "fixed": {name: value for name, value in fixed.items() if name not in problem.inherited},
+        "inherited": {name: fixed[name] for name in problem.inherited},
+        "moments": {} if best is None else named(best.names, best.moments),
+        "targets": named(problem.targets.names, problem.targets.values),
+        "untargeted": [] if best is None else untargeted(problem, best),
+        "target_labels": {
+            n: label for n, label in zip(problem.targets.names, problem.targets.labels, strict=True) if label
+        },
+        "weighting": problem.weighting.kind,
+        "evaluations": len(account.statuses),
+        "rounds": account.rounds,
+        "failures": account.failures,
+        "failure_regions": regions,
+        "minima": minima(found) if found else [],
+        **stage.uncertainty.report,
+        "counterfactuals": stage.counterfactuals,
+    }
+
+
+def named(names: Sequence[str], values: Any) -> dict[str, float]:
+    return dict(zip(names, np.asarray(values).tolist(), strict=True))
+
+
+def labels(problem: Problem) -> list[str]:
+    """The labels of every stage, since they all qualify the last one's results."""
+    first = problem.stages[0].earlier
+    earliest = first.result.get("labels", []) if isinstance(first, FinishedStage) else []
+    before = [f"{stage.name} (an earlier stage): {label}" for stage in problem.stages[:-1] for label in stage.labels]
+    return list(dict.fromkeys([*problem.labels, *before, *earliest]))
+
+
+def best_of(problem: Problem, trials: Sequence[Trial]) -> Trial | None:
+    losses = loss(problem, stacked(trials)[1]) if trials else np.zeros(0)
+    usable = np.isfinite(losses) & np.array([trial.status == "ok" for trial in trials], bool)
+    return trials[int(np.where(usable, losses, np.inf).argmin())] if usable.any() else None
+
+
+def untargeted(problem: Problem, best: Trial) -> list[str]:
+    used = {name for name, is_used in zip(problem.targets.names, problem.weighting.used, strict=True) if is_used}
+    return [name for name in best.names if name not in used]
+
+
+def minima(found: Fit) -> list[dict[str, Any]]:
+    parameters = found.problem.parameters
+    return [
+        {
+            "loss": minimum.loss,
+            "starts": minimum.starts,
+            "estimates": named(tuple(parameters.free), parameters.x(trial.values)),
+        }
+        for minimum, trial in zip(found.outcome.minima, found.minima, strict=True)
+    ]
+
+
+def _rival(found: Fit) -> list[str]:
+    if len(found.minima) < 2:
+        return []
+    (first, second, *_), problem = found.outcome.minima, found.problem
+    typical = np.nanmedian(loss(problem, found.table[1]))
+    is_statistic = problem.weighting.kind in ("optimal", "two_step", "iterated", "diagonal")
+    margin = max((RIVAL_RATIO - 1) * first.loss, RIVAL_CHI_SQUARED * is_statistic, EXACT_FIT * typical)
+    if second.loss - first.loss > margin:
+        return []
+    i = int(abs(first.point - second.point).argmax())
+    here, there = (problem.parameters.x(trial.values)[i] for trial in found.minima[:2])
+    return [
+        f"A second minimum fits almost as well (loss {second.loss:.5g} against {first.loss:.5g}), with "
+        f"{problem.space.names[i]} at {there:.4g} and not {here:.4g}. Standard errors describe only the first."
+    ]
+
+
+def failure_regions(problem: Problem, trials: Sequence[Trial]) -> dict[str, dict[str, Any]]:
+    """For each kind of failure: how many, one message, and the ranges of parameters that hold them all."""
+    regions = {}
+    for kind in dict.fromkeys(trial.status for trial in trials if trial.status != "ok"):
+        failed = [trial for trial in trials if trial.status == kind]
+        regions[kind] = {"points": len(failed), "example": failed[0].message, "where": _where(problem, trials, kind)}
+    return regions
+
+
+def _where(problem: Problem, trials: Sequence[Trial], kind: str) -> dict[str, list[float]]:
+    """Up to three ranges, each of which rules out a good part of the successes that the others leave."""
+    x = problem.parameters.x(np.array([trial.values for trial in trials]))
+    failed = x[[trial.status == kind for trial in trials]]
+    successes = x[[trial.status == "ok" for trial in trials]]
+    ranges: dict[str, list[float]] = {}
+    if len(failed) < FEWEST_TO_LOCATE or not x.shape[1]:
+        return ranges
+    low, high = failed.min(axis=0), failed.max(axis=0)
+    shares = problem.space.to_unit(high) - problem.space.to_unit(low)
+    for _ in range(3):
+        outside = ((successes < low) | (successes > high)) & (shares < 0.8)
+        i = int(outside.sum(axis=0).argmax())
+        if outside[:, i].sum() <= 0.2 * len(successes):
+            break
+        ranges[problem.space.names[i]] = [float(low[i]), float(high[i])]
+        successes = successes[~outside[:, i]]
+    return ranges
+
+
+def _describe_failures(kind: str, region: dict[str, Any]) -> str:
+    what = {"error": "raised an error", "timeout": "ran out of time", "crashed": "crashed"}[kind]
+    lines = region["example"].strip().splitlines() or [""]
+    example = lines[-1] if lines[0].startswith("Traceback") else lines[0].removesuffix(" It was at:")
+    return f"The model {what} at {region['points']:,} points, which the search left out. For example: {example[:200]}"

@@ -1,0 +1,192 @@
+"""The cells of a sweep. Each is estimated again from the baseline's stored evaluations, and all run at once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from estimation.errors import InputError, RunError
+from estimation.execution.tasks import Fork, Task
+from estimation.inference.linearisation import first_order_change, lost_parameters
+from estimation.problem.arrays import Array
+from estimation.problem.evaluation import Key
+from estimation.problem.problem import FinishedStage, Problem
+from estimation.problem.sweep_plan import Cell
+from estimation.workflows.counterfactuals import counterfactuals
+from estimation.workflows.estimate import Stage, inheriting, passed_on
+from estimation.workflows.evaluator import Account, Evaluator
+from estimation.workflows.fit import Fit, refit
+from estimation.workflows.reweighting import reweighted
+from estimation.workflows.summary import named
+
+MOST_NAMED = 5  # cells in one warning
+
+
+def sweep_cells(stages: Sequence[Stage], cells: Sequence[Cell]) -> Task[dict[str, Any]]:
+    """What a sweep adds to the baseline's result."""
+    done = yield Fork({cell.name: _cell(stages, cell) for cell in cells})
+    seen = {key for stage in stages for key in stage.account.statuses}
+    fits = [stage.fit for stage in stages if stage.fit is not None]
+    rows = {"baseline": _row(Cell("baseline", ()), [fit.problem for fit in fits], fits)}
+    rows["baseline"] |= {"evaluations": len(seen), "counterfactuals": stages[-1].counterfactuals}
+    for name, (row, keys) in done.items():  # a point that several cells needed counts for the first
+        rows[name] = row | {"evaluations": len(set(keys) - seen)}
+        seen.update(keys)
+    stages[-1].account.warnings.extend(_warnings(rows))
+    return {"cells": rows}
+
+
+def _cell(stages: Sequence[Stage], cell: Cell) -> Task[tuple[dict[str, Any], list[Key]]]:
+    account = Account(has_succeeded=True)
+    problems: list[Problem] = []
+    fits: list[Fit] = []
+    findings: dict[str, Any] = {"predicted": {}, "jumped": False}
+    lost: list[str] = []
+    first = stages[0].problem.earlier
+    passed = first.passes_on if isinstance(first, FinishedStage) else {}
+    try:
+        for stage in stages:
+            assert stage.fit is not None
+            problem = cell.applied_to(stage.problem)
+            if any(passed[name] != problem.parameters.fixed[name] for name in problem.inherited):
+                problem = inheriting(problem, passed)
+            problems.append(problem)
+            found = stage.fit
+            if problem is not stage.problem:
+                account.trials.clear()  # each stage has its own budget
+                found = yield from _estimate_again(Evaluator(problem, account), stage, findings, lost)
+            fits.append(found)
+            passed = passed_on(found)
+        policies, notes = (
+            ({}, []) if lost else (yield from counterfactuals(Evaluator(problems[-1], account), fits[-1], None))
+        )
+    except (RunError, InputError) as error:
+        reason = " ".join(_without_traceback(str(error)))
+        row = _row(cell, problems or [stages[-1].problem], fits) | {"status": "failed", "loss": None, "reason": reason}
+        return row | {"estimates": {}, "moments": {}}, list(account.statuses)
+    row = _row(cell, problems, fits) | findings | {"counterfactuals": policies}
+    row["reason"] = " ".join(filter(None, [row["reason"], *notes, *account.warnings]))
+    if lost:
+        for block in ("estimates", "parameters", "predicted"):
+            row[block] = {name: None if name in lost else value for name, value in row[block].items()}
+        row |= {
+            "status": "unidentified",
+            "jumped": False,
+            "reason": f"The remaining moments do not identify {', '.join(lost)}.",
+        }
+    return row, list(account.statuses)
+
+
+def _without_traceback(message: str) -> list[str]:
+    return [line for line in message.splitlines() if line and not line.startswith((" ", "Traceback", "`smm"))]
+
+
+def _estimate_again(evaluator: Evaluator, stage: Stage, findings: dict[str, Any], lost: list[str]) -> Task[Fit]:
+    assert stage.fit is not None and stage.first_fit is not None
+    problem, baseline = evaluator.problem, stage.first_fit
+    starts = [minimum.values for minimum in baseline.minima]
+    predicted = _prediction(stage, problem)
+    if predicted is not None and baseline is stage.fit and not problem.shares_moments_with(baseline.problem):
+        x = np.clip(predicted, problem.space.lower, problem.space.upper)
+        if problem.space.allows(x):
+            starts[0] = baseline.problem.parameters.values(x)
+    first = yield from refit(evaluator, baseline, starts)
+    found = yield from reweighted(evaluator, first, stage.fit)
+    if predicted is not None:
+        findings["predicted"] |= named(problem.space.names, predicted)
+    findings["jumped"] |= _has_jumped(found, stage.fit, is_traced=found is first and baseline is stage.fit)
+    linear = stage.uncertainty.linearisation
+    if linear is not None and problem.targets.names == baseline.problem.targets.names:
+        lost += [name for name in lost_parameters(linear, found.problem.weighting) if name in problem.parameters.free]
+    elif found.problem.weighting.used.sum() < problem.space.n <= stage.fit.problem.weighting.used.sum():
+        lost += problem.space.names  # too few moments are left; without slopes, we cannot tell for which
+    return found
+
+
+def _prediction(stage: Stage, problem: Problem) -> Array | None:
+    """The estimate to first order, from the baseline's slopes. None where they say nothing of this change."""
+    assert stage.fit is not None
+    baseline, before, linear = stage.fit, stage.fit.problem, stage.uncertainty.linearisation
+    same_model = [s.key for s in problem.settings] == [s.key for s in before.settings]
+    if linear is None or not same_model or problem.space.names != before.space.names:
+        return None
+    weighting = problem.weighting
+    if weighting.kind in ("two_step", "iterated"):  # its final weights are not known yet
+        if weighting.kind != before.weighting.kind or (weighting.used != before.weighting.used).any():
+            return None
+        weighting = before.weighting
+    if problem.targets.names != before.targets.names:
+        return None
+    x = baseline.x + first_order_change(linear, weighting, baseline.best.matched - problem.targets.values)
+    slopes = stage.uncertainty.report["fixed_sensitivity"] or {}
+    for name, value in problem.parameters.fixed.items():
+        if step := value - before.parameters.fixed[name]:
+            x = x + step * np.array([(slopes.get(p) or {}).get(name) for p in problem.space.names], float)
+    return x if np.isfinite(x).all() else None
+
+
+def _has_jumped(found: Fit, baseline: Fit, is_traced: bool) -> bool:
+    """Whether the estimate lies in another basin than the baseline's.
+
+    It does if the search from another of the baseline's minima won, or if it ended next to one of them.
+    """
+    space = found.problem.space
+    if not space.n:
+        return False
+    columns = [baseline.problem.parameters.names.index(name) for name in space.names]
+    u = space.to_unit(found.x)
+    distances = [np.linalg.norm(space.to_unit(minimum.values[columns]) - u) for minimum in baseline.minima]
+    if is_traced and found.outcome.minima[0].origin != 0:
+        return bool(distances[0] > 0.01)
+    return bool(min(distances) < 0.25 * distances[0])
+
+
+def _row(cell: Cell, problems: Sequence[Problem], fits: Sequence[Fit]) -> dict[str, Any]:
+    """The last stage's names come first, and win where two stages share one."""
+    unconverged = [found.outcome.reason for found in fits if not found.outcome.converged]
+    last = fits[-1] if len(fits) == len(problems) else None
+    return {
+        "status": "budget" if unconverged else "converged",
+        "reason": " ".join(unconverged),
+        "loss": last.loss if last else None,
+        "changes": {change.axis: _shown(change.kind, change.name, change.value, problems) for change in cell.changes},
+        "estimates": last.estimates if last else {},
+        "parameters": _merged([found.estimates | found.problem.parameters.fixed for found in fits]),
+        "targets": _merged([_targets(problem) for problem in problems]),
+        "moments": named(last.best.names, last.best.moments) if last else {},
+        "predicted": {},
+        "jumped": False,
+        "counterfactuals": {},
+    }
+
+
+def _merged(blocks: list[dict[str, Any]]) -> dict[str, Any]:
+    merged: dict[str, Any] = {}
+    for block in reversed(blocks):
+        merged |= {name: value for name, value in block.items() if name not in merged}
+    return merged
+
+
+def _targets(problem: Problem) -> dict[str, float]:
+    return named(problem.targets.names, np.where(problem.weighting.used, problem.targets.values, np.nan))
+
+
+def _shown(kind: str, name: str, value: Any, problems: Sequence[Problem]) -> Any:
+    if kind == "target":
+        return _merged([_targets(problem) for problem in problems]).get(name)
+    if kind in ("table", "weighting", "without"):
+        return name
+    return value if isinstance(value, bool | int | float | str) else str(value)
+
+
+def _warnings(rows: dict[str, dict[str, Any]]) -> list[str]:
+    groups = {
+        "The estimate jumps to another basin in": [name for name, row in rows.items() if row["jumped"]],
+        "There is no estimate for": [name for name, row in rows.items() if row["status"] == "failed"],
+        "The budget ran out in": [name for name, row in list(rows.items())[1:] if row["status"] == "budget"],
+    }
+    return [
+        f"{what} {len(names):,} of the sweep's cells: {'; '.join(names[:MOST_NAMED])}{'; ...' * (len(names) > MOST_NAMED)}."
+        for what, names in groups.items()
+        if names
+    ]

@@ -1,0 +1,112 @@
+"""A model evaluated for a list of cases on the workers, recorded like a run: Monte Carlo studies, grids, curves."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from estimation.errors import InputError, RunError
+from estimation.execution.tasks import Ask, Task
+from estimation.problem.build import check_options
+from estimation.problem.document import Document
+from estimation.problem.evaluation import REFUSAL, Evaluation, Limits, Point, Setting
+from estimation.problem.model_loader import examined
+from estimation.problem.model_source import existing_files, find_model
+from estimation.problem.spec import Block, Counterfactual, EvaluationSettings, Seed, Texts
+from estimation.problem.validation import validated
+from estimation.record.directory import RunDirectory
+from estimation.record.files import FORMAT, write_json
+from estimation.record.history import distinct
+from estimation.record.journal import JournalWriter
+from estimation.record.provenance import new_provenance
+from estimation.report.tables import Table, write_csv
+from estimation.workflows.driver import Driver, Flags, explaining_full_disk
+from estimation.workflows.prepare import changed_model, check_same_code, check_same_run, describe_run, earlier_start
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class _Case(Counterfactual):
+    seed: Seed = 0
+
+
+class _Request(Block):
+    cases: list[_Case]
+    name: str | None = None
+    labels: Texts = []
+    evaluation: EvaluationSettings = EvaluationSettings()
+
+
+def tabulate_cases(
+    model: Any, given: Mapping[str, Any], flags: Flags, out: str | os.PathLike[str] | None
+) -> "pd.DataFrame":
+    import pandas as pd
+
+    document = Document(dict(given), Path.cwd())
+    request = validated(_Request, document)
+    if not request.cases or request.evaluation.replications > 1:
+        raise InputError("`tabulate` needs at least one case, and takes replications as cases with other seeds.")
+    data = existing_files([case.options for case in request.cases], document.folder)
+    with document.at("model"):
+        source = examined(find_model(model, document.folder, document.folder).including(data))
+    check_options(document, ("cases",), {name: None for case in request.cases for name in case.options}, [source])
+    points = [
+        Point(Setting("model", tuple(case.parameters), case.seed, case.options), tuple(case.parameters.values()))
+        for case in request.cases
+    ]
+    name = request.name or source.label.strip("<>")
+    directory = RunDirectory.new(name) if out is None else RunDirectory.at(out)
+    with explaining_full_disk(directory), directory.locked():
+        earlier = earlier_start(directory)
+        with closing(JournalWriter(directory.journal, directory.model_log)) as journal:
+            if earlier is not None:
+                check_same_run(directory, earlier, "table", {})
+                if changed := check_same_code(directory, earlier, {"model": source}, journal, accept_changes=False):
+                    raise changed_model(directory, changed)
+            provenance = earlier or new_provenance()
+            describe_run(directory, provenance, name, "table", {}, {"model": source})
+            write_json(directory.provenance, provenance)
+            with Driver(directory, journal, {"model": (source, Limits(**dict(request.evaluation)))}, flags) as driver:
+                evaluations = driver.run(_evaluate(points))
+                table = _table(request.cases, evaluations)
+                write_csv(directory.tables / "cases.csv", table)
+                _conclude(directory, name, request.labels, evaluations)
+    frame = pd.DataFrame(table.rows, columns=table.header)
+    frame.attrs["directory"] = directory.path
+    return frame
+
+
+def _evaluate(points: Sequence[Point]) -> Task[list[Evaluation]]:
+    return [evaluation for _, evaluation in (yield Ask(points, "evaluating"))]
+
+
+def _table(cases: Sequence[_Case], evaluations: Sequence[Evaluation]) -> Table:
+    parameters = list(dict.fromkeys(name for case in cases for name in case.parameters))
+    options = list(dict.fromkeys(n for c in cases for n, v in c.options.items() if isinstance(v, int | float | str)))
+    moments = list(dict.fromkeys(name for evaluation in evaluations for name in evaluation.names))
+    header = ["status", "seed"]
+    for prefix, names in (("parameter", parameters), ("moment", moments), ("option", options)):
+        header += distinct(names, header, prefix)
+    rows = []
+    for case, evaluation in zip(cases, evaluations, strict=True):
+        found = dict(zip(evaluation.names, evaluation.moments.tolist(), strict=True))
+        numbers = [case.parameters.get(name, np.nan) for name in parameters] + [found.get(n, np.nan) for n in moments]
+        rows.append([evaluation.status, case.seed, *numbers, *map(case.options.get, options)])
+    return Table(header, rows)
+
+
+def _conclude(directory: RunDirectory, name: str, labels: list[str], evaluations: Sequence[Evaluation]) -> None:
+    failures = Counter(evaluation.status for evaluation in evaluations if evaluation.status != "ok")
+    is_hopeless = failures["error"] == len(evaluations)
+    result = {"format": FORMAT, "name": name, "status": "failed" if is_hopeless else "converged", "labels": labels}
+    write_json(directory.result, result | {"evaluations": len(evaluations), "failures": +failures})
+    if is_hopeless:
+        message = evaluations[0].message
+        if message.startswith(REFUSAL):
+            raise InputError(message.removeprefix(REFUSAL))
+        raise RunError(f"The model failed in all {len(evaluations)} cases. The first:\n\n{message}")

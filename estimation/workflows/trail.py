@@ -1,0 +1,67 @@
+"""Keeps a resumed search on its stored path when another CPU or library changes the last digits of its proposals."""
+
+import numpy as np
+
+from estimation.execution.tasks import Recall, Task
+from estimation.problem.arrays import Array
+from estimation.workflows.evaluator import Evaluator
+
+SAME_PROPOSAL = 1e-7  # distance in the unit cube within which a proposal is taken to be the stored one
+
+
+class Diverged(Exception):
+    """A resumed search asked for a point that is not the one it asked for before."""
+
+
+class Trail:
+    """The points that one search asked for before the run was stopped, by their position in its sequence."""
+
+    def __init__(self, evaluator: Evaluator, name: str, stored: dict[int, Array]) -> None:
+        self._evaluator, self._name, self._stored = evaluator, name, stored
+        self._asked = 0
+
+    @classmethod
+    def recall(cls, evaluator: Evaluator) -> Task["Trail"]:
+        problem = evaluator.problem
+        evaluator.account.searches += 1
+        name = problem.role(f"search {evaluator.account.searches}")
+        parameters, keys = problem.parameters, {setting.key for setting in problem.settings}
+        fixed = [(i, parameters.fixed[p]) for i, p in enumerate(parameters.names) if p in parameters.fixed]
+        stored = {
+            position // len(problem.settings): np.array(values)
+            for position, ((setting, values, _), _evaluation) in sorted((yield Recall(name)).items())
+            if setting in keys and all(values[i] == value for i, value in fixed)
+        }
+        return cls(evaluator, name, stored)
+
+    @property
+    def position(self) -> tuple[str, int]:
+        return self._name, self._asked * len(self._evaluator.problem.settings)
+
+    @property
+    def stored_values(self) -> Array:
+        return np.array(list(self._stored.values()))
+
+    def follow(self, proposed: Array, strict: bool) -> Array:
+        """The proposed points, each replaced by the stored point that it all but equals.
+
+        At one that is far from the stored point, a strict search is stopped by Diverged, and any other goes its way.
+        """
+        first, self._asked = self._asked, self._asked + len(proposed)
+        if not self._stored:
+            return proposed
+        problem = self._evaluator.problem
+        before = np.array([self._stored.get(first + i, row) for i, row in enumerate(proposed)])
+        if np.array_equal(before, proposed):
+            return proposed
+        u, v = (problem.space.to_unit(problem.parameters.x(values)) for values in (before, proposed))
+        if abs(u - v).max() <= SAME_PROPOSAL:
+            self._evaluator.account.warn(
+                "On resuming, the search proposed points that differ from the stored ones in their last digits, as it "
+                "can on another CPU or with other library versions. The stored points were used."
+            )
+            return before
+        if strict:
+            raise Diverged
+        self._stored = {}
+        return proposed
