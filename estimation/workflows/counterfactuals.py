@@ -1,6 +1,5 @@
 """The model at the estimate under other parameters or options, with delta-method errors."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -68,12 +67,8 @@ def _evaluate(evaluator: Evaluator, name: str, values: Array) -> Task[list[Trial
     """The counterfactual, where the baseline would have these rows of values."""
     problem = evaluator.problem
     change = problem.counterfactuals[name]
-    # A counterfactual may set a parameter that the spec leaves to the model's default.
-    added = {key: value for key, value in change.parameters.items() if key not in problem.parameters.names}
-    problem = replace(problem, parameters=problem.parameters.fixing(added))
-    values = np.pad(values, ((0, 0), (0, len(added))))
-    values[:, [problem.parameters.names.index(key) for key in change.parameters]] = list(change.parameters.values())
-    return evaluator.with_problem(problem).evaluate(values, "counterfactuals", change.options, targeted=False)
+    values = moved(problem, values, tuple(change.parameters), np.tile([*change.parameters.values()], (len(values), 1)))
+    return evaluator.evaluate(values, "counterfactuals", change.options, targeted=False)
 
 
 def _errors(

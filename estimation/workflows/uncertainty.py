@@ -149,8 +149,8 @@ def answered(probe: Probe[T], evaluate: Callable[[Array], Task[Array]]) -> Task[
 
 
 def moved(problem: Problem, values: Array, names: Sequence[str], points: Array) -> Array:
-    """One row of all the parameters for each point, which gives new values to the named ones."""
-    rows = np.tile(values, (len(points), 1))
+    """`values` of all the parameters, in a row for each point, with the named ones taken from that point."""
+    rows = np.broadcast_to(values, (len(points), values.shape[-1])).copy()
     rows[:, [problem.parameters.names.index(name) for name in names]] = points
     return rows
 
