@@ -58,7 +58,7 @@ class InProcessPool:
         self._threads = max(limits.cpus for _, limits in models.values())
         self._batch: list[Point] = []
         self._stack = ExitStack()
-        self._output = self._stack.enter_context(tempfile.TemporaryFile(buffering=0)) if capture else None
+        self._output = self._stack.enter_context(tempfile.TemporaryFile(buffering=0)) if capture else None  # noqa: SIM115
 
     @property
     def busy(self) -> int:

@@ -88,7 +88,7 @@ def _joining(address: str) -> dict[str, Any]:
 
 def _starting(cpus: int, stack: ExitStack) -> dict[str, Any]:
     """Loopback only, with a token of its own, in a short private directory."""
-    from ray._private import node, ray_constants
+    from ray._private import node, ray_constants, utils
 
     folder = _private_folder()
     stack.callback(shutil.rmtree, folder, ignore_errors=True)
@@ -105,6 +105,9 @@ def _starting(cpus: int, stack: ExitStack) -> dict[str, Any]:
     # the API server asks the metadata addresses of three clouds where it is, even with usage reports off.
     for method in ("start_api_server", "start_monitor", "start_log_monitor"):
         stack.enter_context(patch.object(node.Node, method, lambda *_, **__: None))
+    # Ray's minimal mode, as if its dashboard were not installed. The full agent listens on one fixed port, and is so slow
+    # to start on a busy machine that the node gives up waiting for it.
+    stack.enter_context(patch.object(utils, "get_dashboard_dependency_error", ImportError))
     return {
         "address": "local",
         "num_cpus": cpus,
@@ -117,10 +120,9 @@ def _starting(cpus: int, stack: ExitStack) -> dict[str, Any]:
 
 def _reread_token() -> None:
     """Ray keeps the first token and mode that it read for the life of the process."""
-    from ray._raylet import AuthenticationTokenLoader, Config
-
-    Config.initialize("")
-    AuthenticationTokenLoader.instance().reset_cache()
+    core = import_ray()._raylet
+    core.Config.initialize("")
+    core.AuthenticationTokenLoader.instance().reset_cache()
 
 
 def _private_folder() -> Path:

@@ -73,4 +73,4 @@ class Space:
     def allows(self, x: Array) -> NDArray[np.bool_]:
         """Whether each point, in the user's units, is inside the bounds and the constraints."""
         inside = ((x >= self.lower) & (x <= self.upper)).all(axis=-1)
-        return inside & (x @ self.A.T <= self.b).all(axis=-1)
+        return np.asarray(inside & (x @ self.A.T <= self.b).all(axis=-1))

@@ -58,8 +58,10 @@ def _changed(problem: Problem, change: Change) -> Problem:
         case "table":
             return _with_table(problem, change.value)
         case "weighting":
-            choice = change.value
-            return problem.retargeted(weighting_choice=choice if isinstance(choice, str) else _subset(*choice, targets))
+            choice, names = change.value
+            return problem.retargeted(
+                weighting_choice=choice if isinstance(choice, str) else _subset(choice, names, targets)
+            )
         case "parameter":
             inherited = tuple(name for name in problem.inherited if name != change.name)
             return replace(
@@ -167,7 +169,7 @@ def _axes(problem: Problem) -> Iterator[list[Cell]]:
         yield [Cell(f"{name}={value}", (Change("option", name, value, depth),)) for value in options.values]
     tables = [Cell(f"table={name}", (Change("table", name, table),)) for name, table in sweep_tables(problem).items()]
     weightings = [
-        Cell(f"weighting={name}", (Change("weighting", name, w if isinstance(w, str) else (w, problem.targets.names)),))
+        Cell(f"weighting={name}", (Change("weighting", name, (w, problem.targets.names)),))
         for name, w in sweep_weightings(problem).items()
     ]
     for cell in tables + weightings:

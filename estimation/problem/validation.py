@@ -34,8 +34,8 @@ def _message(model: type[BaseModel], document: Document, error: Any) -> str:
     if error["type"] == "missing" and isinstance(keys[-1], str):
         return f"{place}: the key '{dotted}' is missing. Add it."
     if error["type"] == "value_error":
-        problem = str(error["ctx"]["error"]).rstrip(".?")
-        return f"{place}: {dotted + ': ' if dotted else ''}{problem}{'?' if str(error['ctx']['error']).endswith('?') else '.'}"
+        problem = str(error["ctx"]["error"])
+        return ": ".join(filter(None, [place, dotted, problem if problem.endswith((".", "?")) else f"{problem}."]))
     given = repr(error["input"])[:60]
     if error["type"] == "literal_error":
         choices = error["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")

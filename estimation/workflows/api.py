@@ -61,8 +61,8 @@ def sweep(
 ) -> Sweep:
     """Estimate, then estimate again in each cell of the spec's `sweep`.
 
-    It takes a spec, as `run` does; a run that is to be the baseline; or a model with its parameters and targets, as `estimate` does. With a spec,
-    `targets="10%"` moves each target that far either way.
+    It takes a spec, as `run` does; a run that is to be the baseline; or a model with its parameters and
+    targets, as `estimate` does. With a spec, `targets="10%"` moves each target that far either way.
     """
     flags = Flags.checked(workers, address, tracking)
     move = targets if isinstance(targets, str) and targets.rstrip().endswith(("%", "se")) else None

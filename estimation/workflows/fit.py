@@ -134,7 +134,7 @@ def _stored_neighbours(evaluator: Evaluator, baseline: Fit, starts: list[Array])
         scores = [(known.residuals**2).sum(axis=1), *(((known.points - u) ** 2).sum(axis=1) for u in starts)]
         ranks = np.min([np.argsort(np.argsort(score, kind="stable")) for score in scores], axis=0)
         keep = np.sort(np.argsort(ranks, kind="stable")[:most])
-    return [trials[i] for i in keep], Answer(known.points[keep], known.residuals[keep])
+    return [trials[i] for i in keep.tolist()], Answer(known.points[keep], known.residuals[keep])
 
 
 def _follow(
@@ -179,4 +179,5 @@ def _no_success(trials: list[Trial]) -> str:
         "infeasible": "Narrow the bounds, or give a `start` at which the model has a solution.",
         "timeout": "Raise evaluation.timeout.",
     }.get(status, "`smm evaluate` calls the model once in this process, where a debugger can follow it.")
-    return f"The model failed at all {len(trials)} points tried ({tally}). One of them:\n\n{example.message.rstrip()}\n\n{cure}"
+    opening = f"The model failed at all {len(trials)} points tried ({tally}). One of them:"
+    return f"{opening}\n\n{example.message.rstrip()}\n\n{cure}"

@@ -60,7 +60,7 @@ def check_same_code(
     """
     changed = record.changes(provenance["models"], sources, journal) if journal.evaluations else []
     if accept_changes and changed:
-        note = f"The model changed during this run ({', '.join(changed)}), and its old and new moments were mixed as asked."
+        note = f"The model changed during this run ({', '.join(changed)}). Old and new moments were mixed, as asked."
         provenance["warnings"].append(note)
         for role, path in list(journal.data_files):
             journal.note_data(role, path, record.digest_if_there(sources[role].workdir / path))

@@ -3,7 +3,7 @@
 from estimation.errors import InputError
 from estimation.execution.tasks import REUSED
 from estimation.execution.workbench import Reply
-from estimation.problem.evaluation import Point
+from estimation.problem.evaluation import Evaluation, Point
 from estimation.problem.fingerprint import digest
 from estimation.problem.problem import Problem
 from estimation.record.directory import RunDirectory
@@ -20,6 +20,7 @@ def copy_evaluations(source: RunDirectory, problem: Problem, journal: JournalWri
     stored, warnings, position = Journal(source.journal), [], 0
     for stage in problem.stages:
         role = stage.role("model")
+        points: list[tuple[Point, Evaluation]]
         if role not in provenance["models"]:
             points, why_not = [], "it has no such stage"
         elif changed := changes(provenance["models"], {role: stage.model}, stored):
@@ -31,12 +32,12 @@ def copy_evaluations(source: RunDirectory, problem: Problem, journal: JournalWri
             warnings.append(f"Nothing was reused from {source}{which}: {why_not}.")
             continue
         data = [(role, path, sha256) for (owner, path), sha256 in stored.data_files.items() if owner == role]
-        journal.add([(*pair, (REUSED, position + i)) for i, pair in enumerate(points)], Reply(data_files=data))
+        journal.add([(p, e, (REUSED, i)) for i, (p, e) in enumerate(points, position)], Reply(data_files=data))
         position += len(points)
     return warnings
 
 
-def _matching(problem: Problem, stored: Journal) -> tuple[list, str]:
+def _matching(problem: Problem, stored: Journal) -> tuple[list[tuple[Point, Evaluation]], str]:
     """The stored points of this stage's settings, with their values in its order; or why there are none."""
     names, wanted = problem.parameters.names, {setting.seed: setting for setting in problem.settings}
     candidates = [record for record in stored.settings.values() if record["model"] == problem.role("model")]

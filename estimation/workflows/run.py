@@ -107,7 +107,8 @@ def execute(
                 if suspects:
                     yield from _same_moments(directory, problem, journal, suspects, len(provenance["starts"]))
                     notes.append(
-                        f"What the model captured has changed ({', '.join(suspects)}), but not its moments at the stored points that were tried again."
+                        f"What the model captured has changed ({', '.join(suspects)}), "
+                        "but not its moments at the stored points that were tried again."
                     )
                 yield from estimate_stages(stages)
                 return {} if cells is None else (yield from sweep_cells(stages, cells))

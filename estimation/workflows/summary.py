@@ -115,7 +115,7 @@ def _rival(found: Fit) -> list[str]:
 
 def failure_regions(problem: Problem, trials: Sequence[Trial]) -> dict[str, dict[str, Any]]:
     """For each kind of failure: how many, one message, and the ranges of parameters that hold them all."""
-    regions = {}
+    regions: dict[str, dict[str, Any]] = {}
     for kind in dict.fromkeys(trial.status for trial in trials if trial.status != "ok"):
         failed = [trial for trial in trials if trial.status == kind]
         regions[kind] = {"points": len(failed), "example": failed[0].message, "where": _where(problem, trials, kind)}

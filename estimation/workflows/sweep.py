@@ -62,9 +62,10 @@ def _cell(stages: Sequence[Stage], cell: Cell) -> Task[tuple[dict[str, Any], lis
         )
     except (RunError, InputError) as error:
         reason = " ".join(_without_traceback(str(error)))
-        row = _row(cell, problems or [stages[-1].problem], fits) | {"status": "failed", "loss": None, "reason": reason}
-        return row | {"estimates": {}, "moments": {}}, list(account.statuses)
-    row = _row(cell, problems, fits) | findings | {"counterfactuals": policies}
+        failed: dict[str, Any] = {"status": "failed", "loss": None, "reason": reason, "estimates": {}, "moments": {}}
+        return _row(cell, problems or [stages[-1].problem], fits) | failed, list(account.statuses)
+    row = _row(cell, problems, fits) | findings
+    row["counterfactuals"] = policies
     row["reason"] = " ".join(filter(None, [row["reason"], *notes, *account.warnings]))
     if lost:
         for block in ("estimates", "parameters", "predicted"):
@@ -186,7 +187,8 @@ def _warnings(rows: dict[str, dict[str, Any]]) -> list[str]:
         "The budget ran out in": [name for name, row in list(rows.items())[1:] if row["status"] == "budget"],
     }
     return [
-        f"{what} {len(names):,} of the sweep's cells: {'; '.join(names[:MOST_NAMED])}{'; ...' * (len(names) > MOST_NAMED)}."
+        f"{what} {len(names):,} of the sweep's cells: {'; '.join(names[:MOST_NAMED])}"
+        + ("; and more." if len(names) > MOST_NAMED else ".")
         for what, names in groups.items()
         if names
     ]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pydantic import Field
 
 from estimation.errors import InputError, RunError
 from estimation.execution.tasks import Ask, Task
@@ -38,7 +39,7 @@ class _Case(Counterfactual):
 class _Request(Block):
     cases: list[_Case]
     name: str | None = None
-    labels: Texts = []
+    labels: Texts = Field(default_factory=list)
     evaluation: EvaluationSettings = EvaluationSettings()
 
 
