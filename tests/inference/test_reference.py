@@ -1,0 +1,133 @@
+"""Published numbers, through the public API. Each file of cases names its own source."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.inference.cases import array, by_name, estimate_fixture, frame, with_se  # noqa: F401
+
+REFERENCE = Path(__file__).parents[3] / "shared" / "reference"
+pytestmark = pytest.mark.skipif(not REFERENCE.is_dir(), reason=f"the reference cases are not at {REFERENCE}")
+
+
+def read(name):
+    return json.loads((REFERENCE / f"{name}.json").read_text())
+
+
+def parameters_of(case):
+    return {
+        name: {"bounds": bounds, "start": start}
+        for name, bounds, start in zip(case["parameters"], case["bounds"], case["start"], strict=True)
+    }
+
+
+@pytest.mark.parametrize("start", ["start2", pytest.param("start1", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", sorted(path.stem for path in REFERENCE.glob("nist/*.json")))
+def test_nist_certified_estimates_and_errors(estimate, name, start):
+    case = read(f"nist/{name}")
+    data = {"np": np, "x": np.array(case["x"]), "y": np.array(case["y"])}
+    formula, response = compile(case["formula"], name, "eval"), eval(case["response"], data)
+    certified, first = np.array(case["certified"]), np.array(case[start])
+    # NIST gives no bounds. These keep each parameter's sign, where the start has it.
+    low, high = np.minimum(first, certified), np.maximum(first, certified)
+    bounds = np.column_stack([low - np.abs(low) / 2, high + np.abs(high) / 2]).tolist()
+
+    def model(p):
+        with np.errstate(all="ignore"):
+            return {"y": eval(formula, {**data, "b": list(p.values())})}
+
+    parameters = {f"b{j}": {"bounds": bounds[j], "start": first[j]} for j in range(len(first))}
+    result = estimate(model, parameters, {"y": {"value": response, "se": case["residual_sd"]}})
+    # Terms can swap places, so compare the parameters in order of size.
+    order, certified_order = np.argsort(array(result.estimates)), np.argsort(certified)
+    assert array(result.estimates)[order] == pytest.approx(certified[certified_order], rel=1e-5, abs=0)
+    certified_sd = np.array(case["certified_sd"])[certified_order]
+    assert array(result.standard_errors)[order] == pytest.approx(certified_sd, rel=1e-5, abs=0)
+    assert result.j_test["dof"] == case["dof"]
+    if name != "Lanczos1":  # which fits to rounding error
+        assert result.j_test["statistic"] == pytest.approx(case["dof"], rel=1e-8)
+
+
+def gmm(estimate, case, scheme):
+    data = {key: np.array(column, float) for key, column in case["data"].items()}
+    data |= {"np": np, "const": np.ones(case["N"])}
+    Z = np.column_stack([eval(instrument, data) for instrument in case["instruments"]])
+    if "regressors" in case:
+        data["X"] = np.column_stack([data[regressor] for regressor in case["regressors"]])
+
+    def residual(p):
+        return eval(case["residual"], {**data, "b": np.array(list(p.values()))})
+
+    def covariance(p):
+        h = Z * residual(p)[:, None]
+        h = h - h.mean(axis=0) if scheme == "two_step_centred" else h
+        return h.T @ h / len(h) ** 2
+
+    first = frame(np.linalg.inv(Z.T @ Z / len(Z)))
+    weighting = {
+        "one_step_identity": {"weighting": "identity"},
+        "one_step": {"weighting": first},
+    }.get(scheme, {"weighting": scheme.removesuffix("_centred"), "inference": {"first_step": first}})
+    targets = by_name(np.zeros(Z.shape[1]))
+    return estimate(
+        lambda p: by_name(residual(p) @ Z / len(Z)), parameters_of(case), targets, covariance=covariance, **weighting
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "scheme"),
+    [("gmm_docvis", scheme) for scheme in ("one_step", "two_step", "two_step_centred")]
+    + [("gmm_hall_euler", scheme) for scheme in ("one_step_identity", "one_step", "iterated")],
+)
+def test_published_gmm_estimates_errors_and_j(estimate, name, scheme):
+    case = read(name)
+    result, expected = gmm(estimate, case, scheme), case["expected"][scheme]
+    theta_tolerance, se_tolerance, j_tolerance = (1e-4, 1e-5, 1e-5) if name == "gmm_docvis" else (5e-4, 3e-4, 2e-5)
+    assert result.status == "converged"
+    assert np.max(np.abs(array(result.estimates) - expected["theta"]) / expected["se"]) < theta_tolerance
+    assert array(result.standard_errors) == pytest.approx(expected["se"], rel=se_tolerance)
+    if "J" in expected:
+        assert result.j_test["statistic"] == pytest.approx(expected["J"], rel=j_tolerance)
+        assert result.j_test["dof"] == expected["J_dof"]
+    if "p" in expected:
+        assert result.j_test["p_value"] == pytest.approx(expected["p"], abs=5e-5)
+    if "se_efficient" in expected:  # the same formula, under the covariance that gave the weights
+        first = np.array(case["expected"]["one_step"]["theta"])
+        data = {key: np.array(column, float) for key, column in case["data"].items()} | {"const": np.ones(case["N"])}
+        X, Z = (np.column_stack([data[column] for column in case[key]]) for key in ("regressors", "instruments"))
+        V = np.cov(Z.T * (data["docvis"] / np.exp(X @ first) - 1), bias=True) / case["N"]
+        G = array(result.jacobian["slopes"])
+        efficient = np.sqrt(np.diag(np.linalg.inv(G.T @ np.linalg.solve(V, G))))
+        assert efficient == pytest.approx(expected["se_efficient"], rel=se_tolerance)
+
+
+def test_cocci_and_plagborg_mollers_worked_example(estimate):
+    case = read("gmm_worst_case")
+    values, se, expected = case["data"]["moments"], np.array(case["data"]["se"]), case["expected"]
+    V, targets = frame(np.outer(se, se) * case["data"]["correlation"]), with_se(values, se)
+
+    def run(**spec):
+        return estimate(
+            lambda p: by_name(eval(case["model"], {"np": np, "b": [*p.values()]})), parameters_of(case), **spec
+        )
+
+    def same(found, published):
+        return found == pytest.approx(published, abs=1e-7)
+
+    result = run(targets=targets)
+    assert same(array(result.estimates), expected["diagonal"]["theta"])
+    assert same(array(result.worst_case_standard_errors), expected["diagonal"]["se_worst_case"])
+    result = run(targets=targets, covariance=V)
+    assert same(array(result.standard_errors), expected["diagonal"]["se_known_correlation"])
+
+    result = run(targets=targets, covariance=V, weighting="optimal")
+    assert same(array(result.estimates), expected["efficient"]["theta"])
+    assert same(array(result.standard_errors), expected["efficient"]["se"])
+    assert same([result.j_test["dof"], result.j_test["p_value"]], [1, expected["efficient"]["p"]])
+
+    result = run(targets=targets | {"m2": targets["m2"] | {"weight": 0}})
+    assert same(array(result.estimates), expected["untargeted"]["theta"])
+    assert same(-result.moment_fit["m2"]["misfit"], expected["untargeted"]["third_moment_error"])
+    assert same(result.moment_fit["m2"]["worst_case_misfit_se"], expected["untargeted"]["its_worst_case_se"])
