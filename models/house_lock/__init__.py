@@ -14,7 +14,7 @@ from . import crash, measures
 from .grids import Z_NODES, read_size
 from .households import solve
 from .parameters import read
-from .population import stationary
+from .population import LongRun
 
 __all__ = ["bust", "moments"]
 
@@ -27,8 +27,8 @@ def moments(
     A parameter left out takes the preset's value. The seed draws the path of productivity.
     """
     solution = solve(read(params, preset), read_size(grid))
-    mass, month = stationary(solution.economy, solution.policy)
-    table = measures.long_run_moments(solution, mass, month) | measures.path_moments(solution, mass, seed)
+    long_run = LongRun(solution.economy, solution.policy)
+    table = measures.long_run_moments(solution, long_run) | measures.path_moments(solution, long_run, seed)
     return {name: float(value) for name, value in table.items()}
 
 
@@ -44,7 +44,7 @@ def bust(
 
     The scenarios are `before` (one year), `factual` and `no_price_fall` (two each). Net migration is from B to A.
     `z_nodes` are the productivity nodes, 0 to 3, of both places before, of A after and of B after.
-    `hold_rents` keeps rents at their old level. With `monthly` the periods are months, and migration is at a yearly rate.
+    `hold_rents` keeps rents at their old level. With `monthly` the periods are months; migration is still yearly.
     """
     p, size = read(params, preset), read_size(grid)
     nodes = list(z_nodes) if isinstance(z_nodes, list | tuple) else []
@@ -55,9 +55,7 @@ def bust(
     for name, switch in [("hold_rents", hold_rents), ("monthly", monthly)]:
         if not isinstance(switch, bool):
             raise InputError(f"Option '{name}' is {switch!r}, but must be true or false.")
-    solution = solve(p, size)
-    mass, _ = stationary(solution.economy, solution.policy)
-    episode = crash.episode(solution, size, mass, nodes[0], (nodes[1], nodes[2]), hold_rents)
+    episode = crash.episode(solve(p, size), size, nodes[0], (nodes[1], nodes[2]), hold_rents)
     return {
         f"{name}[{scenario},{period}]": float(value)
         for scenario, counts in episode._asdict().items()

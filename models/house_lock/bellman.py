@@ -127,6 +127,7 @@ def _choose_trades(
 ) -> int:
     """Eqs. 2, 4 and 6 for one cell. A trade changes tenure and assets, and keeps the job."""
     nodes, half, count = len(first) // 2, len(X) // 2, 0
+    stride, must_search = np.int64(1), np.bool_(False)
     copy(X, H)
     for h in range(2):
         for a in range(nodes):
@@ -134,7 +135,7 @@ def _choose_trades(
             for row in range(0, half if len(menu) else 0, nodes):
                 state = h * half + row + a
                 gain, target, chance, weight, q = best_submarket(
-                    menu, X, (1 - h) * half + row, 1, X[state], gamma, False
+                    menu, X, (1 - h) * half + row, stride, X[state], gamma, must_search
                 )
                 if chance > 0:
                     H[state] += gain
@@ -204,7 +205,7 @@ def _hold(
     for cell in prange(len(V)):
         _expect_move(D[mirror[cell]], policy.move[cell], X[cell])
         copy(X[cell], H[cell])
-        add_gains(policy.trades[cell, : policy.trade_count[cell]], 1, X[cell], H[cell])
+        add_gains(policy.trades[cell, : policy.trade_count[cell]], np.int64(1), X[cell], H[cell])
         expect_separation(delta, nodes, H[cell])
     for group in prange(len(V) // Z_NODES):
         mix_productivity(z_matrix, H, len(discounted), np.int64(group), X)

@@ -8,8 +8,7 @@ from . import grids
 from .economy import OWNER, RENTER, Economy, Place, build, rent
 from .grids import Size
 from .households import Solution, carried_over, iterate
-from .measures import both_places_at
-from .population import Counts, follow
+from .population import Counts, LongRun, follow
 
 MONTHS = 24  # before the bust, and again after it
 
@@ -46,13 +45,11 @@ def after_the_fall(economy: Economy, size: Size, hold_rents: bool) -> Economy:
     return build(p, size, places)
 
 
-def episode(
-    old: Solution, size: Size, mass: np.ndarray, node: int, slump: tuple[int, int], hold_rents: bool
-) -> Episode:
+def episode(old: Solution, size: Size, node: int, slump: tuple[int, int], hold_rents: bool) -> Episode:
     """Productivity stays at `node`, and then at the `slump` nodes of A and B. Households expect it to revert."""
     calm = np.full((MONTHS + 1, 2), node)
     path = np.array([(node, node), *MONTHS * [slump]])
-    mass, before = follow(old.economy, old.policy, both_places_at(old.economy, mass, node), calm)
+    mass, before = follow(old.economy, old.policy, LongRun(old.economy, old.policy).both_places_at(node), calm)
 
     economy = after_the_fall(old.economy, size, hold_rents)
     new = iterate(economy, carried_over(old, economy))

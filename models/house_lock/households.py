@@ -15,7 +15,7 @@ from .parameters import Parameters
 TOLERANCE = 1e-6  # on the greatest less the least change in V
 START_TOLERANCE = 1e-1  # the same, on a grid that only supplies a start
 MAX_IMPROVEMENTS = 300
-REDUCTION, STEPS = 0.1, 60
+REDUCTION, STEPS = 0.1, 60  # how far each correction is solved: closer is wasted while the policy still changes
 
 
 class Solution(NamedTuple):
@@ -66,7 +66,7 @@ def iterate(economy: Economy, start: np.ndarray, tolerance: float = TOLERANCE) -
             return Solution(economy, V, bellman.X, bellman.policy)
         level = change.mean()  # a change common to all states has a known sum, and would only slow the solver
         change -= level
-        correction, _ = linear.solve(bellman.hold, change, max(REDUCTION, 0.3 * tolerance / (greatest - least)), STEPS)
+        correction = linear.solve(bellman.hold, change, max(REDUCTION, 0.3 * tolerance / (greatest - least)), STEPS)
         V += correction
         V += float(level) / (1 - beta)
     raise Infeasible(f"The solver did not converge: values still move by {greatest - least:.1g}. A solution may exist.")

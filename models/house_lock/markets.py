@@ -14,11 +14,11 @@ from .compiled import kernel
 # The submarkets whose x lies between two neighbouring nodes. The `top` end has the higher x, and so the higher q.
 # Positions are weights on the upper node: submarket q is at reach - cost / q. `power` is q^(1 + gamma).
 _ENDS = [f"{name}_{end}" for end in ("top", "bottom") for name in ("weight", "q", "chance", "power")]
-SEGMENT = np.dtype([("node", np.int64), *((name, np.float64) for name in ("reach", "cost", *_ENDS))])
+SEGMENT = np.dtype((np.record, [("node", "i8"), *((name, "f8") for name in ("reach", "cost", *_ENDS))]))
 
 # A household's choice: from state `origin` of its cell it reaches, with `chance`, a lottery over `target` and the next
 # node, which has `weight`. Policies are read far more often than written, so they are kept small.
-SEARCH = np.dtype([("origin", "u2"), ("target", "u2"), ("chance", "f4"), ("weight", "f4"), ("q", "f4")])
+SEARCH = np.dtype((np.record, [("origin", "u2"), ("target", "u2"), ("chance", "f4"), ("weight", "f4"), ("q", "f4")]))
 
 
 class Menus(NamedTuple):
@@ -106,14 +106,9 @@ def add_gains(searches: np.ndarray, stride: int, values: np.ndarray, out: np.nda
 
 
 @kernel
-def match(searches: np.ndarray, stride: int, mass: np.ndarray, matched: np.ndarray) -> None:
-    """Move the mass that finds a match, and leave in `matched` how much each search moved."""
-    for i in range(len(searches)):  # first, so that nobody buys and sells in one month
-        s = searches[i]
-        matched[i] = s.chance * mass[s.origin]
-        mass[s.origin] -= matched[i]
-    for i in range(len(searches)):
-        s = searches[i]
-        upper = s.weight * matched[i]
-        mass[s.target] += matched[i] - upper
-        mass[np.uint64(s.target + stride)] += upper
+def settle(search: np.void, matched: float, stride: int, mass: np.ndarray) -> None:
+    """Move the mass that found a match."""
+    upper = search["weight"] * matched
+    mass[search["origin"]] -= matched
+    mass[search["target"]] += matched - upper
+    mass[np.uint64(search["target"] + stride)] += upper

@@ -21,24 +21,21 @@ def ratio(numerator: float, denominator: float) -> float:
     return float(numerator / denominator) if denominator >= 1e-12 else math.nan
 
 
-def long_run_moments(solution: Solution, mass: np.ndarray, month: LongRun) -> dict[str, float]:
+def long_run_moments(solution: Solution, long_run: LongRun) -> dict[str, float]:
     economy, p = solution.economy, solution.economy.p
-    held = mass.reshape(-1, *economy.shape[4:]).sum(axis=0)  # [tenure, job, assets]
-    counts, at_housing = Counts(*month.counts[0].sum(axis=0)), month.at_housing_stage()
+    held, counts = long_run.mass.reshape(-1, *economy.shape[4:]).sum(axis=0), long_run.counts  # [tenure, job, assets]
 
-    trades, states = solution.policy.trades, mass.shape[1]
-    listed = (np.arange(states) < solution.policy.trade_count[:, None]) & (trades["origin"] >= states // 2)
-    listings = trades[listed]
-    pi = listings["chance"].astype(float)
-    sold = pi * at_housing[np.nonzero(listed)[0], listings["origin"]]
+    trades, first_owner = long_run.policy.trades, held[RENTER].size
+    listed = (np.arange(trades.shape[1]) < long_run.policy.trade_count[:, None]) & (trades["origin"] >= first_owner)
+    listings, sold = trades[listed], long_run.traded[listed]
     mean_discount = ratio((sold / listings["q"]).sum(), sold.sum())
     price = p.construction_cost - p.realtor_cost * (1 if math.isnan(mean_discount) else mean_discount)
 
     employed = held[:, 1:].sum(axis=(0, 2))
     return {
         "homeownership_rate": held[OWNER].sum(),
-        "time_to_sell": ratio(np.minimum(sold / pi, LONGEST_SALE * sold).sum(), sold.sum()),
-        "leverage_time_to_sell_gap": leverage_gap(solution, at_housing, price),
+        "time_to_sell": ratio(np.minimum(sold / listings["chance"], LONGEST_SALE * sold).sum(), sold.sum()),
+        "leverage_time_to_sell_gap": leverage_gap(solution, long_run.at_housing_stage(), price),
         "median_leverage": -median_owner_assets(economy, held[OWNER].sum(axis=0)) / price,
         "price_to_wage": ratio(price * employed.sum(), (employed * economy.wages).sum()),
         "gross_migration": 12 * counts.leavers,
@@ -82,12 +79,6 @@ def leverage_gap(solution: Solution, at_housing: np.ndarray, price: float) -> fl
     return months_100 / months_80 - 1 if weights.sum() >= 1e-12 else math.nan
 
 
-def both_places_at(economy: Economy, mass: np.ndarray, node: int) -> np.ndarray:
-    """Half the population in each place, by [place, taste, state], as in the long run given that productivity."""
-    block = mass[economy.cells[0, node, node]]
-    return np.array([block, block]) / (2 * block.sum())
-
-
 def productivity_path(z_matrix: np.ndarray, seed: int) -> np.ndarray:
     """Nodes by [month, place]. The draws do not depend on the parameters."""
     draws = np.random.default_rng(seed).random((BURN_IN + MONTHS, 2))
@@ -108,10 +99,10 @@ def cycle(monthly: np.ndarray) -> np.ndarray:
     return y - solveh_banded(1600 * np.array(bands) + [[1], [0], [0]], y, lower=True)
 
 
-def path_moments(solution: Solution, mass: np.ndarray, seed: int) -> dict[str, float]:
+def path_moments(solution: Solution, long_run: LongRun, seed: int) -> dict[str, float]:
     economy = solution.economy
     nodes = productivity_path(economy.z_matrix, seed)
-    _, counts = follow(economy, solution.policy, both_places_at(economy, mass, START_NODE), nodes)
+    _, counts = follow(economy, solution.policy, long_run.both_places_at(START_NODE), nodes)
     counts = Counts(*(series[BURN_IN:] for series in counts))
     searchers, employed = counts.searchers.sum(axis=1), counts.residents - counts.jobless
     finding = counts.hires.sum(axis=1) / searchers

@@ -27,11 +27,10 @@ def choose_saving(
     for row in range(2 * jobs):
         h, e, start = row // jobs, row % jobs, row * nodes
         grid, F, extra = assets[h], future[start : start + nodes], services[h, e]
-        for j in range(nodes - 1):
-            slope[j] = (F[j + 1] - F[j]) / (grid[j + 1] - grid[j])
-            ideal[j] = max(np.sqrt(discount / max(slope[j], 1e-30)), extra)  # c itself cannot be negative
-        chosen = np.uint64(0)
-        one, last = np.uint64(1), np.uint64(nodes - 2)
+        for k in range(nodes - 1):
+            slope[k] = (F[k + 1] - F[k]) / (grid[k + 1] - grid[k])
+            ideal[k] = max(np.sqrt(discount / max(slope[k], 1e-30)), extra)  # c itself cannot be negative
+        chosen, one, last = np.uint64(0), np.uint64(1), np.uint64(nodes - 2)  # unsigned indices are quicker
         for a in range(nodes):
             cash, least = grid[a] + income[h, e], floor[h, a]
             while chosen < last and grid[chosen + one] <= least:
@@ -59,16 +58,19 @@ def expect_saving(target: np.ndarray, weight: np.ndarray, future: np.ndarray, ou
 
 
 @kernel
-def save(target: np.ndarray, weight: np.ndarray, mass: np.ndarray, out: np.ndarray) -> None:
-    """Carry a cell's mass to the assets it chose."""
+def save(
+    target: np.ndarray, weight: np.ndarray, visited: np.ndarray, nodes: int, mass: np.ndarray, out: np.ndarray
+) -> None:
+    """Carry a cell's mass to the assets it chose. `visited` holds the jobless state of each node that has any mass."""
     for i in range(len(out)):
         out[i] = 0.0
-    # Neighbours add to the same node and would wait for one another, so four distant states take turns.
-    quarter = np.uint64(len(mass) // 4)
-    for first in range(quarter):
-        for turn in range(4):
-            i = np.uint64(first) + np.uint64(turn) * quarter
-            node, whole = target[i], mass[i]
-            upper = weight[i] * whole
+    # Jobs are the inner loop: neighbours in assets would add to the same node, and so wait for one another.
+    half = np.uint64(len(mass) // 2)
+    for k in range(len(visited)):
+        state = visited[k]
+        while state < visited[k] + half:
+            node, whole = target[state], mass[state]
+            upper = weight[state] * whole
             out[node] += whole - upper
             out[node + 1] += upper
+            state += np.uint64(nodes)

@@ -33,7 +33,7 @@ def mix_productivity(matrix: np.ndarray, x: np.ndarray, tastes: int, group: int,
     for there in range(Z_NODES):
         _blend(matrix[here], x, corner + there * tastes, Z_NODES * tastes, partial[there])
     for there in range(Z_NODES):
-        _blend(matrix[there], partial, 0, 1, out[corner + (here * Z_NODES + there) * tastes])
+        _blend(matrix[there], partial, np.int64(0), np.int64(1), out[corner + (here * Z_NODES + there) * tastes])
 
 
 @kernel
