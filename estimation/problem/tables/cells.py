@@ -9,7 +9,9 @@ SPREADSHEET_ERROR = re.compile(
     r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!|ERROR!|WERT!|BEZUG!|ZAHL!|NV|VALEUR!|##+)|Err:\d{3}"
 )
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
-_INVISIBLE = str.maketrans("\u00a0\u2007\u2009\u202f", "    ", "\u00ad\u200b\u200e\u200f\u202a\u202c\u2060\ufeff")
+_SPECIAL_SPACES = "\u00a0\u2007\u2009\u202f"
+_INVISIBLE = "\u00ad\u200b\u200e\u200f\u202a\u202c\u2060\ufeff"
+_HEADING_LENGTH = 1000  # beyond this a cell is no heading, and folding all of it could take seconds
 
 
 class StoredNumber(str):
@@ -24,7 +26,9 @@ def tidy(cell: str) -> str:
     """The cell without padding or invisible characters, with plain spaces and composed accents."""
     if cell.isascii():
         return cell.strip()
-    return unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).strip()
+    for character in _SPECIAL_SPACES + _INVISIBLE:
+        cell = cell.replace(character, " " if character in _SPECIAL_SPACES else "")
+    return unicodedata.normalize("NFC", cell).strip()
 
 
 def escape(text: str) -> str:
@@ -50,7 +54,7 @@ def text_of(cell: str) -> str:
 
 def heading_of(cell: str) -> str:
     """The form in which headers are compared: letter case, padding and the kind of word gap do not count."""
-    return "_".join(tidy(unescape(cell)).casefold().split())
+    return "_".join(tidy(unescape(cell))[:_HEADING_LENGTH].casefold().split())
 
 
 def shown(cell: str) -> str:

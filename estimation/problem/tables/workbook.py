@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import count
 from typing import Any
 
 from estimation.errors import InputError
@@ -104,14 +103,15 @@ def _rows(sheet: Any, formulas: Any, features: _Features, source: str) -> Iterat
     views = [sheet] if formulas is None else [sheet, formulas]
     for view in views:
         view.reset_dimensions()  # some programs record a wrong size, which would cut the table short
-    pairs = zip(*(view.iter_rows() for view in views), strict=True)
+    pairs = enumerate(zip(*(view.iter_rows() for view in views), strict=True), 1)
+    filled = ((number, pair[0], pair[-1]) for number, pair in pairs if pair[0] or number > MAX_TABLE_ROWS)
     merged: dict[int, tuple[int, str]] = {}  # column -> (last row, number)
     total = 0
-    for number in count(1):
+    while True:
         with _reading(source):
-            if (pair := next(pairs, None)) is None:
+            if (row := next(filled, None)) is None:
                 return
-            stored, written = pair[0], pair[-1]
+            number, stored, written = row
             total += len(stored) + len(merged)
             if len(stored) > MAX_TABLE_COLUMNS or total > MAX_WORKBOOK_CELLS or number > MAX_TABLE_ROWS:
                 raise InputError(

@@ -96,6 +96,7 @@ def test_a_formula_gives_its_stored_result_but_not_a_placeholder(workbook):
         (lambda xml: b'<!DOCTYPE w [<!ENTITY a "a">]>' + xml, "XML entities"),
         (lambda xml: xml[:-150], "damaged"),
         (lambda xml: xml.replace(b'r="C2"', b'r="ZZZ2"'), "16,384 columns"),
+        (lambda xml: xml.replace(b'<row r="3"', b'<row r="999999999"'), "1,048,576 rows"),
     ],
 )
 def test_a_bloated_or_damaged_workbook_is_refused(workbook, change, message):
