@@ -11,7 +11,7 @@ from estimation.inference.linearisation import Linearisation
 from estimation.inference.overidentification import JTest, j_test
 from estimation.inference.sandwich import Inputs, delta_method, undetermined
 from estimation.problem.arrays import Array
-from estimation.problem.covariance import spectrum
+from estimation.problem.covariance import Spectrum, spectrum
 from estimation.problem.problem import Problem
 from estimation.problem.weighting import standard_errors
 
@@ -58,6 +58,12 @@ class Analysis:
     def V(self) -> Array:
         """The targets' covariance, with NaN on the diagonal where a standard error is not known."""
         return np.diag(standard_errors(self.problem.targets, None) ** 2) if self.covariance is None else self.covariance
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """Of V among the targets in the loss, whose errors must be known."""
+        used = self.problem.weighting.used
+        return spectrum(self.V[np.ix_(used, used)])
 
     @property
     def has_errors(self) -> bool:

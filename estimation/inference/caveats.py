@@ -6,6 +6,8 @@ import numpy as np
 
 from estimation.inference.analysis import Analysis
 from estimation.inference.findings import critical_value, identification, selected
+from estimation.problem.covariance import dependences
+from estimation.problem.weighting import STEPWISE
 
 DOUBTFUL_SLOPES = 0.15  # the relative error of a standard error that is worth a warning
 
@@ -54,6 +56,8 @@ def _identification(analysis: Analysis) -> Iterator[str]:
 def _errors(analysis: Analysis) -> Iterator[str]:
     problem, n = analysis.problem, analysis.n
     space, used = problem.space, problem.weighting.used
+    if not used.any():
+        return
     if not analysis.has_errors:
         lacking = selected(problem.targets.names, used & np.isnan(np.diag(analysis.V)))
         which = "The targets have" if len(lacking) == used.sum() else f"The targets {listed(lacking)} have"
@@ -66,6 +70,8 @@ def _errors(analysis: Analysis) -> Iterator[str]:
         )
     if analysis.j_test is None:
         yield "There is no J test: there are no more independent targets than estimated parameters."
+    elif analysis.covariance is not None and problem.weighting.kind not in ("optimal", *STEPWISE):  # those say it
+        yield from dependences(analysis.spectrum, selected(problem.targets.names, used))
     se = analysis.se[:n]
     if vague := selected(space.names, critical_value(problem.inference.level) * se > space.upper - space.lower):
         yield (

@@ -116,12 +116,12 @@ def _sensitivity(analysis: Analysis, fixed_slopes: dict[str, Array]) -> dict[str
 
 
 def _informativeness(analysis: Analysis) -> dict[str, Any] | None:
-    if not analysis.has_errors:
+    if not (analysis.has_errors and analysis.n):
         return None
     problem = analysis.problem
     used = selected(problem.targets.names, problem.weighting.used)
     blank = 0 * analysis.se[: analysis.n, None]
-    measures = informativeness(analysis.linear, analysis.V)
+    measures = informativeness(analysis.linear, analysis.V, analysis.spectrum)
     return {measure: table(problem.space.names, used, values + blank) for measure, values in measures.items()}
 
 

@@ -1,7 +1,7 @@
 """What each moment does for the precision of each estimate (Honoré, Jørgensen and de Paula, 2020).
 
 Every measure has shape (n, k), for the k moments in the loss, and is a relative change in an estimate's variance Σ.
-V is the covariance of those k moments. Its scale cancels.
+The scale of the targets' covariance V cancels.
 """
 
 from dataclasses import replace
@@ -10,16 +10,16 @@ import numpy as np
 
 from estimation.inference.linearisation import Linearisation, orthonormalised
 from estimation.problem.arrays import Array
-from estimation.problem.covariance import spectrum
+from estimation.problem.covariance import Spectrum
 
 
-def informativeness(linear: Linearisation, V: Array) -> dict[str, Array]:
-    """The paper's five measures, by name."""
+def informativeness(linear: Linearisation, V: Array, factors: Spectrum) -> dict[str, Array]:
+    """The paper's five measures, by name. `factors` are those of V among the moments in the loss."""
     used = linear.weighting.used
     G, L, V = linear.G[used], linear.sensitivity[:, used], V[np.ix_(used, used)]
     variance = np.sum(L @ V * L, axis=1)[:, None]
     with np.errstate(divide="ignore", invalid="ignore"):
-        noise_if_optimal, removal_if_optimal = _under_optimal_weights(G, linear.directions.seen, V)
+        noise_if_optimal, removal_if_optimal = _under_optimal_weights(G, linear.directions.seen, V, factors)
         return {
             "noise": L**2 * np.diag(V) / variance,
             "noise_if_optimal": noise_if_optimal,
@@ -65,9 +65,8 @@ def _variance_without_each(linear: Linearisation, V: Array) -> Array:
     return variances
 
 
-def _under_optimal_weights(G: Array, Z: Array, V: Array) -> tuple[Array, Array]:
+def _under_optimal_weights(G: Array, Z: Array, V: Array, factors: Spectrum) -> tuple[Array, Array]:
     """The measures of noise and of removal, had the weighting been V⁻¹. Z spans the identified directions."""
-    factors = spectrum(V)
     if not factors.sd.all() or factors.rank < Z.shape[1]:
         return np.full((len(Z), len(V)), np.nan), np.full((len(Z), len(V)), np.nan)
     P = factors.inverse_root

@@ -1,6 +1,6 @@
 """Checks and factors a covariance matrix. All is judged on the correlation scale, so units never matter."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,13 +93,29 @@ def checked_semidefinite(V: Array, names: Sequence[str], source: str) -> Array:
     for k in np.flatnonzero(values < -np.maximum(doubt, ROUNDING)):
         raise InputError(
             f"{source} is not positive semi-definite: scaled to a unit diagonal it has the eigenvalue "
-            f"{values[k]:.3g}, in a combination of {leading_names(Q[:, [k]], names)}. Check the entries between "
+            f"{values[k]:.3g}, in a combination of {_leading_names(Q[:, [k]], names)}. Check the entries between "
             "these. If the matrix was rounded, save it with more digits."
         )
     return V
 
 
-def leading_names(directions: Array, names: Sequence[str]) -> str:
+def dependences(factors: Spectrum, names: Sequence[str]) -> Iterator[str]:
+    """What a user should know before this covariance is inverted."""
+    if factors.rank < len(names):
+        yield (
+            f"The covariance of the {len(names)} targets has rank {factors.rank}: some combination of "
+            f"{_leading_names(factors.null, names)} does not vary, as when shares sum to one. The J test, and optimal "
+            "weights, use a generalised inverse."
+        )
+    if factors.rank and factors.values[0] < ROUNDING:
+        yield (
+            f"The covariance is nearly singular in {_leading_names(factors.Q[:, :1], names)}: the correlations have "
+            f"the eigenvalue {factors.values[0]:.1e}. If these targets are exactly dependent and that is rounding, "
+            "the J test and optimal weights are wrong. Give one of them weight 0, or save more digits."
+        )
+
+
+def _leading_names(directions: Array, names: Sequence[str]) -> str:
     """The names that matter in some unit vectors, shape (m, k), as a phrase."""
     share = np.linalg.norm(directions, axis=1)
     leading = np.flatnonzero(share > 0.1 * share.max())

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from estimation.errors import InputError, suggestion
 from estimation.problem.arrays import Array
-from estimation.problem.covariance import checked_semidefinite, leading_names, spectrum
+from estimation.problem.covariance import checked_semidefinite, dependences, spectrum
 from estimation.problem.targets import Targets
 
 SCHEMES = ("identity", "relative", "diagonal", "optimal", "two_step", "iterated")
@@ -129,20 +129,7 @@ def _inverse(V: Array, names: Sequence[str], used: NDArray[np.bool_], scale: Arr
     if np.count_nonzero(V) == len(V):
         return Weighting("optimal", used, scale / np.sqrt(np.diag(V)))
     factors = spectrum(V)
-    warnings = []
-    if factors.rank < len(V):
-        warnings.append(
-            f"The covariance of the {len(V)} targets has rank {factors.rank}: a combination of "
-            f"{leading_names(factors.null, names)} does not vary, as when shares sum to one. The weighting is a "
-            "generalised inverse, which gives that combination no weight."
-        )
-    if factors.values[0] < 1e-7 * factors.values[-1]:
-        warnings.append(
-            f"The covariance is nearly singular in {leading_names(factors.Q[:, :1], names)} (an eigenvalue of the "
-            f"correlations is {factors.values[0]:.1e}), so that combination gets a very large weight. If these "
-            "targets are exactly dependent, give one of them weight 0."
-        )
-    return Weighting("optimal", used, factors.inverse_root * scale, tuple(warnings))
+    return Weighting("optimal", used, factors.inverse_root * scale, tuple(dependences(factors, names)))
 
 
 def _from_matrix(W: Array, names: Sequence[str], weights: Array) -> Weighting:

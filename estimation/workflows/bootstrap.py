@@ -16,10 +16,9 @@ from estimation.execution.tasks import Task
 from estimation.inference.analysis import Analysis, square_root
 from estimation.inference.findings import critical_value, intervals, named
 from estimation.problem.arrays import Array
-from estimation.problem.covariance import spectrum
 from estimation.problem.inference_settings import FEWEST_DRAWS
 from estimation.workflows.evaluator import Evaluator
-from estimation.workflows.fit import Fit, refit
+from estimation.workflows.fit import Fit, loss, refit
 from estimation.workflows.reweighting import reweighted
 
 Findings = tuple[dict[str, Any] | None, list[str]]
@@ -72,7 +71,7 @@ def _repeated(
     problem, used = fit.problem, fit.problem.weighting.used
     if not analysis.has_errors:
         return np.zeros((0, analysis.n)), np.zeros(0), [f"There is no {kind}: it needs the targets' se or covariance."]
-    root = spectrum(analysis.V[np.ix_(used, used)]).root * np.sqrt(analysis.inflation)
+    root = analysis.spectrum.root * np.sqrt(analysis.inflation)
     inherited_root = square_root(analysis.inherited.covariance)
     inherited = np.array([problem.parameters.fixed[name] for name in analysis.inherited.names])
 
@@ -91,7 +90,7 @@ def _repeated(
         warnings.append(
             f"{len(reasons)} of the {draws} {kind} draws gave no estimate. {effect} One reason: {reasons[0]}"
         )
-    return np.array([x for x, _ in good]), np.array([loss for _, loss in good]), warnings
+    return np.array([x for x, _ in good]), np.array([least for _, least in good]), warnings
 
 
 def _estimated(
@@ -106,7 +105,11 @@ def _estimated(
         if before.weighting.kind in ("relative", "two_step", "iterated"):  # these weights depend on the draw
             problem = problem.retargeted()
         evaluator = evaluator.with_problem(problem)
-        fit = yield from refit(evaluator, baseline)
+        starts = [minimum.values for minimum in baseline.minima]
+        if before.weighting.inverts is not None:  # the first step may have its minimum in another basin
+            values, matched = baseline.table
+            starts.append(values[np.nanargmin(loss(problem, matched))])
+        fit = yield from refit(evaluator, baseline, starts)
         fit = yield from reweighted(evaluator, fit, baseline)
     except (RunError, InputError) as error:
         return str(error).partition("\n")[0]

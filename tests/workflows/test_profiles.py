@@ -28,3 +28,10 @@ def test_a_profile_reports_a_better_minimum(estimate):
     parameters = {"a": {"bounds": (0, 4), "start": 1}}
     spec = {"weighting": "identity", "search": {"max_evaluations": 1}, "inference": {"profiles": True}}
     assert warned(estimate(model, parameters, {"m0": 0}, **spec), "not the global minimum")
+
+
+def test_the_profile_of_a_lone_parameter_respects_its_constraint(estimate):
+    spec = {"constraints": ["a <= 1.25"], "inference": {"profiles": True}}
+    result = estimate(lambda p: {"m0": p["a"]}, {"a": (0, 4)}, with_se([1], [0.1]), **spec)
+    assert result.profiles["a"]["loss"][:8] == pytest.approx(np.linspace(-3, 3, 9)[:8] ** 2)
+    assert result.profiles["a"]["loss"][8] is None

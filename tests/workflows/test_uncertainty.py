@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy.stats import chi2, norm
 
+import estimation
 from tests.inference.cases import (  # noqa: F401
     Linear,
     array,
@@ -331,3 +332,20 @@ def test_a_stage_without_errors_is_said_not_to_be_carried(estimate):
     later = estimate_linear(estimate, AB, after=first.directory)
     assert array(later.standard_errors) == pytest.approx(np.sqrt(np.diag(L @ V @ L.T)))
     assert warned(later, "'c'", "not carried")
+
+
+def test_a_covariance_whose_rank_is_in_doubt_is_pointed_out(estimate):
+    nearly = np.eye(5)
+    nearly[0, 1] = nearly[1, 0] = 1 - 1e-7
+    assert warned(estimate_linear(estimate, covariance=frame(nearly)), "nearly singular", "'m0', 'm1'")
+
+
+def test_a_model_that_refuses_a_moved_fixed_parameter_keeps_its_estimate(estimate):
+    def model(p):
+        if p["c"] != 2:
+            raise estimation.InputError("c must be a whole number")
+        return linear(p)
+
+    result = estimate(model, Linear.parameters, with_se(Linear.targets, SE))
+    assert np.isfinite(array(result.standard_errors)).all()
+    assert result.fixed_sensitivity == {"a": {"c": None}, "b": {"c": None}}
