@@ -44,13 +44,12 @@ class Bellman:
             saving_target=np.zeros((cells, states), np.uint16),
             saving_weight=np.zeros((cells, states), np.float32),
         )
-        self.X, self._H, self._EH = np.empty((3, cells, states))
+        self.X, self._H = np.empty((2, cells, states))
         self._D, self._mirror, self._assets = np.empty((cells, nodes)), economy.mirror, economy.assets
         self._discounted = economy.p.beta * economy.taste_matrix
         self._held = (
             economy.z_matrix.astype(np.float32),
             self._discounted.astype(np.float32),
-            np.empty((cells, nodes), np.float32),
             *np.empty((2, cells, states), np.float32),
         )
 
@@ -70,7 +69,7 @@ class Bellman:
         extremes = np.empty((len(V), 2))
         _consume(
             self._H, e.z_matrix, self._discounted, e.taste, self._assets, e.floor, e.income, e.services,
-            p.interest_rate, self.policy, self._EH, V, change, extremes,
+            p.interest_rate, self.policy, V, change, extremes,
         )  # fmt: skip
         return extremes[:, 0].min(), extremes[:, 1].max()
 
@@ -171,15 +170,16 @@ def _compare(new: np.ndarray, flow: float, old: np.ndarray, change: np.ndarray, 
 @threaded
 def _consume(
     H: np.ndarray, z_matrix: np.ndarray, discounted: np.ndarray, taste: np.ndarray, assets: np.ndarray,
-    floor: np.ndarray, income: np.ndarray, services: np.ndarray, r: float, policy: Policy, EH: np.ndarray,
+    floor: np.ndarray, income: np.ndarray, services: np.ndarray, r: float, policy: Policy,
     V: np.ndarray, change: np.ndarray, extremes: np.ndarray,
 ) -> None:  # fmt: skip
-    for group in prange(len(H) // Z_NODES):
-        mix_productivity(z_matrix, H, len(taste), np.int64(group), EH)
+    for group in prange(len(H) // Z_NODES**2):
+        partial = np.empty((Z_NODES**2, H.shape[1]))
+        mix_productivity(z_matrix, H, len(taste), np.int64(group), partial)
     for index in prange(len(H)):
         cell = np.int64(index)
-        at, future, new = cell // (len(H) // len(assets)), H[cell], np.empty(H.shape[1])
-        mix_tastes(discounted, EH, cell, future)
+        at, future, new = cell // (len(H) // len(assets)), np.empty(H.shape[1]), np.empty(H.shape[1])
+        mix_tastes(discounted, H, cell, future)
         target, weight = policy.saving_target[cell], policy.saving_weight[cell]
         choose_saving(assets[at], floor[at], income[at], services, r, future, new, target, weight)
         # Half the gap is the taste for here, up to a term that is the same in both places.
@@ -187,28 +187,40 @@ def _consume(
 
 
 @kernel
-def _expect_move(go: np.ndarray, move: np.ndarray, X: np.ndarray) -> None:
-    for a in range(len(go)):
-        X[a] += move[a] * (go[a] - X[a])
+def _expect_search(applications: np.ndarray, nodes: int, V: np.ndarray, D: np.ndarray) -> None:
+    """Fills only the jobless part of D."""
+    for start in (0, len(V) // 2):
+        copy(V[start:], D[start : start + nodes])
+    add_gains(applications, nodes, V, D)
+
+
+@kernel
+def _expect_move(move: np.ndarray, V: np.ndarray, D: np.ndarray, D_there: np.ndarray, X: np.ndarray) -> None:
+    copy(V, X)
+    owners, D_owners = X[len(X) // 2 :], D[len(X) // 2 :]
+    for a in range(len(move)):
+        X[a], owners[a] = D[a] + move[a] * (D_there[a] - D[a]), D_owners[a]
 
 
 @threaded
 def _hold(
     V: np.ndarray, policy: Policy, mirror: np.ndarray, delta: float, z_matrix: np.ndarray, discounted: np.ndarray,
-    D: np.ndarray, X: np.ndarray, H: np.ndarray, out: np.ndarray,
+    D: np.ndarray, H: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
-    nodes = D.shape[1]
-    for cell in prange(len(V)):
-        copy(V[cell], X[cell])
-        add_gains(policy.applications[cell, : policy.application_count[cell]], nodes, V[cell], X[cell])
-        copy(X[cell], D[cell])
-    for cell in prange(len(V)):
-        _expect_move(D[mirror[cell]], policy.move[cell], X[cell])
-        copy(X[cell], H[cell])
-        add_gains(policy.trades[cell, : policy.trade_count[cell]], np.int64(1), X[cell], H[cell])
+    applications, application_count, move, trades, trade_count, target, weight = policy
+    (cells, states), nodes = V.shape, move.shape[1]
+    for cell in prange(cells):
+        _expect_search(applications[cell][: application_count[cell]], nodes, V[cell], D[cell])
+    for cell in prange(cells):
+        X = np.empty(states, np.float32)
+        _expect_move(move[cell], V[cell], D[cell], D[mirror[cell]], X)
+        copy(X, H[cell])
+        add_gains(trades[cell][: trade_count[cell]], np.int64(1), X, H[cell])
         expect_separation(delta, nodes, H[cell])
-    for group in prange(len(V) // Z_NODES):
-        mix_productivity(z_matrix, H, len(discounted), np.int64(group), X)
-    for cell in prange(len(V)):
-        mix_tastes(discounted, X, np.int64(cell), H[cell])
-        expect_saving(policy.saving_target[cell], policy.saving_weight[cell], H[cell], out[cell])
+    for group in prange(cells // Z_NODES**2):
+        partial = np.empty((Z_NODES**2, states), np.float32)
+        mix_productivity(z_matrix, H, len(discounted), np.int64(group), partial)
+    for cell in prange(cells):
+        future = np.empty(states, np.float32)
+        mix_tastes(discounted, H, np.int64(cell), future)
+        expect_saving(target[cell], weight[cell], future, out[cell])

@@ -14,7 +14,8 @@ from .parameters import Parameters
 
 TOLERANCE = 1e-6  # on the greatest less the least change in V
 START_TOLERANCE = 1e-1  # the same, on a grid that only supplies a start
-MAX_IMPROVEMENTS = 300
+MAX_IMPROVEMENTS = 600
+PATIENCE = 30  # improvements; far from the solution, rough corrections can go round in circles
 REDUCTION, STEPS = 0.1, 60  # how far each correction is solved: closer is wasted while the policy still changes
 
 
@@ -60,13 +61,17 @@ def iterate(economy: Economy, start: np.ndarray, tolerance: float = TOLERANCE) -
     """
     bellman, V = Bellman(economy), start.reshape(economy.cells.size, -1)
     change, beta = np.empty(V.shape, np.float32), economy.p.beta
-    for _ in range(MAX_IMPROVEMENTS):
+    for improvement in range(MAX_IMPROVEMENTS):
         least, greatest = bellman.improve(V, change)
         if greatest - least < tolerance:
             return Solution(economy, V, bellman.X, bellman.policy)
         level = change.mean()  # a change common to all states has a known sum, and would only slow the solver
         change -= level
-        correction = linear.solve(bellman.hold, change, max(REDUCTION, 0.3 * tolerance / (greatest - least)), STEPS)
-        V += correction
+        if improvement >= PATIENCE and greatest - least > 0.01:
+            V += linear.series(bellman.hold, change, STEPS // 2)
+        else:
+            V += linear.bicgstab(
+                bellman.hold, change, change, max(REDUCTION, 0.3 * tolerance / (greatest - least)), STEPS
+            )
         V += float(level) / (1 - beta)
     raise Infeasible(f"The solver did not converge: values still move by {greatest - least:.1g}. A solution may exist.")

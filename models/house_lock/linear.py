@@ -3,7 +3,6 @@
 SciPy's BiCGSTAB would do, but its vector work runs on one thread, or sums in an order that depends on their number.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -44,13 +43,12 @@ def combine(out: np.ndarray, a: float, b: float, x: np.ndarray, c: float, y: np.
     return square, product
 
 
-def solve(step: Step, b: np.ndarray, reduction: float, max_steps: int) -> np.ndarray:
-    """Van der Vorst's BiCGSTAB from 0, until the residual's length is `reduction` times that of b.
+def bicgstab(step: Step, b: np.ndarray, shadow: np.ndarray, reduction: float, max_steps: int) -> np.ndarray:
+    """Van der Vorst's method from 0, until the residual's length is `reduction` times that of b.
 
     It falls short if the steps run out or the method breaks down, so callers must check their own residual.
     """
     x, r, p, v, t = np.zeros((5, *b.shape), b.dtype)
-    shadow = np.sign(b)  # the usual choice, b, rests on a few heavy states and can take three times the steps
     start, rho = combine(r, 0, 1, b, 0, shadow)
     square, _ = combine(p, 0, 1, b, 0, b)
     for _ in range(max_steps // 2):
@@ -59,21 +57,20 @@ def solve(step: Step, b: np.ndarray, reduction: float, max_steps: int) -> np.nda
         if along == 0 or rho == 0:
             break
         alpha = rho / along
-        r_r, _ = combine(r, 1, -alpha, v, 0, v)
+        combine(r, 1, -alpha, v, 0, v)
         step(r, t)
         t_t, t_r = combine(t, -1, 1, r, 0, r)
-        # A small omega stalls the method, so it is kept away from 0.
-        omega = math.copysign(max(abs(t_r) / t_t, 0.4 * math.sqrt(r_r / t_t)), t_r) if t_t > 0 else 0.0
+        omega = t_r / t_t if t_t > 0 else 0.0
         combine(x, 1, alpha, p, omega, r)
         square, new_rho = combine(r, 1, -omega, t, 0, shadow)
         if not square > reduction**2 * start or omega == 0:
             break
         beta, rho = new_rho / rho * alpha / omega, new_rho
         combine(p, beta, 1, r, -beta * omega, v)
-    return x if square < start else _series(step, b, max_steps)
+    return x if square < start else series(step, b, max_steps)
 
 
-def _series(step: Step, b: np.ndarray, steps: int) -> np.ndarray:
+def series(step: Step, b: np.ndarray, steps: int) -> np.ndarray:
     """b + step(b) + step(step(b)) + ...: slow, but sure to make progress."""
     x, later = b.copy(), np.empty_like(b)
     for _ in range(steps):

@@ -90,13 +90,13 @@ def _advance(
     applications, application_count, move, trades, trade_count, target, weight = policy
     rows, nodes = entrants.shape
     for t in range(len(counts)):
-        source, unmixed = mass if t == 0 else out, out if len(z_matrix) else saved
-        old, new, tallies = route[t], route[t + 1], counts[t]
+        source, old, new, tallies = mass if t == 0 else out, route[t], route[t + 1], counts[t]
         for i in prange(rows):
-            save(target[old[i]], weight[old[i]], visited, nodes, source[i], unmixed[i])
+            save(target[old[i]], weight[old[i]], visited, nodes, source[i], saved[i])
         if len(z_matrix):
-            for group in prange(rows // Z_NODES):
-                mix_productivity(z_matrix, out, len(taste_matrix), np.int64(group), saved)
+            for group in prange(rows // Z_NODES**2):
+                partial = np.empty((Z_NODES**2, saved.shape[1]))
+                mix_productivity(z_matrix, saved, len(taste_matrix), np.int64(group), partial)
         for i in prange(rows):
             mix_tastes(taste_matrix, saved, np.int64(i), out[i])
             separate(delta, nodes, out[i])
@@ -199,7 +199,8 @@ class LongRun:
             flow = later - mass
             if (moved := np.abs(flow).sum()) < TOLERANCE:
                 return np.maximum(later, 0)
-            mass += linear.solve(self._survivors, flow, 0.3 * TOLERANCE / moved, MAX_STEPS)
+            # The usual shadow, the flow itself, rests on a few heavy states and can take three times the steps.
+            mass += linear.bicgstab(self._survivors, flow, np.sign(flow), 0.3 * TOLERANCE / moved, MAX_STEPS)
         raise Infeasible(
             f"The solver did not converge: a month still moves {moved:.1g} of the mass. A solution may exist."
         )

@@ -25,15 +25,15 @@ def _blend(weights: np.ndarray, rows: np.ndarray, first: int, step: int, out: np
 
 
 @kernel
-def mix_productivity(matrix: np.ndarray, x: np.ndarray, tastes: int, group: int, out: np.ndarray) -> None:
-    """Fill the four cells of a group: those of one (place, taste, z here), counted in that order to reuse the cache."""
-    place, g, here = group // (Z_NODES * tastes), group // Z_NODES % tastes, group % Z_NODES
-    corner = place * Z_NODES * Z_NODES * tastes + g
-    partial = np.empty((Z_NODES, x.shape[1]), x.dtype)
+def mix_productivity(matrix: np.ndarray, x: np.ndarray, tastes: int, group: int, partial: np.ndarray) -> None:
+    """In place, for the 16 cells of one (place, taste), which stay in the cache. `partial` is room for 16 cells."""
+    corner = group // tastes * Z_NODES**2 * tastes + group % tastes
     for there in range(Z_NODES):
-        _blend(matrix[here], x, corner + there * tastes, Z_NODES * tastes, partial[there])
-    for there in range(Z_NODES):
-        _blend(matrix[there], partial, np.int64(0), np.int64(1), out[corner + (here * Z_NODES + there) * tastes])
+        for here in range(Z_NODES):
+            _blend(matrix[here], x, corner + there * tastes, Z_NODES * tastes, partial[there * Z_NODES + here])
+    for here in range(Z_NODES):
+        for there in range(Z_NODES):
+            _blend(matrix[there], partial, here, np.int64(Z_NODES), x[corner + (here * Z_NODES + there) * tastes])
 
 
 @kernel
