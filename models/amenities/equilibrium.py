@@ -1,7 +1,7 @@
 """The stationary equilibrium of the city (S.5): households sort, rents clear, and amenities enter freely.
 
 S.5.2 solves for values and rents in full before each step in amenities. Here one loop moves all three, which reaches
-the same point hundreds of times sooner. Arrays over o include the outside, o = 0; arrays over j do not. The kernels
+the same point sooner. Arrays over o include the outside, o = 0; arrays over j do not. The kernels
 share a file because numba's cache does not notice edits to a callee in another one.
 """
 
@@ -18,9 +18,9 @@ from . import city
 from .households import P_TENURE, Array, NotConverged, moving_costs
 
 TOLERANCE = 1e-10
-# (share of the gap to free entry closed in a pass, passes allowed). Strong tastes for amenities make the long step
-# cycle. The short one lets rents settle in between, as S.5.2 does.
-SCHEDULES = ((0.7, 2_000), (0.1, 20_000))
+# (step in rents, step in amenities, passes allowed), where a step of 1 closes one location's gap. Strong tastes for
+# amenities make the long steps cycle. The short ones let values and rents settle in between, as S.5.2 does.
+SCHEDULES = ((1.4, 0.5, 2_000), (0.7, 0.05, 20_000))
 
 
 class Households(NamedTuple):
@@ -79,9 +79,7 @@ def sort_households(households: Households, state: State) -> float:
             V[k, o, 0], V[k, o, 1] = V0 + dV0, V1 + dV1
             change += dV0**2 + dV1**2
             n[k, o] = exp(f + beta * (V0 + dV0))
-            # The odds of staying, which the next loop turns into probabilities.
-            stay[k, o, 0] = w0 * exp(beta * ((1 - p) * dV0 + p * dV1))
-            stay[k, o, 1] = w1 * exp(beta * dV1)
+            stay[k, o, 0], stay[k, o, 1] = w0, w1  # the next loop turns these into probabilities
 
         # Moving costs are symmetric, so the yearly flow from o to d is proportional to n_o exp(MC) n_d.
         total = 0.0
@@ -127,10 +125,12 @@ def adjust_markets(markets: Markets, state: State, rent_step: float, amenity_ste
 
 
 @njit(cache=True)
-def iterate(households: Households, markets: Markets, state: State, amenity_step: float, passes: int) -> float:
+def iterate(
+    households: Households, markets: Markets, state: State, rent_step: float, amenity_step: float, passes: int
+) -> float:
     """Update `state` in place until it settles, and return its distance from equilibrium."""
     # A lasting rise in one rent weighs 1/(1 - β) on both arrivals and departures: that is the elasticity of demand.
-    rent_step = 1.25 / (1 - 2 * households.rent_coef / (1 - households.beta))
+    rent_step /= 1 - 2 * households.rent_coef / (1 - households.beta)
     gap = inf
     for _ in range(passes):
         gap = (sort_households(households, state) + adjust_markets(markets, state, rent_step, amenity_step)) ** 0.5
@@ -178,9 +178,9 @@ def solve(households: Households, markets: Markets, start: State | None = None, 
 
     Unless they are `endogenous`, amenities keep their starting values.
     """
-    for amenity_step, passes in SCHEDULES if endogenous else [(0.0, 20_000)]:
+    for rent_step, amenity_step, passes in SCHEDULES:
         state = equal_start(households) if start is None else State(*(array.copy() for array in start))
-        gap = iterate(households, markets, state, amenity_step, passes)
+        gap = iterate(households, markets, state, rent_step, amenity_step if endogenous else 0.0, passes)
         if gap <= TOLERANCE:
             return state
     raise NotConverged(f"The solver did not converge: the city's equilibrium conditions are still off by {gap:.1e}.")

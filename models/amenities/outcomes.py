@@ -22,7 +22,7 @@ def moments(
     endogenous: bool = True,
     start: str | None = None,
 ) -> dict[str, float]:
-    """Twelve moments of the invented city, and what each type of household would need in compensation for a policy.
+    """What each type of household would need in compensation for a policy, and twelve moments of the invented city.
 
     Moments are exact, or with `households` those of one sample of that size. A policy is `str_tax`, or a ban on
     short-term rentals (`str_allowed` false). The `start` of the search is `equal` amenities of 1, or the `baseline`:
@@ -33,7 +33,7 @@ def moments(
     m = flows(people, after)
     if households is not None:
         m = draw_sample(m, count_households(households), seed)
-    return measure(m, after) | compensation(people, before, after)
+    return compensation(people, before, after) | measure(m, after)
 
 
 def locations(params: Mapping[str, float], str_allowed: bool = True) -> dict[str, Array]:

@@ -13,6 +13,6 @@ that the paper does not print. The other three cities also rest on a stand-in fo
     outcomes.py      income shocks, policies and welfare: Tables 3 to 5
 """
 
-from .outcomes import moments
+from .outcomes import moments, under_policy
 
-__all__ = ["moments"]
+__all__ = ["moments", "under_policy"]

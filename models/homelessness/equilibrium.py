@@ -44,18 +44,21 @@ class Equilibrium(NamedTuple):
 
 
 @njit(cache=True, error_model="numpy")
-def allocation(unknowns: Array, market: Market, scenario: Scenario) -> Equilibrium:
-    """What landlords and households do at given asset prices and subsidy, whether or not markets clear."""
+def allocation(unknowns: Array, market: Market, scenario: Scenario, room: Array) -> Equilibrium:
+    """What landlords and households do at given asset prices and subsidy, whether or not markets clear.
+
+    The result's arrays are rows of `room`: allocating them afresh would cost as much as the economics.
+    """
     P_ref, Q_ref, R_ref, Y, _, alpha, phi, r, L = market
     n, dY, policy, _ = scenario
     x, g = unknowns, unknowns[5]
-    Q, dR, s, S, exp_alpha_W, e = np.zeros((6, 5))
+    Q, dR, s, S, exp_alpha_W, e = room[0], room[1], room[2], room[3], room[4], room[5]
 
     # Landlords convert by (A.4), and earn a normal return by (A.6). A subsidy is paid on every standing unit.
     cost = 0.0
     for k in range(5):
-        if (policy == GENERAL and k > 0) or (policy == TARGETED and k == 1):
-            s[k] = g
+        S[k] = 0.0
+        s[k] = g if (policy == GENERAL and k > 0) or (policy == TARGETED and k == 1) else 0.0
         growth = expm1(phi[k] * (x[(k + 4) % 5] - x[k]) / (1 + r))
         Q[k] = Q_ref[k] * (1 + growth) / (1 + Q_ref[k] * growth)
         dR[k] = x[k] * r / (1 + r) - log1p(Q_ref[k] * growth) / phi[k] - s[k]
@@ -80,9 +83,9 @@ def allocation(unknowns: Array, market: Market, scenario: Scenario) -> Equilibri
 
 
 @njit(cache=True, error_model="numpy")
-def residuals(unknowns: Array, market: Market, scenario: Scenario, out: Array) -> float:
+def residuals(unknowns: Array, market: Market, scenario: Scenario, room: Array, out: Array) -> float:
     """Fill `out` with the six equilibrium conditions, and return their sum of squares."""
-    a = allocation(unknowns, market, scenario)
+    a = allocation(unknowns, market, scenario, room)
     out[0] = a.dR[0] / 1000  # the rent of land is fixed
     for k in range(1, 5):
         out[k] = log(a.S[k] * a.Q[k] / (a.S[0] * a.Q[0]))  # (A.7): every stock passes on the same flow
@@ -97,10 +100,10 @@ def residuals(unknowns: Array, market: Market, scenario: Scenario, out: Array) -
 def newton(start: Array, market: Market, scenario: Scenario) -> tuple[Equilibrium, float]:
     """Newton's method with step halving. The Jacobian is differenced afresh only when progress slows."""
     x, trial, step, F, F_trial = np.zeros((5, 6))
-    J = np.zeros((6, 6))
+    J, room = np.zeros((6, 6)), np.zeros((6, 5))
     for i in range(6):
         x[i] = trial[i] = start[i]
-    squares = residuals(x, market, scenario, F)
+    squares = residuals(x, market, scenario, room, F)
     slow = True
     for _ in range(200):
         if squares < 1e-24 or squares == inf:
@@ -110,14 +113,14 @@ def newton(start: Array, market: Market, scenario: Scenario) -> tuple[Equilibriu
             for j in range(6):
                 for i in range(6):
                     trial[i] = x[i] + 0.001 * (i == j)  # dollars
-                residuals(trial, market, scenario, F_trial)
+                residuals(trial, market, scenario, room, F_trial)
                 for i in range(6):
                     J[i, j] = (F_trial[i] - F[i]) / 0.001
         solve_linear(J, F, step)
         for halvings in range(30 if fresh else 1):
             for i in range(6):
                 trial[i] = x[i] - step[i] * 0.5**halvings
-            reached = residuals(trial, market, scenario, F_trial)
+            reached = residuals(trial, market, scenario, room, F_trial)
             if reached < squares:
                 break
         slow = reached > 0.01 * squares
@@ -129,7 +132,7 @@ def newton(start: Array, market: Market, scenario: Scenario) -> tuple[Equilibriu
             squares = reached
         elif fresh:
             break
-    return allocation(x, market, scenario), squares**0.5
+    return allocation(x, market, scenario, room), squares**0.5
 
 
 @njit(cache=True, error_model="numpy")

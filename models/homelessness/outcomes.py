@@ -1,11 +1,12 @@
 """What income shocks and policies do to homelessness, rents and welfare: Tables 3 to 5."""
 
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from estimation import Infeasible
+from estimation import Infeasible, InputError
 
 from .calibration import Market, calibrate
 from .cities import Array
@@ -37,6 +38,30 @@ def moments(
         **numbered("supply_elasticity", supply_elasticities, first=0),
         **income_shocks(market, base),
         **policies(market, base),
+    }
+
+
+def under_policy(
+    params: Mapping[str, float], city: str | Path = "san_francisco", baseline: str = "published", policy: str = "none"
+) -> dict[str, float]:
+    """The city under one policy, in levels, so that a spec's counterfactuals can set the policies side by side."""
+    if policy not in ("none", "voucher", "general", "targeted"):
+        raise InputError(f"Option 'policy' is {policy!r}. Choose 'none', 'voucher', 'general' or 'targeted'.")
+    m = moments(params, city, baseline)
+
+    def effect(name: str) -> float:
+        return 0.0 if policy == "none" else m[f"{policy}_{name}"]
+
+    return {
+        "homeless": m["base_homeless"] + effect("homeless_change"),
+        **{f"rent_{k}": m[f"base_rent_{k}"] + effect(f"rent_change_{k}") for k in range(1, 5)},
+        "demolition_rate_pct": m["base_demolition_rate_pct"] + effect("demolition_change_pp"),
+        "subsidy": effect("subsidy"),
+        "cost_millions": effect("cost"),
+        "poorest_renters_gain_millions": effect("cv_low_income"),
+        "other_renters_gain_millions": effect("cv_other"),
+        "landlords_gain_millions": effect("landlord_low") + effect("landlord_other"),
+        "gross_benefit_millions": effect("gross_benefit"),
     }
 
 
@@ -90,4 +115,9 @@ def effects(policy: str, market: Market, base: Equilibrium, new: Equilibrium) ->
 
 
 def numbered(name: str, values: Array, first: int = 1) -> dict[str, float]:
-    return {f"{name}_{i}": value for i, value in enumerate(values.tolist(), first)}
+    return dict(zip(_names(name, first, len(values)), values.tolist(), strict=True))
+
+
+@cache
+def _names(name: str, first: int, count: int) -> list[str]:
+    return [f"{name}_{first + i}" for i in range(count)]
