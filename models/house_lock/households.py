@@ -70,8 +70,6 @@ def iterate(economy: Economy, start: np.ndarray, tolerance: float = TOLERANCE) -
         if improvement >= PATIENCE and greatest - least > 0.01:
             V += linear.series(bellman.hold, change, STEPS // 2)
         else:
-            V += linear.bicgstab(
-                bellman.hold, change, change, max(REDUCTION, 0.3 * tolerance / (greatest - least)), STEPS
-            )
+            V += linear.bicgstab(bellman.hold, change, max(REDUCTION, 0.3 * tolerance / (greatest - least)), STEPS)
         V += float(level) / (1 - beta)
     raise Infeasible(f"The solver did not converge: values still move by {greatest - least:.1g}. A solution may exist.")

@@ -43,17 +43,17 @@ def combine(out: np.ndarray, a: float, b: float, x: np.ndarray, c: float, y: np.
     return square, product
 
 
-def bicgstab(step: Step, b: np.ndarray, shadow: np.ndarray, reduction: float, max_steps: int) -> np.ndarray:
+def bicgstab(step: Step, b: np.ndarray, reduction: float, max_steps: int) -> np.ndarray:
     """Van der Vorst's method from 0, until the residual's length is `reduction` times that of b.
 
     It falls short if the steps run out or the method breaks down, so callers must check their own residual.
     """
     x, r, p, v, t = np.zeros((5, *b.shape), b.dtype)
-    start, rho = combine(r, 0, 1, b, 0, shadow)
+    start, rho = combine(r, 0, 1, b, 0, b)
     square, _ = combine(p, 0, 1, b, 0, b)
     for _ in range(max_steps // 2):
         step(p, v)
-        _, along = combine(v, -1, 1, p, 0, shadow)
+        _, along = combine(v, -1, 1, p, 0, b)
         if along == 0 or rho == 0:
             break
         alpha = rho / along
@@ -62,7 +62,7 @@ def bicgstab(step: Step, b: np.ndarray, shadow: np.ndarray, reduction: float, ma
         t_t, t_r = combine(t, -1, 1, r, 0, r)
         omega = t_r / t_t if t_t > 0 else 0.0
         combine(x, 1, alpha, p, omega, r)
-        square, new_rho = combine(r, 1, -omega, t, 0, shadow)
+        square, new_rho = combine(r, 1, -omega, t, 0, b)
         if not square > reduction**2 * start or omega == 0:
             break
         beta, rho = new_rho / rho * alpha / omega, new_rho

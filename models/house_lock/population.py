@@ -18,7 +18,7 @@ from .shocks import mix_productivity, mix_tastes, separate
 
 LEAST_TURNOVER = 1e-5  # makes the long run unique, where nobody would otherwise change tenure
 TOLERANCE = 1e-8  # on the mass that one more month would move
-PLAIN_MONTHS, MAX_RESTARTS, MAX_STEPS = 30, 20, 600
+PLAIN_MONTHS, MAX_RESTARTS = 60, 20
 
 
 class Counts(NamedTuple):
@@ -194,13 +194,13 @@ class LongRun:
         for _ in range(PLAIN_MONTHS):
             self.month(mass, later)
             mass, later = later, mass
-        for _ in range(MAX_RESTARTS):
+        for restart in range(MAX_RESTARTS):
             self.month(mass, later)
             flow = later - mass
             if (moved := np.abs(flow).sum()) < TOLERANCE:
                 return np.maximum(later, 0)
-            # The usual shadow, the flow itself, rests on a few heavy states and can take three times the steps.
-            mass += linear.bicgstab(self._survivors, flow, np.sign(flow), 0.3 * TOLERANCE / moved, MAX_STEPS)
+            # Early restarts halve the usual work. Longer runs are for the slow modes of a saving cliff.
+            mass += linear.bicgstab(self._survivors, flow, 0.3 * TOLERANCE / moved, 60 * max(restart, 1))
         raise Infeasible(
             f"The solver did not converge: a month still moves {moved:.1g} of the mass. A solution may exist."
         )
