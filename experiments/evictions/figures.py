@@ -30,7 +30,7 @@ def draw_eviction_rule(rules: dict[float, pd.DataFrame], folder: Path, label: st
 
 def draw_rent_support(table: pd.DataFrame, folder: Path, label: str) -> None:
     """Figure 7, with the welfare measure of Table 14."""
-    titles = ["Everyone's welfare gain, percent", "Share of the low type housed"]
+    titles = ["Aggregate welfare gain, percent", "Share of the low type housed"]
     titles += ["Low type's chance of finding a home", "Quality of a new low-type lease"]
     figure, axes = _figure("Rent support for landlords of the jobless low type", titles)
     axes[0].plot(table["gain"], color=GREY)
@@ -66,7 +66,7 @@ def _figure(title: str, panels: list[str]) -> tuple[Figure, list[Any]]:
 
 
 def _save(figure: Figure, stem: Path, label: str) -> None:
-    next(axis for axis in figure.axes if axis.get_legend_handles_labels()[0]).legend(frameon=False, fontsize=9)
+    figure.axes[-1].legend(frameon=False, fontsize=9)
     figure.supxlabel(textwrap.fill(label, 140), fontsize=8, color=GREY)
     stem.parent.mkdir(parents=True, exist_ok=True)
     for suffix in (".png", ".pdf"):

@@ -22,9 +22,8 @@ LABELS = [
 
 def replicate(out: Path, **flags: Any) -> dict[str, float]:
     fit = estimation.run(HERE / "spec.yaml", out=out / "estimation", **flags)
-    recovery = estimation.run(HERE / "recovery.yaml", out=out / "recovery", **flags)
     table_8 = {name: getattr(Parameters(), name) for name in fit.estimates}
-    moments, slopes = sensitivity(table_8, fit.targets, recovery.sensitivity, out, flags)
+    moments, slopes = sensitivity(table_8, fit.targets, out, flags)
     planner = estimation.tabulate(f"{MODEL}:efficiency", [{}], out=out / "planner", labels=LABELS[:1], **flags)
 
     support = with_baseline(estimation.run(HERE / "policies.yaml", out=out / "policies", **flags))
@@ -44,7 +43,6 @@ def replicate(out: Path, **flags: Any) -> dict[str, float]:
     groups = {
         "moments": moments | {"loss": sum((moments[name] - target) ** 2 for name, target in fit.targets.items())},
         "estimated": fit.estimates | {"loss": fit.loss},
-        "recovered": recovery.estimates,
         "sensitivity": slopes,
         "planner": planner.iloc[0].to_dict(),
         "rule": {f"best[alpha={alpha:g}]": table["gain"].idxmax() for alpha, table in rules.items()}
@@ -67,12 +65,16 @@ def with_baseline(result: Any) -> dict[str, dict[str, float]]:
 
 
 def sensitivity(
-    at: dict[str, float], data: dict[str, float], Lambda: dict[str, dict[str, float]], out: Path, flags: dict[str, Any]
+    at: dict[str, float], data: dict[str, float], out: Path, flags: dict[str, Any]
 ) -> tuple[dict[str, float], dict[str, float]]:
     """The moments at Table 8, and Tables 9, 20 and 21 there, which are also written to sensitivity.csv.
 
-    Lambda is d estimate / d target from the run that recovers Table 8. The Jacobian is by the paper's 1% steps.
+    Lambda is d estimate / d target in an estimation whose answer is Table 8. The Jacobian is by the paper's 1% steps.
     """
+    starts = {name: {"bounds": [0.9 * value, 1.1 * value], "start": value} for name, value in at.items()}
+    search = {"method": "least_squares"}
+    fit = estimation.run(HERE / "recovery.yaml", parameters=starts, search=search, out=out / "sensitivity", **flags)
+    Lambda = fit.sensitivity
     cases = [{"parameters": at}] + [{"parameters": at | {name: 1.01 * value}} for name, value in at.items()]
     table = estimation.tabulate(MODEL, cases, out=out / "jacobian", labels=LABELS[:1], **flags)[list(data)]
     rows = [

@@ -17,6 +17,7 @@ parameters:
   rent_support: 0
 targets: targets.csv     # Table 8
 weighting: identity      # as in Appendix E
+inference: {fixed_parameters: false}   # those above are policies, not estimates
 counterfactuals:         # a policy may shut the low type out, which is a finding and not a failure
   ban: {parameters: {eviction_allowed: 0}, options: {allow_exclusion: true}}
   free_eviction: {parameters: {eviction_allowed: 1}, options: {allow_exclusion: true}}

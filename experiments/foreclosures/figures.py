@@ -1,6 +1,7 @@
 """The national downturn (Figure 4), its decomposition (Table 5) and the policies (Tables 8, 9 and 25)."""
 
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ YEARS = 12
 VARIANTS = {
     "full": "Full model",
     "no_rationing": "No lender rationing",
-    "flag_only": "Nor choosey buyers",
+    "flag_only": "No rationing or choosey buyers",
     "no_default": "No default",
 }
 POLICIES = {
@@ -41,12 +42,12 @@ def draw_downturn(path: Paths, folder: Path, labels: list[str]) -> None:
     figure = Figure(figsize=(9, 7), layout="constrained")
     prices, sales, market, foreclosures = figure.subplots(2, 2).flat
     lines = {"All sales": path["price"], "Non-distressed": path["nondistressed_price"], "REO": path["reo_price"]}
-    _plot(prices, "Prices, relative to before", lines)
+    _plot(prices, "Prices, relative to before", lines, before=(1, 1, np.nan))
     lines = {"All sales": path["sales"], "Non-distressed": path["nondistressed_sales"]}
-    _plot(sales, "Sales, relative to before", lines | {"REO": path["sales"] * path["reo_share"]})
+    _plot(sales, "Sales, relative to before", lines | {"REO": path["sales"] * path["reo_share"]}, (1, 1, 0))
     lines = {"Tightness, relative to before": path["tightness"], "Chance of loan approval": path["approval_rate"]}
     _plot(market, "Buyers and credit", lines)
-    _plot(foreclosures, "Foreclosures a year, percent of houses", {"": 5200 * path["foreclosures"]})
+    _plot(foreclosures, "Foreclosures a year, percent of houses", {"": 5200 * path["foreclosures"]}, [0])
     _save(figure, "The national downturn", folder / "downturn", labels)
 
 
@@ -75,12 +76,13 @@ def draw_policies(outcomes: dict[str, dict[str, float]], folder: Path, labels: l
     _save(figure, "Policies against foreclosure", folder / "policies", labels)
 
 
-def _plot(axis: Any, title: str, lines: Paths) -> None:
-    years = np.arange(52 * YEARS) / 52
-    for (name, line), (colour, dashes) in zip(lines.items(), STYLES, strict=False):
-        axis.plot(years, line[: len(years)], dashes, color=colour, label=name)
+def _plot(axis: Any, title: str, lines: Paths, before: Sequence[float] = (1, 1, 1, 1)) -> None:
+    """Each line starts with a year at its level `before` the shock."""
+    years = np.arange(-52, 52 * YEARS) / 52
+    for (name, line), level, (colour, dashes) in zip(lines.items(), before, STYLES, strict=False):
+        axis.plot(years, np.append(np.full(52, level), line[: 52 * YEARS]), dashes, color=colour, label=name)
     axis.set_title(title, loc="left", fontsize=10)
-    axis.set(xlabel="Years since the shock", xlim=(0, YEARS))
+    axis.set(xlabel="Years since the shock", xlim=(-1, YEARS))
     axis.spines[["top", "right"]].set_visible(False)
     axis.grid(alpha=0.25)
     if len(lines) > 1:
@@ -89,7 +91,7 @@ def _plot(axis: Any, title: str, lines: Paths) -> None:
 
 def _save(figure: Figure, title: str, stem: Path, labels: list[str]) -> None:
     figure.suptitle(title, fontweight="bold")
-    figure.supxlabel(textwrap.fill(" ".join(labels), 140), fontsize=8, color=GREY)
+    figure.supxlabel(textwrap.fill(" ".join(labels), 150), fontsize=8, color=GREY)
     stem.parent.mkdir(parents=True, exist_ok=True)
     for suffix in (".png", ".pdf"):
         figure.savefig(stem.with_suffix(suffix), dpi=150)

@@ -28,14 +28,16 @@ Moments = dict[str, float]
 
 
 def replicate(out: Path, **flags: Any) -> dict[str, float]:
+    steady_state = estimation.run(HERE / "steady_state.yaml", out=out / "steady_state", **flags)
+
     def run(spec: str, name: str, **overrides: Any) -> Any:
-        return estimation.run(HERE / spec, out=out / name, **overrides, **flags)
+        return estimation.run(HERE / spec, after=steady_state.directory, out=out / name, **overrides, **flags)
 
     # The paper's tables of results are at its own Table 4.
     channels = run("downturn.yaml", "decomposition", parameters=TABLE_4)
     policies = run("spec.yaml", "policies", parameters=TABLE_4)
     groups = {
-        "steady_state": run("steady_state.yaml", "steady_state").estimates,
+        "steady_state": steady_state.estimates,
         "table4": channels.moments,
         **{f"table5.{case}": shares(m, channels.moments) for case, m in values(channels.counterfactuals).items()},
         **values(policies.counterfactuals),

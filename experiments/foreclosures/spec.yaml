@@ -23,6 +23,7 @@ parameters:
   cure_rate: 0
 targets: targets.csv
 weighting: relative
+inference: {fixed_parameters: false}   # those above are policies, not estimates
 counterfactuals:
   bailout_30: {parameters: {bailout_share: 0.3}}
   bailout_40: {parameters: {bailout_share: 0.4}}

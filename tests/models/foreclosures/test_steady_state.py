@@ -43,7 +43,7 @@ def test_the_solver_undoes_the_closed_form_inverse():
 
 
 def test_with_a_high_floor_every_meeting_is_a_sale_and_the_equations_still_hold():
-    p = read({"valuation_floor": 8000, "rental_stock": 0.001})
+    p = read({"valuation_floor": 15000, "rental_stock": 0.001})
     state = solve_steady_state(p, p.valuation_floor)
     q_s = p.match_scale * state.theta**p.match_elasticity
     assert state.h_n < p.valuation_floor and state.seller_weeks == pytest.approx(1 / q_s)

@@ -1,6 +1,6 @@
 """CPU time of the evictions and foreclosures models on one thread: to compile, at the paper's values, and over the box.
 
-python benchmarks/models/evictions_and_foreclosures.py
+python benchmarks/models/evictions_and_foreclosures_speed.py
 """
 
 import os
