@@ -53,6 +53,8 @@ def ray_session(cpus: int, address: str | None) -> Iterator[Any]:
     with ExitStack() as stack:
         stack.enter_context(patch.dict(os.environ, QUIET))
         settings = _joining(address) if address else _starting(cpus, stack)
+        # Ray would print a paragraph of guesses on standard output for each worker that dies. We report the cause.
+        stack.enter_context(patch.object(ray._private.worker, "listen_error_messages", lambda *_: None))
         on_term = signal.getsignal(signal.SIGTERM)
         stack.callback(ray.shutdown)
         try:
@@ -67,17 +69,21 @@ def ray_session(cpus: int, address: str | None) -> Iterator[Any]:
         yield ray
 
 
-def _joining(address: str) -> dict[str, Any]:
-    if address == "auto":
-        return {"address": address}
+def host_and_port(address: str) -> tuple[str, int]:
     host = port = None
     with suppress(ValueError):
         parts = urlsplit(f"//{address}")
         host, port = parts.hostname, parts.port
     if "://" in address or not host or not port:
         raise InputError(f"--address {address}: give the Ray head as HOST:PORT, as `ray start` prints it, or `auto`.")
+    return host, port
+
+
+def _joining(address: str) -> dict[str, Any]:
+    if address == "auto":
+        return {"address": address}
     try:  # Ray itself would retry for minutes
-        socket.create_connection((host, port), CONNECT_SECONDS).close()
+        socket.create_connection(host_and_port(address), CONNECT_SECONDS).close()
     except OSError as error:
         reason = error.strerror or error
         raise RunError(
@@ -105,8 +111,8 @@ def _starting(cpus: int, stack: ExitStack) -> dict[str, Any]:
     # the API server asks the metadata addresses of three clouds where it is, even with usage reports off.
     for method in ("start_api_server", "start_monitor", "start_log_monitor"):
         stack.enter_context(patch.object(node.Node, method, lambda *_, **__: None))
-    # Ray's minimal mode, as if its dashboard were not installed. The full agent listens on one fixed port, and is so slow
-    # to start on a busy machine that the node gives up waiting for it.
+    # Ray's minimal mode, as if its dashboard were not installed. The full agent listens on one fixed port, and is
+    # so slow to start on a busy machine that the node gives up waiting for it.
     stack.enter_context(patch.object(utils, "get_dashboard_dependency_error", ImportError))
     return {
         "address": "local",

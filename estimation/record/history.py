@@ -56,5 +56,5 @@ def as_frame(header: Sequence[str], rows: Sequence[Row]) -> "pd.DataFrame":
 def read_history(path: Path) -> "pd.DataFrame":
     import pandas as pd
 
-    frame = pd.read_csv(path, encoding="utf-8-sig", float_precision="round_trip", keep_default_na=False, na_values=[""])
+    frame = pd.read_csv(path, encoding="utf-8-sig", keep_default_na=False, na_values=[""])
     return frame.rename(columns=unescape)

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 from estimation.errors import InputError, RunError
 from estimation.execution.pool import InProcessPool, Models, Pool
+from estimation.execution.ray_session import host_and_port
 from estimation.execution.scheduler import Activity, Scheduler
 from estimation.execution.tasks import Task
 from estimation.execution.threads import thread_limit
@@ -43,7 +44,10 @@ class Flags:
             raise InputError(f"workers cannot be {workers!r}. Give a count, or 0 to evaluate in this process.")
         if workers == 0 and address:
             raise InputError("--workers 0 evaluates in this process, so it cannot be used with --address. Drop one.")
-        return cls(workers and int(workers), address or os.environ.get("RAY_ADDRESS") or None, tracking_uri(tracking))
+        address = None if workers == 0 else address or os.environ.get("RAY_ADDRESS")
+        if address and address not in ("auto", "local"):
+            host_and_port(address)
+        return cls(workers and int(workers), None if address == "local" else address or None, tracking_uri(tracking))
 
 
 def open_pool(models: Models, flags: Flags) -> Pool:

@@ -1,0 +1,43 @@
+import os
+import tempfile
+
+import pytest
+
+from tests.helpers import Project
+
+os.environ.pop("MLFLOW_TRACKING_URI", None)
+os.environ.pop("RAY_ADDRESS", None)
+os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_MODEL_CATALOG_URI="")
+
+
+def pytest_configure(config):
+    """One numba cache for the whole run, which is not the user's own."""
+    if not hasattr(config, "workerinput"):
+        cache = tempfile.TemporaryDirectory(prefix="smm-test-cache-")
+        config.add_cleanup(cache.cleanup)
+        os.environ["SMM_CACHE_DIR"] = cache.name
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """CI installs the system packages, so there a test that needs them may not be skipped."""
+    report = yield
+    if report.skipped and item.get_closest_marker("system") and os.environ.get("SMM_NO_SYSTEM_SKIPS"):
+        report.outcome, report.longrepr = "failed", f"Skipped, though its packages should be here: {report.longrepr}"
+    return report
+
+
+@pytest.fixture
+def project(tmp_path, monkeypatch):
+    """An empty folder of the user's, which is also the working directory."""
+    monkeypatch.chdir(tmp_path)
+    return Project(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def shared_ray():
+    """One real Ray for a module's runs, which saves starting it for each."""
+    from estimation.execution.ray_session import ray_session
+
+    with ray_session(4, None) as ray:
+        yield ray

@@ -1,0 +1,102 @@
+"""Models that hang, crash or fail cost the points at which they do, and nothing else."""
+
+import pytest
+
+import estimation
+
+pytestmark = pytest.mark.usefixtures("shared_ray")
+
+ON_RAY = {"workers": 2, "tracking": "off"}
+
+
+def test_one_run_survives_a_jitted_hang_an_abort_an_error_and_nan(project):
+    project.write(
+        "model.py",
+        """
+        import os
+        from numba import njit
+
+        @njit(cache=True)
+        def settle(x):
+            while x > 0.9:
+                x = x * 1.0 + 1e-300
+            return x
+
+        def moments(params):
+            x, y = params["x"], params["y"]
+            settle(x)
+            if x < 0.2:
+                os.abort()
+            if y > 0.8:
+                raise ZeroDivisionError("no renters")
+            return {"sum": x + y if y > 0.2 else float("nan"), "difference": x - y}
+        """,
+    )
+    search = {"method": "optuna", "sampler": "sobol", "trials": 16}
+    parameters, targets = {"x": (0, 1), "y": (0, 1)}, {"sum": 1.0, "difference": 0.2}
+    result = estimation.estimate("model.py", parameters, targets, search=search, evaluation={"timeout": 2}, **ON_RAY)
+    assert result.estimates == pytest.approx({"x": 0.6, "y": 0.4}, abs=1e-6)
+
+    def expected(row):
+        regions = {"timeout": row.x > 0.9, "crashed": row.x < 0.2, "error": row.y > 0.8, "infeasible": row.y <= 0.2}
+        return next((status for status, inside in regions.items() if inside), "ok")
+
+    history = result.history
+    assert history["status"].tolist() == [expected(row) for row in history.itertuples()]
+    assert set(result.failures) == {"timeout", "crashed", "error", "infeasible"}
+    assert result.failures == history["status"].value_counts().drop("ok").to_dict()
+    assert history["loss"].isna().equals(history["status"] != "ok")
+    assert "line 12 in moments" in result.failure_regions["timeout"]["example"]
+    assert "Aborted" in result.failure_regions["crashed"]["example"]
+
+
+def test_a_death_inside_a_batch_costs_that_point_alone_and_its_cause_is_kept(project):
+    project.write(
+        "model.py",
+        """
+        import ctypes, os, sys
+
+        def moments(params):
+            x = params["x"]
+            if x == 300:
+                ctypes.string_at(0)
+            if x == 500:
+                os.kill(os.getpid(), 9)  # as the kernel does when memory runs out
+            if x == 700:
+                sys.exit(3)
+            return {"y": 2 * x}
+        """,
+    )
+    table = estimation.tabulate("model.py", [{"parameters": {"x": x}} for x in range(1000)], **ON_RAY)
+    failed = table[table["status"] != "ok"]
+    assert failed["x"].tolist() == [300, 500, 700] and set(failed["status"]) == {"crashed"}
+    assert (table["y"] == 2 * table["x"]).sum() == 997
+    journal = (table.attrs["directory"] / "journal.jsonl").read_text()
+    assert all(cause in journal for cause in ("Segmentation fault", "ran out of memory", "SystemExit: 3"))
+
+
+def test_time_spent_compiling_does_not_count_against_the_limit(project):
+    project.write(
+        "model.py",
+        """
+        import time
+        from numba import njit
+        from numba.extending import overload
+
+        def slow_to_compile(x): ...
+
+        @overload(slow_to_compile)
+        def _(x):
+            time.sleep(3)
+            return lambda x: x
+
+        @njit
+        def kernel(x):
+            return slow_to_compile(x)
+
+        def moments(params):
+            return {"y": kernel(params["x"])}
+        """,
+    )
+    table = estimation.tabulate("model.py", [{"parameters": {"x": 1}}], evaluation={"timeout": 2}, **ON_RAY)
+    assert table["status"].tolist() == ["ok"]

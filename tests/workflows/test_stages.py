@@ -1,0 +1,49 @@
+"""Two stages with closed forms: g = first / 2, then t = second / g."""
+
+import pytest
+
+import estimation
+from tests.helpers import HERE, QUIETLY
+
+
+@pytest.fixture
+def later(project):
+    project.write("early/model.py", "def moments(params): return {'first': 2 * params['g']}")
+    early = "{model: model.py, parameters: {g: [0.1, 9]}, targets: {first: {value: 4, se: 0.2}}, labels: [Invented.]}"
+    project.write("early/spec.yaml", early)
+    project.write("model.py", "def moments(params): return {'second': params['g'] * params['t']}")
+    return project.write(
+        "later.yaml",
+        """
+        after: early/spec.yaml
+        model: model.py
+        parameters: {t: [0, 9]}
+        targets: {second: {value: 6, se: 0.3}}
+        counterfactuals: {unit: {parameters: {t: 1}}}
+        """,
+    )
+
+
+@pytest.mark.parametrize("loaded", [False, True])
+def test_the_earlier_estimate_is_fixed_here_and_its_error_is_carried(project, later, loaded):
+    after = {"after": estimation.run("early/spec.yaml", **HERE)} if loaded else {}
+    result = estimation.run(later, **after, **HERE)
+    assert result.inherited == pytest.approx({"g": 2}) and result.estimates == pytest.approx({"t": 3})
+    assert result.standard_errors["t"] == pytest.approx(((0.3 / 2) ** 2 + (6 / 2**2 * 0.1) ** 2) ** 0.5, rel=1e-5)
+    assert result.counterfactuals["unit"]["second"]["se"] == pytest.approx(0.1, rel=1e-5)
+    assert any("Invented." in label for label in result.labels)
+    assert estimation.load(result.directory / "after").estimates == result.inherited
+    before = (result.directory / "result.json").read_text()
+    assert project.smm("resume", result.directory, "--json", *QUIETLY).stdout == before
+
+
+def test_an_earlier_stage_without_errors_is_said_not_to_be_carried(project, later):
+    result = estimation.run(later, after=estimation.run("early/spec.yaml", targets={"first": 4}, **HERE), **HERE)
+    assert result.standard_errors["t"] == pytest.approx(0.15, rel=1e-5)
+    assert any("earlier" in warning and "'g'" in warning for warning in result.warnings), result.warnings
+
+
+def test_sweeping_an_early_target_redoes_the_later_stage(later):
+    table = estimation.sweep(later, sweep={"targets": {"first": [6], "second": [8]}}, **HERE).table.set_index("cell")
+    assert table.loc["first=6", ["g", "t", "counterfactual.unit.second"]].tolist() == pytest.approx([3, 2, 3])
+    assert table.loc["second=8", ["g", "t", "target.first"]].tolist() == pytest.approx([2, 4, 4])

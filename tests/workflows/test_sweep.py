@@ -1,0 +1,162 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import estimation
+from estimation import Infeasible, InputError
+from tests.helpers import HERE, REPOSITORY
+
+G = np.array([[1.0, 0.0], [1.0, 0.5], [2.0, 0.0], [0.5, 0.0]])  # only m1 says anything of b
+Y, SE = np.array([1.0, 2.0, 2.3, 0.4]), np.array([0.1, 0.2, 0.3, 0.1])
+NAMES = ["m0", "m1", "m2", "m3"]
+LINEAR = {
+    "parameters": {"a": (-9, 9), "b": (-9, 9), "shift": 0.1},
+    "targets": pd.DataFrame({"moment": NAMES, "value": Y, "se": SE}),
+    **HERE,
+}
+
+
+def linear(params, seed, gain=1.0):
+    if params["shift"] > 50:
+        raise Infeasible("the shift is too large")
+    return dict(zip(NAMES, gain * G @ [params["a"], params["b"]] + params["shift"] + seed / 100, strict=True))
+
+
+def closed_form(y=Y, w=SE**-2, shift=0.1, gain=1.0, seed=0):
+    return np.linalg.solve(gain * G.T @ (w[:, None] * G), G.T @ (w * (y - shift - seed / 100)))
+
+
+def test_every_axis_gives_the_closed_form(project):
+    axes = {
+        "targets": {"m0": {"scale": [1.1], "se": [-2]}, "m2": {"values": [3]}},
+        "parameters": {"shift": {"values": [0.3, 99]}, "a": [1.0]},
+        "options": {"gain": {"values": [2.0]}},
+        "tables": {"later": dict(zip(NAMES, Y + 1, strict=True))},
+        "weighting": ["identity"],
+        "cases": {"both": {"targets": {"m3": 1}, "parameters": {"shift": 0}}},
+        "seeds": [5],
+        "leave_one_out": True,
+    }
+    policy = {"no shift": {"parameters": {"shift": 0}}}
+    sweep = estimation.sweep(linear, sweep=axes, counterfactuals=policy, **LINEAR)
+    expected = {
+        "baseline": closed_form(),
+        "m0*1.1": closed_form(Y * [1.1, 1, 1, 1]),
+        "m0-2se": closed_form(Y - [0.2, 0, 0, 0]),
+        "m2=3": closed_form(np.array([1, 2, 3, 0.4])),
+        "shift=0.3": closed_form(shift=0.3),
+        "a=1": [1, (2 - 0.1 - 1) / 0.5],
+        "gain=2.0": closed_form(gain=2.0),
+        "table=later": closed_form(Y + 1),
+        "weighting=identity": closed_form(w=np.ones(4)),
+        "both": closed_form(np.array([1, 2, 2.3, 1]), shift=0),
+        "without m2": closed_form(w=SE**-2 * [1, 1, 0, 1]),
+        "seed=5": closed_form(seed=5),
+    }
+    table = pd.read_csv(sweep.directory / "sweep.csv")
+    assert list(table)[:8] == ["cell", "status", "loss", "evaluations", "a", "b", "shift", "target.m0"]
+    assert list(table) == list(sweep.table) and table["cell"][0] == "baseline"
+    table = table.set_index("cell")
+    for cell, theta in expected.items():
+        row = table.loc[cell]
+        assert row["status"] == "converged" and not row["jumped"], cell
+        assert row[["a", "b"]].tolist() == pytest.approx(theta, abs=1e-6), cell
+        assert row["change.no shift.m0"] == pytest.approx(-row["shift"]), cell
+        if cell not in ("baseline", "a=1", "gain=2.0", "seed=5"):  # the model is linear, so first order is exact
+            assert row[["predicted.a", "predicted.b"]].tolist() == pytest.approx(theta, abs=1e-5), cell
+    assert table.loc["m2=3", "target.m2"] == 3 and np.isnan(table.loc["without m2", "target.m2"])
+    assert table.loc["shift=99", "status"] == "failed" and "the shift is too large" in table.loc["shift=99", "reason"]
+    lost = table.loc["without m1"]
+    assert lost["status"] == "unidentified" and "identify b." in lost["reason"] and np.isnan(lost["b"])
+    assert lost["a"] == pytest.approx(closed_form()[0], abs=1e-6)
+    journal = project.lines(sweep.directory / "journal.jsonl")
+    assert table["evaluations"].sum() == sum(b'"values"' in line and b'"repeat"' not in line for line in journal)
+
+
+def test_a_grid_takes_every_combination(project):
+    axes = {"targets": {"m0": [1, 2], "m3": [0, 1, 2]}, "combine": "grid"}
+    table = estimation.sweep(linear, sweep=axes, **LINEAR).table[1:]
+    assert table["cell"].tolist() == [f"m0={i}, m3={j}" for i in (1, 2) for j in (0, 1, 2)]
+    for _, row in table.iterrows():
+        assert row[["a", "b"]].tolist() == pytest.approx(
+            closed_form(row.filter(like="target.").to_numpy(float)), abs=1e-6
+        )
+
+
+def test_a_cell_whose_best_basin_is_another_is_found_and_named(project):
+    def wells(params):
+        return {"square": params["x"] ** 2, "tilt": 0.1 * params["x"]}
+
+    axes = {"targets": {"tilt": {"values": [0.06, -0.05]}}}
+    sweep = estimation.sweep(
+        wells, {"x": (-2, 2)}, {"square": 1, "tilt": 0.05}, weighting="identity", sweep=axes, **HERE
+    )
+    assert sweep.table["jumped"].tolist() == [False, False, True]
+    assert sweep.table["x"][2] == pytest.approx(-sweep.estimates["x"], abs=1e-6)
+    assert any("another basin" in warning and "tilt=-0.05" in warning for warning in sweep.warnings)
+
+
+@pytest.mark.parametrize(
+    ("axes", "message"),
+    [
+        ({"targets": {"m00": [1]}}, r"no target 'm00' to sweep. Did you mean 'm0'\?"),
+        ({"parameters": {"shif": [1]}}, r"Did you mean 'shift'\?"),
+        ({"options": {"gains": [1]}}, r"Did you mean 'gain'\?"),
+        ({"weighting": ["identiy"]}, r"Did you mean 'identity'\?"),
+        ({"targets": {"m0": {"scales": [1]}}}, r"Did you mean 'scale'\?"),
+        ({"targets": {name: list(range(20)) for name in NAMES}, "combine": "grid"}, r"160,000 cells.*limit is 10,000"),
+        ({}, "nothing to sweep"),
+    ],
+)
+def test_a_bad_axis_is_refused_before_anything_runs(project, axes, message):
+    with pytest.raises(InputError, match=message):
+        estimation.sweep(linear, sweep=axes, **LINEAR)
+    assert not list(project.path.iterdir())
+
+
+def test_cells_are_the_same_on_ray(project, shared_ray):
+    spec = project.curve("counterfactuals: {high: {parameters: {a: 0.9}}}")
+    here, there = (estimation.sweep(spec, targets="10%", leave_one_out=True, workers=n, tracking="off") for n in (0, 3))
+    assert len(here.table) == 10
+    assert (here.directory / "sweep.csv").read_bytes() == (there.directory / "sweep.csv").read_bytes()
+
+
+def test_a_finished_run_is_a_baseline_for_free_and_stays_as_it_was(project, monkeypatch):
+    run = estimation.run(project.curve(), **HERE)
+    before = {file: file.read_bytes() for file in run.directory.rglob("*") if file.is_file()}
+    monkeypatch.setenv("CALLS", str(project.path / "calls"))
+    sweep = estimation.sweep(run, targets="1se", **HERE)
+    assert sweep.estimates == run.estimates and len(project.lines("calls")) == sweep.table["evaluations"][1:].sum()
+    assert all(file.read_bytes() == content for file, content in before.items())
+
+
+def test_cells_of_the_employment_model_equal_fresh_runs_for_a_tenth_of_their_evaluations(project):
+    moved = {"find_rate_1m": 0.302, "share_employed_2": 0.035}
+    axes = {"targets": {name: {"scale": [1.05]} for name in moved}}
+    sweep = estimation.sweep(REPOSITORY / "experiments" / "employment", sweep=axes, **HERE)
+    for name, value in moved.items():
+        fresh = estimation.run("employment", set={f"targets.{name}": 1.05 * value}, inference="off", **HERE)
+        cell = sweep.cells[f"{name}*1.05"]
+        assert cell["estimates"] == pytest.approx(fresh.estimates, rel=1e-3)
+        assert cell["evaluations"] <= fresh.evaluations / 10
+
+
+def test_reuse_gives_a_new_run_a_head_start_and_the_same_answer(project):
+    spec = project.curve("inference: off")
+    first = estimation.run(spec, **HERE)
+    fresh, reusing = (estimation.run(spec, set={"targets.sum": 1.9}, reuse=reuse, **HERE) for reuse in (None, first))
+    assert reusing.estimates == pytest.approx(fresh.estimates, rel=1e-5) and reusing.evaluations < fresh.evaluations / 2
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({"seed": 4}, "its seed differs"),
+        ({"options": {"gain": 2}}, "its options differ"),
+        ({"set": {"parameters.shift": 0.5}}, "the fixed parameter 'shift' differs"),
+    ],
+)
+def test_stored_moments_of_another_setting_are_not_reused_and_the_run_says_why(project, change, reason):
+    first = estimation.estimate(linear, **LINEAR)
+    fresh, second = (estimation.estimate(linear, reuse=reuse, **LINEAR, **change) for reuse in (None, first))
+    assert second.history.equals(fresh.history) and any(reason in warning for warning in second.warnings)
