@@ -43,4 +43,4 @@ class SearchSettings(BaseModel):
 
     def budget(self, n: int) -> int:
         """The cap in force for n free parameters. The default is a safeguard: most searches end far short of it."""
-        return self.max_evaluations or max(2000 * (n + 1), 100 * self.batch_size) + (self.trials or 0)
+        return self.max_evaluations or max(5000 * (n + 1), 100 * self.batch_size) + (self.trials or 0)

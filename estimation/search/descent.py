@@ -1,6 +1,7 @@
 """What every local search has in common, so that several can share each round."""
 
 from collections.abc import Generator
+from enum import Enum, auto
 
 import numpy as np
 
@@ -12,7 +13,14 @@ from estimation.search.region import Region
 Steps = Generator[Array, Answer, None]
 
 TIGHT = 1e-12  # the share of the loss that the best search may leave ungained
-LOOSE = 1e-4  # the same for a search that another has beaten
+LOOSE = 1e-6  # the same for a search that another has beaten
+
+
+class Ending(Enum):
+    MINIMUM = auto()
+    SNAGGED = auto()  # no step gains, but the slope is not zero: a kink, a jump or the edge of the failing region
+    BEATEN = auto()  # given up short of a minimum, as too far behind the best
+    BLIND = auto()  # it had nothing to go by: its start failed, or the loss is flat there
 
 
 class Descent:
@@ -27,9 +35,11 @@ class Descent:
         self.point, self.loss, self.residual = start, np.inf, np.zeros(0)  # the best so far
         self.width = 1  # its share of the coming round
         self.rival = np.inf  # the best loss of any search
+        self.counts = True  # as an independent start; one begun near a known minimum does not
         self.starts = 1  # itself, and the searches that were stopped on their way to it
         self.done = False
-        self.abandoned = False  # it ended short of a minimum
+        self.ending = Ending.MINIMUM  # once it is done
+        self.exact = False  # its loss is zero, as nearly as rounding allows
         self.noise_radius = 0.0
         self._steps: Steps | None = None
         self._waiting = np.zeros((0, self.n))

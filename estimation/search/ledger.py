@@ -26,13 +26,13 @@ def join(answers: list[Answer]) -> Answer:
     return Answer(np.concatenate([a.points for a in answers]), np.concatenate([a.residuals for a in answers]))
 
 
-def rows(answer: Answer, which: Array | slice | np.ndarray | list[int]) -> Answer:
+def rows(answer: Answer, which: np.ndarray | slice | list[int]) -> Answer:
     return Answer(answer.points[which], answer.residuals[which])
 
 
-def _key(point: Array) -> bytes:
-    """Points that differ only by the rounding of a trip to the user's units and back are nearly always one key."""
-    return (np.round(point, 14) + 0.0).tobytes()
+def keys(points: Array, digits: int = 14) -> list[bytes]:
+    """Points that differ only by rounding, as after a trip to the user's units and back, nearly always share a key."""
+    return [u.tobytes() for u in np.round(points, digits) + 0.0]
 
 
 class Ledger:
@@ -45,14 +45,14 @@ class Ledger:
         self._recent: OrderedDict[bytes, tuple[Array, Array]] = OrderedDict()
         self._known: dict[bytes, tuple[Array, Array]] = {}
         if known is not None and len(known.points):
-            self._known = {_key(u): (u, r) for u, r in zip(known.points, known.residuals, strict=True)}
+            self._known = dict(zip(keys(known.points), zip(known.points, known.residuals, strict=True), strict=True))
             self._note_best(known)
 
     def ask(self, points: Array, stage: str) -> Generator[Batch, Answer, Answer]:
         """Evaluate one or more points, in as many rounds as the width needs."""
-        keys = [_key(u) for u in points]
-        found = {key: pair for key in keys if (pair := self._known.get(key) or self._recent.get(key))}
-        missing = list({key: u for key, u in zip(keys, points, strict=True) if key not in found}.items())
+        wanted = keys(points)
+        found = {key: pair for key in wanted if (pair := self._known.get(key) or self._recent.get(key))}
+        missing = list({key: u for key, u in zip(wanted, points, strict=True) if key not in found}.items())
         while missing:
             room = min(self.width, self.budget - self.spent)
             if room <= 0:
@@ -66,7 +66,7 @@ class Ledger:
                 found[key] = self._recent[key] = (u, r)
             while len(self._recent) * (answer.residuals.shape[1] + 50) > MEMORY:
                 self._recent.popitem(last=False)
-        return Answer(np.array([found[key][0] for key in keys]), np.array([found[key][1] for key in keys]))
+        return Answer(np.array([found[key][0] for key in wanted]), np.array([found[key][1] for key in wanted]))
 
     def _note_best(self, answer: Answer) -> None:
         loss = losses(answer.residuals)

@@ -1,5 +1,10 @@
-"""Many local searches, started from the best of a growing Sobol sample, until more are unlikely to find better."""
+"""Many local searches, started from the best of a growing Sobol sample, until more are unlikely to find better.
 
+As in clustering multistart (Rinnooy Kan and Timmer, 1987), a sample point near an earlier start or end is passed over.
+As in TikTak (Arnoud, Guvenen and Kleineberg, 2019), some starts are drawn towards the best minimum so far.
+"""
+
+import math
 from collections.abc import Generator
 from itertools import islice
 
@@ -7,104 +12,175 @@ import numpy as np
 from numpy.linalg import norm
 
 from estimation.problem.arrays import Array
-from estimation.search.descent import Descent
+from estimation.search.descent import Descent, Ending
 from estimation.search.ledger import Ledger, join, losses, rows
 from estimation.search.protocol import Answer, Batch
 from estimation.search.race import Race
 from estimation.search.region import Region
 
-POOL = 512
-M = dict(per=1.0, first=2, apart=0.1, unseen=0.02, most=100, tiktak=0, least=0.5)
+POOL = 512  # sample points kept as candidates
+UNSEEN = 0.01  # the share of the box that may be expected to drain to minima not yet seen
+FEWEST_HITS, AMPLE_HITS = 3, 20  # starts that reached the best minimum: fewer never settle it, and this many always do
+MOST_STARTS = 100
+MOST_RESCUES = 4  # extra starts beside a best point that is snagged
 
 
 def patience(n: int) -> int:
     """How many points may all fail before a search gives up."""
-    return min(60 + 20 * n, 250)
+    return min(80 + 20 * n, 250)
+
+
+def starts_needed(minima: int) -> int:
+    """The rule of Boender and Rinnooy Kan (1987): N starts and w minima leave w(w + 1)/(N(N - 1)) of the box unseen."""
+    return math.ceil(0.5 + math.sqrt(0.25 + minima * (minima + 1) / UNSEEN))
 
 
 class Multistart:
+    """Runs `starts` searches of the kind `local`, or if that is None as many as the stopping rule asks for."""
+
     def __init__(
         self, region: Region, rng: np.random.Generator, ledger: Ledger, local: type[Descent], starts: int | None
     ) -> None:
         self.region, self.rng, self.ledger, self.local, self.starts = region, rng, ledger, local, starts
         self.n = region.n
         self.race = Race(ledger)
-        self.sobol = region.sobol(rng.spawn(1)[0])
-        self.pool: Answer | None = None
-        self.sampled = 0
-        self.explored = False
-        self.used: list[Array] = []
-        self.credit = 0
+        self.sample_first = True  # False once another global stage has filled the pool
+        self._sobol = region.sobol(rng.spawn(1)[0])
+        self._pool: Answer | None = None  # best first
+        self._sampled = self._credit = self._rescues = self._launched = 0
+        self._used: list[Array] = []
 
-    def launch(self, start: Array, known: Answer | None = None, evaluated: Answer | None = None) -> Descent:
-        descent = self.local(self.region, self.rng.spawn(1)[0], start, known)
-        if evaluated is not None:
-            descent.move_to_best(evaluated)
+    def launch(
+        self, start: Array | Answer, known: Answer | None = None, kind: type[Descent] | None = None, counts: bool = True
+    ) -> Descent:
+        """Begin a local search at a point, which may already be evaluated."""
+        point = start.points[0] if isinstance(start, Answer) else start
+        descent = (kind or self.local)(self.region, self.rng.spawn(1)[0], point, known)
+        if isinstance(start, Answer):
+            descent.move_to_best(start)
+        descent.counts, descent.starts = counts, int(counts)
         self.race.running.append(descent)
-        self.used.append(start)
+        self._launched += 1
+        if counts:
+            self._used.append(point)
         return descent
 
+    def credit(self, starts: Array) -> None:
+        """Count the starts of an earlier run as done."""
+        self._used += list(starts)
+        self._credit = len(starts)
+
     def offer(self, answer: Answer) -> None:
-        answer = rows(answer, losses(answer.residuals) < np.inf)
-        pool = answer if self.pool is None else join([self.pool, answer])
-        self.pool = rows(pool, np.argsort(losses(pool.residuals), kind="stable")[: max(POOL, self.ledger.width)])
-
-    def needed(self) -> int:
-        if self.starts is not None:
-            return self.starts
-        w = 1 if self.ledger.best_loss == 0 else max(len(self.race.minima), 1)
-        return min(int(np.ceil(0.5 + np.sqrt(0.25 + w * (w + 1) / M["unseen"]))), M["most"])
-
-    def _wanted(self) -> bool:
-        race = self.race
-        if self.starts is not None:
-            return race.finished + len(race.running) < self.starts
-        best = min((d.loss for d in race.running + race.minima), default=np.inf)
-        return race.finished + self.credit < self.needed() or self.ledger.best_loss < best
+        """Add evaluated points to the candidates for a start."""
+        pool = answer if self._pool is None else join([self._pool, answer])
+        loss = losses(pool.residuals)
+        keep = min(int((loss < np.inf).sum()), max(POOL, self.ledger.width))
+        self._pool = rows(pool, np.argsort(loss, kind="stable")[:keep])
 
     def run(self) -> Generator[Batch, Answer, str]:
+        """Returns why it ended."""
         race, width = self.race, self.ledger.width
-        while race.running or self._wanted():
-            if self.ledger.best_point is None and self.sampled >= patience(self.n):
+        while self._rescue() or race.running or self._wanted():
+            if self.ledger.best_point is None and self._sampled >= patience(self.n):
                 break
-            hungry = False
-            while self._wanted() and (race.spare >= min(M["least"] * (self.n + 2), width) or not race.running):
-                if hungry := not self._launch_next():
-                    break
-            share = width if not hungry else max(width - race.spare, 0)
-            if hungry and share == 0 and race.running and race.rounds % 2 == 0:
+            hungry = False  # for more sample points
+            while not hungry and self._wanted() and (race.spare >= min(self.n / 2 + 1, width) or not race.running):
+                hungry = not self._launch_next()
+            share = max(width - race.spare, 0) if hungry else width
+            if share == 0 and race.running and race.rounds % 2 == 0:
                 share = min(width, race.running[0].appetite)
             asked = race.proposals(share)
             room = width - sum(len(points) for _, points in asked)
-            samples = np.array(list(islice(self.sobol, room))) if room and hungry else None
+            samples = np.array(list(islice(self._sobol, room))) if hungry and room else None
             answer = yield from race.play(asked, self.local.name if asked else "sampling", samples)
             if answer is not None:
-                self.sampled += len(answer.points)
+                self._sampled += len(answer.points)
                 self.offer(answer)
-        if self.starts == 1:
-            return f"The {self.local.name} search converged."
+        return self._reason()
+
+    def _wanted(self) -> bool:
+        """Whether another start is called for."""
+        race, done = self.race, self.race.finished + self._credit
+        if len(self._used) - done - len(race.running) >= MOST_STARTS // 2:  # that many had nothing to go by
+            return False
+        if self._best_candidate() < race.best_loss < np.inf:
+            return True
         if self.starts is not None:
-            return f"All {self.starts} local searches ended."
-        count = len(race.minima)
-        found = "one minimum" if count == 1 else f"{count} distinct minima"
-        return f"{race.finished + self.credit} local searches found {found}; more are unlikely to find a better one."
+            return done + sum(d.counts for d in race.running) < self.starts
+        return not (self._settled() or done >= MOST_STARTS)
+
+    def _settled(self) -> bool:
+        leader = self.race.leader
+        if leader is None:
+            return False
+        # Minima with one loss are one answer under several names, and nothing can beat an exact fit.
+        levels = np.sort([d.loss for d in self.race.minima])
+        distinct = 1 if leader.exact else 1 + int((np.diff(levels) > 1e-3 * levels[1:]).sum())
+        hits = leader.starts + sum(
+            d.starts for d in self.race.minima if d is not leader and d.loss <= 1.001 * leader.loss
+        )
+        enough = self.race.finished + self._credit >= starts_needed(distinct)
+        # Which minimum each start of an earlier run reached is not known, only how many starts there were.
+        if self._credit >= AMPLE_HITS and distinct <= 3:
+            return True
+        return hits >= AMPLE_HITS or (
+            enough and (hits >= FEWEST_HITS or leader.exact or self._credit >= starts_needed(1))
+        )
+
+    def _best_candidate(self) -> float:
+        return np.inf if self._pool is None else float(losses(self._pool.residuals[:1]).min(initial=np.inf))
 
     def _launch_next(self) -> bool:
-        due = (self.n + 1) * (M["first"] + M["per"] * len(self.used))
-        if self.pool is None or not len(self.pool.points) or (self.sampled < due and not self.explored):
+        """Start from the best candidate that lies apart from earlier searches. False if more sampling comes first."""
+        race, pool = self.race, self._pool
+        if pool is None or not len(pool.points):
             return False
-        taken = np.array(self.used + [d.point for d in self.race.minima + self.race.running]).reshape(-1, self.n)
-        apart = M["apart"] * min(1.0, (4 / max(len(taken), 1)) ** (1 / self.n))
-        leader = min((d.loss for d in self.race.running + self.race.minima), default=np.inf)
-        for i, u in enumerate(self.pool.points):
-            candidate = rows(self.pool, [i])
-            if (
-                not len(taken)
-                or norm(taken - u, axis=1).min() > apart
-                or losses(candidate.residuals)[0] < leader
-                or self.sampled > 4 * due
-            ):
-                self.launch(u, self.pool, candidate)
-                self.pool = rows(self.pool, slice(i + 1, None))
+        due = (self.n + 1) * (2 + len(self._used))
+        record = self._best_candidate() < race.best_loss
+        early = bool(self._used) and self._sampled >= self.n and len(race.running) < 2 and self.ledger.width > self.n
+        if self.sample_first and self._sampled < due and not (early and (record or len(self._used) == 1)):
+            return False
+        taken = np.array(self._used + [d.point for d in race.minima + race.running]).reshape(-1, self.n)
+        apart = 0.0 if record or self._sampled > 4 * due else 0.1 * min(1.0, (4 / max(len(taken), 1)) ** (1 / self.n))
+        for i, u in enumerate(pool.points):
+            if norm(taken - u, axis=1).min(initial=np.inf) >= apart:
+                leader = race.leader
+                unconfirmed = self.starts is None and race.finished >= 4 and leader and leader.starts < FEWEST_HITS
+                if leader and unconfirmed and not record and not leader.exact and self._launched % 3 == 0:
+                    between = u + self.rng.uniform(0.5, 0.95) * (leader.point - u)
+                    self.launch(self.region.project(between[None])[0], counts=False)
+                else:
+                    self.launch(rows(pool, [i]), pool)
+                    self._pool = rows(pool, slice(i + 1, None))
                 return True
         return False
+
+    def _rescue(self) -> bool:
+        """A best point that is snagged may be short of the minimum, so try again from a little way off."""
+        leader = self.race.leader
+        if leader is None or leader.ending is not Ending.SNAGGED or self._rescues >= MOST_RESCUES:
+            return False
+        if all(d.counts for d in self.race.running):
+            self._rescues += 1
+            nearby = leader.point + 0.1 * self.rng.normal(size=(1, self.n)) / math.sqrt(self.n)
+            self.launch(self.region.project(nearby)[0], counts=False)
+        return True
+
+    def _reason(self) -> str:
+        race = self.race
+        if race.leader is None:
+            return "The loss is flat around every point that was tried, so nothing marks the best one as a minimum."
+        if race.leader.ending is Ending.SNAGGED:
+            note = " The best point is at a kink or a jump in the loss, or at the edge of where the model solves."
+        else:
+            note = ""
+        if self.starts is not None:
+            ended = (
+                f"The {self.local.name} search converged." if self.starts == 1 else f"All {self.starts} starts ended."
+            )
+            return ended + note
+        found = "one minimum" if len(race.minima) == 1 else f"{len(race.minima)} distinct minima"
+        summary = f"{race.finished + self._credit} starts found {found}"
+        if self._settled():
+            return f"{summary}, and more are unlikely to find a better one.{note}"
+        return f"{summary}. A better one may exist: narrow the bounds, or raise search.starts.{note}"

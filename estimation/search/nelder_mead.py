@@ -11,7 +11,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from estimation.problem.arrays import Array
-from estimation.search.descent import LOOSE, TIGHT, Descent, Steps
+from estimation.search.descent import LOOSE, TIGHT, Descent, Ending, Steps
 from estimation.search.ledger import losses
 from estimation.search.protocol import Answer
 
@@ -33,12 +33,12 @@ class NelderMead(Descent):
             edges = size * axes * np.where(axes @ (0.5 - origin) < 0, -1, 1)[:, None]
             yield from self._collapse(np.vstack([origin, origin + edges]))
             if self.loss == np.inf:
-                self.abandoned = True
+                self.ending = Ending.BLIND
                 return
             confirmed = size < FIRST_SIZE and (
                 before - self.loss <= 1e3 * TIGHT * self.loss or norm(self.point - origin) < 1e-7
             )
-            if confirmed or self.loss == 0 or (not self.leading and before - self.loss <= 10 * LOOSE * self.loss):
+            if confirmed or self.loss == 0 or (not self.leading and before - self.loss <= 1e3 * LOOSE * self.loss):
                 return
             axes, size = np.linalg.qr(self.rng.normal(size=(self.n, self.n)))[0], FIRST_SIZE / 3
 
@@ -93,7 +93,7 @@ class NelderMead(Descent):
 
     def _collapsed(self, simplex: Array, values: Array) -> bool:
         size = np.abs(simplex - simplex[0]).max()
-        tolerance, smallest = (TIGHT, 1e-9) if self.leading else (LOOSE / 10, 1e-4)
+        tolerance, smallest = (TIGHT, 1e-9) if self.leading else (10 * LOOSE, 1e-4)
         return bool(size < smallest or values[-1] - values[0] <= tolerance * values[0])
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from estimation.errors import InputError, suggestion
 from estimation.problem.arrays import Array
-from estimation.search.descent import LOOSE, TIGHT, Descent, Steps
+from estimation.search.descent import LOOSE, TIGHT, Descent, Ending, Steps
 from estimation.search.ledger import losses
 from estimation.search.protocol import Answer
 from estimation.search.region import Region
@@ -43,45 +43,63 @@ class Sampler:
         self.region, self.kind = region, kind
         self.names = region.space.names
         self.population = max(4 + int(3 * np.log(region.n)), width)
-        defaults: dict[str, Any] = {
+        defaults: dict[str, dict[str, Any]] = {
             "tpe": {"multivariate": True, "constant_liar": True},
             "cmaes": {"popsize": self.population},
             "sobol": {"scramble": True},
-        }[kind]
-        keywords = {"seed": seed, **defaults, **settings}
+        }
+        keywords = {"seed": seed, **defaults[kind], **settings}
+        if kind == "cmaes":
+            keywords["x0"] = self._centre(keywords.get("x0"))
         with _quiet_optuna() as optuna:
+            sampler = getattr(optuna.samplers, SAMPLERS[kind])(**keywords)
             self._axes = {name: optuna.distributions.FloatDistribution(0, 1) for name in self.names}
-            self._study = optuna.create_study(
-                study_name="search", sampler=getattr(optuna.samplers, SAMPLERS[kind])(**keywords)
-            )
+            self._study = optuna.create_study(study_name="search", sampler=sampler)
         self.population = keywords.get("popsize") or self.population
+        self._open: list[Any] = []
+        self._moved = np.zeros(0)
         self._told = 0
 
     def add(self, answer: Answer) -> None:
-        """Tell it of points that it did not propose."""
+        """Tell it the best of some points that it did not propose."""
+        loss = losses(answer.residuals)
         with _quiet_optuna() as optuna:
-            for u, loss in zip(answer.points, losses(answer.residuals), strict=True):
-                params = dict(zip(self.names, map(float, u), strict=True))
-                self._study.add_trial(optuna.trial.create_trial(params=params, distributions=self._axes, value=loss))
+            for i in np.argsort(loss, kind="stable")[: BEST_KEPT + RECENT_KEPT]:
+                params = self._named(answer.points[i])
+                self._study.add_trial(optuna.trial.create_trial(params=params, distributions=self._axes, value=loss[i]))
 
-    def round(self, count: int) -> Generator[Array, Answer, Answer]:
-        """Ask for `count` trials, yield their points and tell the results."""
+    def enqueue(self, point: Array) -> None:
         with _quiet_optuna():
-            trials = [self._study.ask(self._axes) for _ in range(count)]
-        wanted = np.array([[trial.params[name] for name in self.names] for trial in trials])
+            self._study.enqueue_trial(self._named(point))
+
+    def ask(self, count: int) -> Array:
+        """The allowed points of `count` new trials."""
+        with _quiet_optuna():
+            self._open = [self._study.ask(self._axes) for _ in range(count)]
+        wanted = np.array([[trial.params[name] for name in self.names] for trial in self._open])
         allowed = self.region.project(wanted)
-        answer = yield allowed
-        # The samplers use ranks only. Failed points rank last, so that they learn to avoid them, and a point that had
-        # to be moved inside the constraints ranks below the point that it was moved to.
+        self._moved = np.linalg.norm(wanted - allowed, axis=1)
+        return allowed
+
+    def tell(self, answer: Answer) -> None:
+        """The samplers use ranks only. Failed points rank last, so that they learn to avoid them, and a trial that had
+        to be moved inside the constraints ranks below the point that it was moved to."""
         with _quiet_optuna(), np.errstate(over="ignore"):
-            values = losses(answer.residuals) * (1 + np.linalg.norm(wanted - allowed, axis=1))
-            for trial, value in zip(trials, values, strict=True):
+            for trial, value in zip(self._open, losses(answer.residuals) * (1 + self._moved), strict=True):
                 self._study.tell(trial, float(value))
-        self._told += count
+        self._told += len(self._open)
         # A new study would restart the Sobol sequence, and that sampler reads no past trials anyway.
         if self.kind != "sobol" and self._told >= RECENT_KEPT:
             self._thin()
-        return answer
+
+    def _named(self, point: Array) -> dict[str, float]:
+        return dict(zip(self.names, map(float, point), strict=True))
+
+    def _centre(self, x0: Mapping[str, float] | None) -> dict[str, float]:
+        """CMA-ES begins at the start, or at its setting `x0`, which is in the user's units."""
+        if x0 is None:
+            return self._named(self.region.start())
+        return self._named(self.region.space.to_unit(np.array([x0[name] for name in self.names], float)))
 
     def _thin(self) -> None:
         trials = self._study.get_trials(deepcopy=False)
@@ -103,18 +121,19 @@ class LocalCmaEs(Descent):
         return 4 + int(3 * np.log(self.n))
 
     def run(self) -> Steps:
-        first = yield self.start[None]
-        settings = {"x0": dict(zip(self.region.space.names, map(float, self.start), strict=True)), "sigma0": 0.1}
+        first, space = (yield self.start[None]), self.region.space
+        settings = {"x0": dict(zip(space.names, space.from_unit(self.start), strict=True)), "sigma0": 0.1}
         sampler = Sampler(
             self.region, "cmaes", settings, int(self.rng.integers(2**31)), min(self.width, 4 * self.appetite)
         )
         sampler.add(first)
         idle, before = 0, self.loss
         while idle < 30 + 10 * self.n and self.loss > 0:
-            answer = yield from sampler.round(sampler.population)
+            answer = yield sampler.ask(sampler.population)
+            sampler.tell(answer)
             tolerance, smallest = (TIGHT, 1e-9) if self.leading else (LOOSE, 1e-4)
             if self.loss == np.inf:
-                self.abandoned = True
+                self.ending = Ending.BLIND
                 return
             level = losses(answer.residuals).max() - self.loss <= tolerance * self.loss
             if level or np.ptp(answer.points, axis=0).max() < smallest:
@@ -140,12 +159,8 @@ def check_sampler(region: Region, kind: str, settings: Mapping[str, Any]) -> Non
     try:
         sampler = Sampler(region, kind, settings, seed=0, width=1)
         for _ in range(3):
-            rehearsal = sampler.round(6)
-            points = next(rehearsal)
-            try:
-                rehearsal.send(Answer(points, points))
-            except StopIteration:
-                continue
+            points = sampler.ask(6)
+            sampler.tell(Answer(points, points))
     except Exception as error:
         raise InputError(
             f"search.sampler_settings: Optuna's {SAMPLERS[kind]} fails with {dict(settings)}: "

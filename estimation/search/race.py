@@ -1,11 +1,11 @@
 """Local searches that share rounds, and the distinct minima that they end at."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 
 import numpy as np
 
 from estimation.problem.arrays import Array
-from estimation.search.descent import Descent
+from estimation.search.descent import Descent, Ending
 from estimation.search.ledger import Ledger, rows
 from estimation.search.protocol import Answer, Batch, Minimum, Outcome
 
@@ -18,8 +18,16 @@ class Race:
         self.running: list[Descent] = []
         self.minima: list[Descent] = []
         self.merged: dict[Descent, Descent] = {}  # a stopped search -> the one that it was heading for
-        self.finished = 0  # searches that ended in any way, except by failing at their start
+        self.finished = 0  # starts whose search has ended, having had something to go by
         self.rounds = 0
+
+    @property
+    def leader(self) -> Descent | None:
+        return min(self.minima + self.running, key=lambda d: d.loss, default=None)
+
+    @property
+    def best_loss(self) -> float:
+        return np.inf if self.leader is None else self.leader.loss
 
     @property
     def spare(self) -> int:
@@ -30,7 +38,7 @@ class Race:
         """Share out a round: the lowest loss is served first, but a slow search only every other round."""
         self.rounds += 1
         queue = sorted(self.running, key=lambda d: (d.slow and self.rounds % 2 == 0, d.loss))
-        rival = min((d.loss for d in self.running + self.minima), default=np.inf)
+        rival = self.best_loss
         bonus = max(width - sum(d.appetite for d in queue), 0)
         asked = []
         for place, descent in enumerate(queue):
@@ -69,10 +77,10 @@ class Race:
             return
         self.running.remove(descent)
         descent.close()
-        self.finished += descent.loss < np.inf
+        self.finished += descent.counts and descent.ending is not Ending.BLIND
         if target is not None:
             self._merge(descent, target)
-        elif not descent.abandoned:
+        elif descent.ending in (Ending.MINIMUM, Ending.SNAGGED):
             for worse in [d for d in self.minima if d.loss >= descent.loss and descent.attracts(d)]:
                 self.minima.remove(worse)
                 self._merge(worse, descent)
@@ -82,24 +90,28 @@ class Race:
         target.starts += descent.starts
         self.merged[descent] = target
 
-    def outcome(self, converged: bool, reason: str, origins: dict[Descent, int] | None = None) -> Outcome:
-        point, loss = self.ledger.best_point, self.ledger.best_loss
+    def destination(self, descent: Descent) -> Descent:
+        while descent in self.merged:
+            descent = self.merged[descent]
+        return descent
+
+    def outcome(self, converged: bool, reason: str, origins: Mapping[Descent, int] | None = None) -> Outcome:
+        point, loss, leader = self.ledger.best_point, self.ledger.best_loss, self.leader
         if point is None:
             return Outcome((), False, NO_SOLUTION)
         origins = origins or {}
         ends = sorted(self.minima, key=lambda d: d.loss)
-        leader = min(ends + self.running, key=lambda d: d.loss, default=None)
+        # A budget can cut a round short, and leave the best point with no search that has seen it.
         if leader is None or (leader.loss > loss and np.abs(leader.point - point).max() > 0.05):
             best, noise_radius = Minimum(point, loss, 0), 0.0
         else:
-            best, noise_radius = Minimum(point, loss, leader.starts, origins.get(leader)), leader.noise_radius
+            best, noise_radius = Minimum(point, loss, max(leader.starts, 1), origins.get(leader)), leader.noise_radius
             ends = [d for d in ends if d is not leader and not leader.attracts(d)]
-        return Outcome(
-            (best, *(Minimum(d.point, d.loss, d.starts, origins.get(d)) for d in ends)), converged, reason, noise_radius
-        )
+        others = (Minimum(d.point, d.loss, max(d.starts, 1), origins.get(d)) for d in ends)
+        return Outcome((best, *others), converged, reason, noise_radius)
 
 
-def _nearest(others: list[Descent], descent: Descent, count: int = 3) -> list[Descent]:
+def _nearest(others: list[Descent], descent: Descent, count: int = 4) -> list[Descent]:
     if len(others) <= 1:
         return others
     distance = np.linalg.norm(np.array([d.point for d in others]) - descent.point, axis=1)

@@ -22,9 +22,15 @@ class Region:
         self.n = space.n
         self.constrained = len(space.b) > 0
 
+    def check(self) -> None:
+        """Raise InputError if the constraints leave no room, or exclude the user's start."""
+        if self.constrained:
+            self._deepest(np.full(self.n, np.nan))
+            self.start()
+
     def contains(self, u: Array) -> NDArray[np.bool_]:
         inside = ((u >= 0) & (u <= 1)).all(axis=-1)
-        return inside & (self._room(u) >= 0).all(axis=-1) if self.constrained else inside
+        return np.asarray(inside & (self._room(u) >= 0).all(axis=-1) if self.constrained else inside)
 
     def walls(self, u: Array) -> tuple[Array, Array]:
         """Unit normals G and distances h such that, to first order, u + s is allowed when G s <= h."""

@@ -1,11 +1,12 @@
 """A local model of every residual, fitted to evaluated points, that finds the simulation noise by itself.
 
 At offset s from the centre, the residuals are a + J s + (terms of order 2 to 4) + noise. The higher terms have a
-Gaussian prior, which makes them a kernel regression: the fit costs the same for any number of parameters, and one
-factorisation serves all residuals. Two lengths are chosen by marginal likelihood:
+Gaussian prior, which makes them a kernel regression: its size is the number of points, not of terms, and one
+factorisation serves all residuals. Three things are chosen by marginal likelihood:
 
-    eta   the distance at which curvature is as large as noise; slopes are best measured over this distance
-    ell   the distance at which each order is as large as the one before
+    eta      the distance at which curvature is as large as noise; slopes are best measured over this distance
+    ell      the distance at which each order is as large as the one before
+    metric   whether the residuals bend alike in all directions, or most where they are steepest, as across a valley
 """
 
 from dataclasses import dataclass
@@ -16,42 +17,40 @@ from scipy.linalg import lapack
 
 from estimation.problem.arrays import Array
 
-ETAS = 10.0 ** np.array([-7.5, -6, -5, -4, -3.5, -3, -2.5, -2, -1.5, -1])
-ELLS = 10.0 ** np.array([0.5, 0, -0.5, -1, -1.5])
-P = dict(misfit=0.03, jitter=1e-9, win=1.0, wild=10.0, c4=1.0)
+ETAS = 10.0 ** np.array([-7.5, -6, -5, -4, -3.5, -3, -2.5, -2, -1.5, -1])  # the first stands for rounding error
+ELLS = 10.0 ** np.array([0.5, 0, -0.5, -1, -1.5, -2, -2.5])
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Where a fit starts from: what the fit before it found."""
+
+    eta: int = 0  # position in ETAS
+    ell: int = 1  # position in ELLS
+    J: Array | None = None
 
 
 @dataclass(frozen=True)
 class Surrogate:
-    """Shapes: K points, n parameters, m residuals."""
+    """For K points, n parameters and m residuals. Residuals are counted in `unit`s, so that none overflows."""
 
+    unit: float
     a: Array  # (m,)
     J: Array  # (m, n)
-    S: Array  # (K, n) offsets of the fitted points, over ell
-    weights: Array  # (K, m) of the kernel terms
-    precision: Array  # (n, n) triangular root of the precision of a row of J
-    noise: float  # root mean square length of the noise in the residual vector
-    levels: tuple[int, int]  # positions in ETAS and ELLS
+    nodes: Array  # (K, n); the higher terms are _kernel(nodes @ s) @ weights
+    weights: Array  # (K, m)
+    precision: Array  # (n, n), a triangular root of the precision of a row of J
+    noise: Array  # (m,) standard deviations
+    guess: Guess
 
     @property
     def eta(self) -> float:
-        return float(ETAS[self.levels[0]])
+        return float(ETAS[self.guess.eta])
 
-    @property
-    def ell(self) -> float:
-        return float(ELLS[self.levels[1]])
-
-    def change(self, steps: Array) -> Array:
-        """Predicted residuals less a, for steps of shape (n,) or (k, n)."""
-        return steps @ self.J.T + _kernel(steps @ self.S.T / self.ell) @ self.weights
-
-    def expand(self, s: Array) -> tuple[Array, Array, Array]:
-        """At s: the residuals r, their Jacobian, and the sum of r_j times the Hessian of r_j."""
-        S = self.S / self.ell
-        t = S @ s
-        r = self.a + self.J @ s + _kernel(t) @ self.weights
-        slope, bend = t * (2 + t * (3 + 4 * P["c4"] * t)), 2 + t * (6 + 12 * P["c4"] * t)
-        return r, self.J + self.weights.T @ (slope[:, None] * S), (S.T * (bend * (self.weights @ r))) @ S
+    @cached_property
+    def noisy(self) -> bool:
+        """Whether it sees more noise than rounding would explain."""
+        return bool(self.guess.eta > 0 and np.linalg.norm(self.noise) > 1e-11 * np.linalg.norm(self.J))
 
     @cached_property
     def blur(self) -> tuple[Array, Array]:
@@ -62,88 +61,129 @@ class Surrogate:
         _, sharpness, directions = np.linalg.svd(self.precision)
         return 1 / np.maximum(sharpness[::-1], 1e-12), directions[::-1]
 
+    def change(self, steps: Array) -> Array:
+        """Predicted residuals less a, for steps of shape (n,) or (k, n)."""
+        return steps @ self.J.T + _kernel(steps @ self.nodes.T) @ self.weights
+
+    def gain(self, steps: Array) -> Array:
+        """The predicted fall in the sum of squares, in a form that stays exact when it is a tiny share of the sum."""
+        change = self.change(steps)
+        return -((2 * self.a + change) * change).sum(axis=-1)
+
+    def expand(self, s: Array) -> tuple[Array, Array, Array]:
+        """At s: the residuals r, their Jacobian, and the sum of r_j times the Hessian of r_j."""
+        t = self.nodes @ s
+        r = self.a + self.J @ s + _kernel(t) @ self.weights
+        slope, bend = t * (2 + t * (3 + 4 * t)), 2 + t * (6 + 12 * t)
+        jacobian = self.J + self.weights.T @ (slope[:, None] * self.nodes)
+        return r, jacobian, (self.nodes.T * (bend * (self.weights @ r))) @ self.nodes
+
 
 def _kernel(t: Array) -> Array:
-    return t * t * (1 + t * (1 + P["c4"] * t))
+    return t * t * (1 + t * (1 + t))
 
 
-def fit(S: Array, R: Array, r0: Array, levels: tuple[int, int], thorough: bool = True) -> Surrogate:
-    """Fit residuals r0 + R, shape (K, m), at offsets S, shape (K, n), nearest first. `levels` are the last fit's."""
-    regression = _Regression(S, R)
-    eta, ell = levels
-    if len(S) > S.shape[1] + 3:
-        # Noise far below the spacing of the points cannot be seen, so those levels need no trial.
-        visible = [i for i in range(1, len(ETAS)) if ETAS[i] > 0.03 * regression.distance[1]]
-        trials = [0, *(i for i in visible if thorough or abs(i - eta) <= 1)]
+def fit(S: Array, R: Array, base: Array, guess: Guess, ceiling: float = np.inf, thorough: bool = True) -> Surrogate:
+    """Fit residuals R, shape (K, m), at offsets S, shape (K, n), nearest first.
+
+    `base` are residuals from near the centre. The noise vector may be no longer than `ceiling`. Unless `thorough`,
+    only the noise levels next to the guess are tried.
+    """
+    n, change = S.shape[1], R - base
+    unit = float(max(np.abs(base).max(), np.abs(change[: n + 1]).max())) or 1.0
+    change = np.clip(change, -1e60 * unit, 1e60 * unit) / unit
+    eta, ell = guess.eta, guess.ell
+    regression = _Regression(S, change, np.eye(n))
+    if len(S) > n + 3:
+        if guess.J is not None and guess.J.any():
+            across = _Regression(S, change, _valley_metric(guess.J))
+            regression = max(regression, across, key=lambda r: r.solve(eta, ell).evidence)
         eta = 0
-        for i in trials:
-            if regression.evidence(i, ell) > regression.evidence(eta, ell) + P["win"]:
-                eta = i
-        nearby = [j for j in (ell, ell - 1, ell + 1) if 0 <= j < len(ELLS)]
-        ell = max(nearby, key=lambda j: regression.evidence(eta, j))
-    return regression.surrogate(eta, ell, r0)
+        for level in range(1, len(ETAS)):
+            # Noise far below the spacing of the points cannot be seen, so those levels need no trial.
+            if ETAS[level] > 0.03 * regression.distance[1] and (thorough or abs(level - guess.eta) <= 1):
+                trial = regression.solve(level, ell)
+                if trial.evidence > regression.solve(eta, ell).evidence + 1:
+                    if np.linalg.norm(trial.noise) * unit > ceiling:
+                        break
+                    eta = level
+        nearby = [level for level in (ell, ell - 1, ell + 1) if 0 <= level < len(ELLS)]
+        ell = max(nearby, key=lambda level: regression.solve(eta, level).evidence)
+    return regression.surrogate(eta, ell, base / unit, unit)
+
+
+def _valley_metric(J: Array) -> Array:
+    J = J / np.abs(J).max()
+    metric = J.T @ J / np.sum(J * J) + 0.003 * np.eye(J.shape[1])
+    return metric / metric.diagonal().mean()
+
+
+@dataclass(frozen=True)
+class _Solution:
+    evidence: float  # the log marginal likelihood, with the common scale of all residuals concentrated out
+    noise: Array
+    scale: Array  # the errors' covariance is L L' once rows and columns are multiplied by this
+    L: Array
+    qr: Array  # LAPACK's QR factors of the whitened [1, S]
+    tau: Array
+    rotated: Array  # Q' times the whitened residuals
 
 
 class _Regression:
     """Generalised least squares of R on [1, S], with the higher terms and the noise as its errors."""
 
-    def __init__(self, S: Array, R: Array) -> None:
-        self.S, self.p = S, S.shape[1] + 1
-        self.gram = S @ S.T
-        self.distance = np.sqrt(np.diag(self.gram))
+    def __init__(self, S: Array, R: Array, metric: Array) -> None:
+        self.p = S.shape[1] + 1
+        self.nodes = S @ metric
+        self.gram = self.nodes @ S.T
+        self.distance = np.sqrt(np.maximum(self.gram.diagonal(), 0))
         self.data = np.hstack([np.ones((len(S), 1)), S, R])
-        # A point beside a pole, or far up an exponential, must not speak for its neighbours.
-        steepness = np.linalg.norm(R[1:], axis=1) / np.maximum(self.distance[1:], 1e-300)
-        usual = np.sort(steepness[: 2 * self.p])[min(len(steepness), 2 * self.p) * 3 // 4] if len(steepness) else 0.0
-        self.wildness = np.ones(len(S))
-        if usual > 0:
-            self.wildness[1:] = np.clip(steepness / (P["wild"] * usual), 1, 1e50)
+        # A point beside a pole, or far up an exponential, is trusted less the more it outruns its neighbours.
+        steepness = np.sqrt(np.einsum("ij,ij->i", R, R)) / np.maximum(self.distance, 1e-15)
+        nearest = np.sort(steepness[: 2 * self.p + 1])
+        usual = nearest[len(nearest) * 3 // 4]
+        self.wildness = np.clip(steepness / (10 * usual) - 1, 0, 1e50) if usual > 1e-100 else np.zeros(len(S))
         self._signals: dict[int, tuple[Array, Array]] = {}
-        self._solved: dict[tuple[int, int], tuple[float, Array, Array, Array, Array, Array, float]] = {}
+        self._solutions: dict[tuple[int, int], _Solution] = {}
 
-    def evidence(self, eta: int, ell: int) -> float:
-        """The log marginal likelihood, with the common scale of all residuals concentrated out."""
-        return self._solve(eta, ell)[0]
+    def solve(self, eta: int, ell: int) -> _Solution:
+        if (eta, ell) not in self._solutions:
+            self._solutions[eta, ell] = self._factorise(eta, ell)
+        return self._solutions[eta, ell]
 
-    def surrogate(self, eta: int, ell: int, r0: Array) -> Surrogate:
-        _, scale, L, T, fitted, left, variance = self._solve(eta, ell)
-        b = lapack.dtrtrs(T, fitted)[0]
-        weights = ELLS[ell] ** 4 * scale[:, None] * lapack.dtrtrs(L, left, lower=1, trans=1)[0]
-        noise = float(np.sqrt(variance)) * ETAS[eta] ** 2
-        return Surrogate(r0 + b[0], b[1:].T, self.S / ELLS[ell], weights, np.triu(T[1:, 1:]), noise, (eta, ell))
+    def surrogate(self, eta: int, ell: int, base: Array, unit: float) -> Surrogate:
+        found, p = self.solve(eta, ell), self.p
+        b = lapack.dtrtrs(found.qr[:p], found.rotated[:p])[0]
+        left = found.rotated.copy(order="F")
+        left[:p] = 0
+        left = lapack.dormqr("L", "N", found.qr, found.tau, left, 64 * left.shape[1])[0][:-p]
+        weights = ELLS[ell] ** 4 * found.scale[:, None] * lapack.dtrtrs(found.L, left, lower=1, trans=1)[0]
+        J, nodes, precision = b[1:].T, self.nodes / ELLS[ell] ** 2, np.triu(found.qr[1:p, 1:])
+        return Surrogate(unit, base + b[0], J, nodes, weights, precision, found.noise, Guess(eta, ell, J))
 
     def _signal(self, ell: int) -> tuple[Array, Array]:
-        """The covariance of the higher terms, and the variance of what even they miss."""
+        """The covariance of the higher terms, and each point's variance with what even they miss."""
         if ell not in self._signals:
             length = ELLS[ell]
-            C = length**4 * _kernel(self.gram / length**2)
-            size = np.diag(C)
-            missed = size * (P["jitter"] + P["misfit"] * (self.distance / length) ** 2 + (self.wildness - 1) ** 2)
-            self._signals[ell] = C, missed
+            covariance = length**4 * _kernel(self.gram / length**2)
+            missed = 1e-9 + 0.03 * (self.distance / length) ** 2 + self.wildness**2
+            self._signals[ell] = covariance, covariance.diagonal() * (1 + missed)
         return self._signals[ell]
 
-    def _solve(self, eta: int, ell: int) -> tuple[float, Array, Array, Array, Array, Array, float]:
-        if (eta, ell) not in self._solved:
-            K, p = len(self.S), self.p
-            C, missed = self._signal(ell)
-            # Variances span thirty orders of magnitude. Correlations do not, so those are what is factorised.
-            scale = 1 / np.sqrt(C.diagonal() + missed + ETAS[eta] ** 4)
-            correlation = C * scale * scale[:, None]
-            correlation.flat[:: K + 1] = 1.0
-            L = lapack.dpotrf(correlation.T, lower=1, overwrite_a=1, clean=0)[0]
-            white = lapack.dtrtrs(L, self.data * scale[:, None], lower=1)[0]
-            # A vague prior on the slopes keeps them defined along directions that no point has explored.
-            stacked = np.zeros((K + p, white.shape[1]), order="F")
-            stacked[:K] = white
-            stacked[K:, :p] = 1e-6 * np.eye(p)
-            qr, tau = lapack.dgeqrf(stacked[:, :p])[:2]
-            rotated = lapack.dormqr("L", "T", qr, tau, stacked[:, p:], 64 * stacked.shape[1])[0]
-            fitted, T = rotated[:p].copy(), qr[:p]
-            squares = float(np.einsum("ij,ij->", rotated[p:], rotated[p:]))
-            rotated[:p] = 0
-            left = lapack.dormqr("L", "N", qr, tau, rotated, 64 * stacked.shape[1])[0][:K]
-            dof = max(K - p, 1)
-            score = np.log(scale / L.diagonal()).sum() - np.log(np.abs(T.diagonal())).sum()
-            score -= dof / 2 * np.log(squares + 1e-300)
-            self._solved[eta, ell] = score, scale, L, T, fitted, left, squares / dof
-        return self._solved[eta, ell]
+    def _factorise(self, eta: int, ell: int) -> _Solution:
+        K, p = len(self.data), self.p
+        covariance, variance = self._signal(ell)
+        # Variances span thirty orders of magnitude. Correlations do not, so those are what is factorised.
+        scale = 1 / np.sqrt(variance + ETAS[eta] ** 4)
+        correlation = covariance * scale * scale[:, None]
+        correlation.flat[:: K + 1] = 1.0
+        L = lapack.dpotrf(correlation.T, lower=1, overwrite_a=1, clean=0)[0]
+        white = np.zeros((K + p, self.data.shape[1]), order="F")
+        white[:K] = lapack.dtrtrs(L, self.data * scale[:, None], lower=1)[0]
+        white[K:, :p] = 1e-6 * np.eye(p)  # a vague prior keeps slopes defined along directions not yet explored
+        qr, tau = lapack.dgeqrf(white[:, :p])[:2]
+        rotated = lapack.dormqr("L", "T", qr, tau, white[:, p:], 64 * white.shape[1])[0]
+        squares, dof = np.einsum("ij,ij->j", rotated[p:], rotated[p:]), max(K - p, 1)
+        evidence = np.log(scale / L.diagonal()).sum() - np.log(np.abs(qr.diagonal())).sum()
+        evidence -= dof / 2 * np.log(squares.sum() + 1e-300)
+        return _Solution(evidence, np.sqrt(squares / dof) * ETAS[eta] ** 2, scale, L, qr, tau, rotated)

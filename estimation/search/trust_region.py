@@ -8,28 +8,31 @@ from scipy.linalg import lapack
 from estimation.problem.arrays import Array
 from estimation.search.surrogate import Surrogate
 
-FRACTIONS = 0.5 ** np.arange(8)[:, None]
+FRACTIONS = 0.5 ** np.arange(8)[:, None]  # of a Newton step, tried together
 
 
-def gain(model: Surrogate, steps: Array) -> Array:
-    """The predicted fall in the loss, in a form that stays exact when it is a tiny share of the loss."""
-    change = model.change(steps)
-    return -((2 * model.a + change) * change).sum(axis=-1)
-
-
-def best_step(model: Surrogate, radius: float, G: Array, h: Array, s: Array) -> Array:
-    """Minimise the surrogate's sum of squares by damped Newton steps from the allowed step s."""
-    near = h < radius
+def best_step(model: Surrogate, radius: float, G: Array, h: Array, start: Array | None = None) -> Array:
+    """Minimise the surrogate's sum of squares by damped Newton steps, from zero or from the allowed step `start`."""
+    near = h < 1.6 * radius
     G, h = G[near], h[near]
-    gained = float(gain(model, s))
-    for _ in range(8):
+    s, gained = (np.zeros(G.shape[1]), 0.0) if start is None else (start, float(model.gain(start)))
+    for _ in range(10):
         r, J, bend = model.expand(s)
         B = J.T @ J
         if lapack.dpotrf(B + bend)[1] == 0:  # else Gauss-Newton
             B = B + bend
         trials = s + FRACTIONS * (_quadratic_step(B, J.T @ r - B @ s, radius, G, h, s) - s)
-        gains = gain(model, trials)
-        k = gains.argmax()
+        gains = model.gain(trials)
+        if (k := int(gains.argmax())) > 0:
+            # The straight step leaves a curved valley. Try also an arc that undoes what the straight line missed.
+            end = trials[max(k - 2, 0)]
+            missed = model.a + model.change(end) - r - J @ (end - s)
+            reach = 0.5 * float(np.linalg.norm(end - s))
+            back = _quadratic_step(B, J.T @ missed, reach, G, h - G @ end, 0 * s) if reach > 1e-15 else 0 * s
+            arc = s + FRACTIONS[:3] * (end - s) + FRACTIONS[:3] ** 2 * back
+            arc = arc[np.linalg.norm(arc, axis=1) < 1.6 * radius]
+            trials, gains = np.vstack([trials, arc]), np.concatenate([gains, model.gain(arc)])
+            k = int(gains.argmax())
         if not gains[k] > gained:
             break
         more, gained, s = gains[k] - gained, gains[k], trials[k]

@@ -1,0 +1,91 @@
+"""Picking up from points that an earlier search evaluated, perhaps under other targets or weights."""
+
+import numpy as np
+from numpy.linalg import norm
+
+from estimation.problem.arrays import Array
+from estimation.search import probes
+from estimation.search.descent import Ending, Steps
+from estimation.search.least_squares import LeastSquares
+from estimation.search.ledger import keys, losses
+from estimation.search.protocol import Answer
+from estimation.search.surrogate import ETAS, Guess, Surrogate
+from estimation.search.trust_region import best_step
+
+
+class Resumed(LeastSquares):
+    """Least squares among known points. It probes only where they leave it in doubt."""
+
+    def _open(self) -> Steps:
+        if self._fit().blur[0][0] > max(5 * probes.OPENING, 4 * ETAS[self.near.guess.eta]):
+            yield from super()._open()
+
+
+class Refinement(Resumed):
+    """The same, for many re-estimations side by side: frugal whatever the width, and quick to admit defeat."""
+
+    noisy_patience, settling = 1.5, 2
+
+    def expect_noise(self, radius: float) -> None:
+        self.near.guess = Guess(int(np.abs(np.log(ETAS / radius)).argmin()))
+        self.noise_test.assume(radius)
+
+    @property
+    def _share(self) -> int:
+        return 1
+
+    def _open(self) -> Steps:
+        """With no known neighbours, a smooth model's first slopes are best taken close to the start."""
+        if self.near.guess.eta == 0 and len(self.near.good.points) == 1:
+            yield from self._ask(self.region.project(probes.opening(self.start, 1e-3)))
+        yield from super()._open()
+
+    def _guessing(self, model: Surrogate, length: float) -> bool:
+        return not model.noisy and length < model.blur[0][0] < 0.01
+
+    def _over(self, model: Surrogate, length: float) -> bool:
+        if not self.leading:
+            reach = best_step(model, 0.3, *self.region.walls(self.point))
+            if self.loss - 3 * model.gain(reach) * model.unit**2 - 2 * self.roughness > 1.05 * self.rival:
+                self.ending = Ending.BEATEN
+                return True
+        return super()._over(model, length)
+
+
+def lowest_around(known: Answer, radius: float, most: int, below: float = np.inf) -> list[int]:
+    """The known points that have no better one within the radius, best first."""
+    loss = losses(known.residuals)
+    waiting, found = loss < below, list[int]()
+    for _ in range(20 * most):
+        if len(found) == most or not waiting.any():
+            break
+        i = int(np.where(waiting, loss, np.inf).argmin())
+        near = norm(known.points - known.points[i], axis=1) < radius
+        if loss[near].min() >= loss[i]:
+            found.append(i)
+        waiting &= ~near
+    return found
+
+
+def earlier_ends(known: Answer) -> list[int]:
+    """The best known point, and the others near which a local search converged: those beside a tight crowd."""
+    best, *others = lowest_around(known, 0.05, 50)
+    ends = [best]
+    for i in others:
+        near = known.points[norm(known.points - known.points[i], axis=1) < 0.05][-100:]
+        if (norm(near[:, None] - near, axis=2) < 0.003).sum(axis=1).max() > near.shape[1]:
+            ends.append(i)
+    return ends
+
+
+def earlier_starts(known: Answer) -> Array:
+    """The known points at which a least-squares search began, told by its opening probes."""
+    points, n = known.points, known.points.shape[1]
+    index = {key: i for i, key in enumerate(keys(points, 9))}
+    found = np.full((min(n, 3), len(points)), -1)
+    for axis in range(len(found)):
+        moved = points + probes.OPENING * probes.inward(points) * (np.arange(n) == axis)
+        found[axis] = [index.get(key, -1) for key in keys(moved, 9)]
+    began = (found >= 0).sum(axis=0) >= min(n, 2)
+    began[found[:, began][found[:, began] >= 0]] = False  # a probe is not a start
+    return points[began]
