@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from estimation.cli import evaluate, examples, replicate, resume, run, sweep, sync, ui
+from estimation.cli import evaluate, examples, replicate, report, resume, run, sweep, sync, ui
 from estimation.errors import InputError, RunError
 
 app = typer.Typer(
@@ -21,6 +21,7 @@ for command in (
     resume.resume,
     sweep.sweep,
     evaluate.evaluate,
+    report.report,
     replicate.replicate,
     examples.examples,
     ui.ui,

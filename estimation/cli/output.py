@@ -31,6 +31,7 @@ def keeping_stdout_clean() -> Iterator[None]:
 
 def report(work: Callable[[], "RunDirectory"], as_json: bool, tracking: str | None) -> None:
     from estimation.record.files import read_json
+    from estimation.report.outputs import finish_figures
     from estimation.report.progress import already_said
     from estimation.report.terminal import notes
     from estimation.workflows.result import printed
@@ -49,9 +50,8 @@ def report(work: Callable[[], "RunDirectory"], as_json: bool, tracking: str | No
         raise typer.Exit(1) from None
     result = read_json(directory.result) or {}
     print(directory.result.read_text(encoding="utf-8").rstrip() if as_json else printed(result) + "\n", flush=True)
-    if warnings := [
-        text for text in result["warnings"] if f"Warning: {text}" not in already_said or sys.stderr.isatty()
-    ]:
+    warnings = [text for text in result["warnings"] if f"Warning: {text}" not in already_said or sys.stderr.isatty()]
+    if warnings := warnings + finish_figures(directory, result):
         print(notes(warnings, "Warning: ") + "\n", file=sys.stderr)
     if not as_json:
         print(_next_steps(directory, result, tracking))
@@ -71,4 +71,15 @@ def _next_steps(directory: "RunDirectory", result: dict, tracking: str | None) -
     if "cells" not in result and result["estimates"]:
         steps.append([f"smm sweep {folder} --targets 10%", "see how the estimates depend on the targets"])
     lines = table(["", ""], steps, (0, 1)).splitlines()[2:] if steps else []
-    return "\n".join([f"The run is in {directory}", *(["Next:"] if steps else []), *(f"  {line}" for line in lines)])
+    following = ["Next:", *(f"  {line}" for line in lines)] if steps else []
+    return "\n".join([f"The run is in {directory}", *views(directory), *following])
+
+
+def views(directory: "RunDirectory") -> list[str]:
+    """Lines that say what there is to look at."""
+    uses = {
+        directory.report: "report.html  open it in a browser",
+        directory.tables: "tables/      LaTeX, Markdown and CSV",
+        directory.figures: "figures/     PDF and PNG",
+    }
+    return [f"  {line}" for path, line in uses.items() if path.is_file() or any(path.glob("*"))]

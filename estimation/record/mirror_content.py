@@ -35,11 +35,15 @@ def run_name(directory: RunDirectory, provenance: Mapping[str, Any]) -> str:
     return shortened(directory.path.name + (" (sweep)" if provenance["kind"] == "sweep" else ""))
 
 
-def settings(directory: RunDirectory) -> dict[str, str]:
-    """The frozen spec, by dotted keys."""
+def dotted_spec(directory: RunDirectory) -> dict[str, str]:
+    """The settings of the frozen spec, by dotted keys."""
     spec = YAML(typ="safe").load(directory.spec) if directory.spec.is_file() else {}
     wanted = {name: value for name, value in spec.items() if name not in ("labels", "workdir", "sweep")}
-    return {key(name): shortened(str(value), LONGEST_TEXT) for name, value in _leaves(wanted, "")}
+    return {name: str(value) for name, value in _leaves(wanted, "")}
+
+
+def settings(directory: RunDirectory) -> dict[str, str]:
+    return {key(name): shortened(text, LONGEST_TEXT) for name, text in dotted_spec(directory).items()}
 
 
 def _leaves(block: Mapping[Any, Any], prefix: str) -> Iterator[tuple[str, Any]]:

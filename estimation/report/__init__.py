@@ -1,1 +1,1 @@
-"""Views of a run: tables, figures and the terminal."""
+"""Views of a run: the terminal, report.html, and tables and figures for a paper. None of them imports the model."""

@@ -1,21 +1,141 @@
-"""Writes the views of a result into its run directory."""
+"""Writes the views of a result. Each function returns warnings: a view that fails must not cost the result."""
 
-from collections.abc import Mapping
-from typing import Any
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 
 from estimation.record.directory import RunDirectory
-from estimation.report import tables
+from estimation.record.files import replacing
+from estimation.report import comparison, exhibits, result_charts, search_charts, sweep_charts, tables
+from estimation.report.chart import Chart, HeatMap
+from estimation.report.evaluations import Evaluations
+from estimation.report.exhibits import Exhibit, Record
+from estimation.report.latex import latex
+from estimation.report.markdown import markdown
+from estimation.report.sections import Page, run_page
+
+MOST_PANELS = 12  # in a figure, which has to fit a page
+MOST_CELLS = 500  # in the LaTeX and Markdown tables of a sweep
+
+CHARTS: dict[str, Callable[[Record, Evaluations], Chart | HeatMap | None]] = {
+    "estimates": lambda result, _: result_charts.estimates(result),
+    "fit": lambda result, _: result_charts.fit(result),
+    "all_targets": lambda result, _: result_charts.all_targets(result),
+    "convergence": search_charts.convergence,
+    "failures": search_charts.failures,
+    "slices": lambda result, points: search_charts.slices(result, points, MOST_PANELS),
+    "profiles": lambda result, _: search_charts.profiles(result, MOST_PANELS),
+    "sensitivity": lambda result, _: result_charts.sensitivity(result),
+    "fixed_sensitivity": lambda result, _: result_charts.fixed_sensitivity(result),
+    "counterfactuals": lambda result, _: result_charts.counterfactuals(result, MOST_PANELS // 2),
+    "sweep": lambda r, _: sweep_charts.estimates(r, MOST_PANELS) or sweep_charts.outcomes(r, MOST_PANELS),
+    "sweep_counterfactuals": lambda result, _: sweep_charts.counterfactuals(result, MOST_PANELS // 2),
+}
+TABLES: dict[str, tuple[Callable[[Record], tables.Table], Callable[[Record], Exhibit]]] = {
+    "estimates": (tables.estimates, exhibits.estimates),
+    "fit": (tables.fit, exhibits.fit),
+    "sensitivity": (tables.sensitivity, lambda r: exhibits.sensitivity(r, result_charts.influential(r))),
+    "counterfactuals": (tables.counterfactuals, exhibits.counterfactuals),
+    "robustness": (tables.robustness, lambda result: exhibits.robustness(result, MOST_CELLS)),
+}
 
 
-def write_outputs(directory: RunDirectory, result: Mapping[str, Any]) -> None:
-    for build in (tables.estimates, tables.fit, tables.sensitivity, tables.counterfactuals):
-        path, table = directory.tables / f"{build.__name__}.csv", build(result)
-        if table.rows:
-            tables.write_csv(path, table)
-        else:
-            path.unlink(missing_ok=True)
+def write_outputs(directory: RunDirectory, result: Record) -> list[str]:
+    """What every run leaves. Of the figures, which need matplotlib and seconds, that is only a sweep's own."""
+    warnings = write_documents(directory, directory, result)
+    return warnings + (write_figures(directory, directory, result, names=["sweep"]) if "cells" in result else [])
+
+
+def write_documents(
+    run: RunDirectory, out: RunDirectory, result: Record, points: Evaluations | None = None
+) -> list[str]:
+    """The tables and report.html. `points` stand in for history.csv, which an unfinished run lacks."""
+    warnings: list[str] = []
+    with _noting(warnings, "figures"):  # those that show an earlier state of the run
+        _remove([out.figures / f"{name}.{suffix}" for name in CHARTS for suffix in ("pdf", "png")])
+    for name, (numbers, exhibit) in TABLES.items():
+        with _noting(warnings, f"tables/{name}"):
+            _remove([out.tables / f"{name}.{suffix}" for suffix in ("csv", "tex", "md")])
+            if (table := numbers(result)).rows:
+                out.tables.mkdir(parents=True, exist_ok=True)
+                tables.write_csv(out.tables / f"{name}.csv", table)
+                _write_exhibit(out.tables / name, exhibit(result), exhibits.caveats(result), result["warnings"])
     if "cells" in result:
-        from estimation.report.sweep_figure import save_sweep_figure
+        with _noting(warnings, out.sweep.name):
+            tables.write_csv(out.sweep, tables.sweep(result))
+    with _noting(warnings, out.report.name):
+        _remove([out.report])
+        _write_page(out.report, run_page(run, result, points or Evaluations.read(run.history, list(result["bounds"]))))
+    return warnings
 
-        tables.write_csv(directory.sweep, tables.sweep(result))
-        save_sweep_figure(directory.figures, result)
+
+def write_figures(
+    run: RunDirectory, out: RunDirectory, result: Record, points: Evaluations | None = None, names: Sequence[str] = ()
+) -> list[str]:
+    """Those named, or else all that the result has, as PDF and PNG."""
+    warnings: list[str] = []
+    for name in names or CHARTS:
+        with _noting(warnings, f"figures/{name}"):
+            points = points or Evaluations.read(run.history, list(result["bounds"]))
+            if chart := CHARTS[name](result, points):
+                from estimation.report.figures import save
+
+                warnings += save(chart, out.figures)
+    return list(dict.fromkeys(warnings))
+
+
+def finish_figures(directory: RunDirectory, result: Record) -> list[str]:
+    """What a command adds to `write_outputs`, unless SMM_FIGURES is off."""
+    if os.environ.get("SMM_FIGURES") == "off":
+        return []
+    return write_figures(directory, directory, result, names=[name for name in CHARTS if name != "sweep"])
+
+
+def write_comparison(out: RunDirectory, runs: comparison.Runs, settings: Sequence[Mapping[str, str]]) -> list[str]:
+    warnings: list[str] = []
+    with _noting(warnings, "tables/comparison"):
+        out.tables.mkdir(parents=True, exist_ok=True)
+        tables.write_csv(out.tables / "comparison.csv", comparison.numbers(runs))
+        _write_exhibit(out.tables / "comparison", comparison.estimates(runs), comparison.caveats(runs), ())
+    with _noting(warnings, out.report.name):
+        _write_page(out.report, comparison.page(runs, settings))
+    with _noting(warnings, "figures/comparison"):
+        if chart := comparison.chart(runs, MOST_PANELS):
+            from estimation.report.figures import save
+
+            warnings += save(chart, out.figures)
+    return warnings
+
+
+@contextmanager
+def _noting(warnings: list[str], what: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        warnings.append(
+            f"{what} could not be written ({type(error).__name__}: {error}). The result is not affected, and "
+            "`smm report` tries again."
+        )
+
+
+def _remove(paths: Sequence[Path]) -> None:
+    for path in paths:
+        path.unlink(missing_ok=True)
+
+
+def _write_exhibit(stem: Path, exhibit: Exhibit, caveats: Sequence[str], warnings: Sequence[str]) -> None:
+    if exhibit.rows:
+        _write_text(stem.with_suffix(".tex"), latex(exhibit, caveats, warnings))
+        _write_text(stem.with_suffix(".md"), markdown(exhibit, caveats))
+
+
+def _write_page(path: Path, page: Page) -> None:
+    from estimation.report.page import html
+
+    _write_text(path, html(page))
+
+
+def _write_text(path: Path, text: str) -> None:
+    with replacing(path, durable=False) as temporary:
+        temporary.write_text(text, encoding="utf-8", errors="replace")

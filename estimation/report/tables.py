@@ -107,3 +107,13 @@ def sweep(result: Record) -> Table:
         for name, cell in cells.items()
     ]
     return Table(header, rows)
+
+
+def robustness(result: Record) -> Table:
+    """The part of sweep.csv that a paper shows."""
+    names, leading = list(result["estimates"]), ("cell", "status", "loss", "jumped")
+    rows = [
+        [name, *(cell[column] for column in leading[1:]), *map(cell["estimates"].get, names)]
+        for name, cell in result.get("cells", {}).items()
+    ]
+    return Table([*leading, *distinct(names, leading, "parameter")], rows)

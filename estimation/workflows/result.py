@@ -46,6 +46,21 @@ class Result:
     def __repr__(self) -> str:
         return str(self.summary())
 
+    def _repr_html_(self) -> str:
+        from estimation.report.notebook import notebook_html
+
+        return notebook_html(self._record)
+
+    @cached_property
+    def figures(self) -> dict[str, Any]:
+        """The report's charts as matplotlib figures, by name: 'estimates', 'fit', 'sensitivity' and so on."""
+        from estimation.report.evaluations import Evaluations
+        from estimation.report.figures import draw
+        from estimation.report.outputs import CHARTS
+
+        points = Evaluations.of(self.history, list(self.bounds))
+        return {name: draw(chart) for name, build in CHARTS.items() if (chart := build(self._record, points))}
+
     @cached_property
     def history(self) -> "pd.DataFrame":
         """A row for each point, in the order asked: round, stage, status, loss, parameters, moments."""
@@ -89,14 +104,20 @@ def printed(record: dict[str, Any]) -> str:
 def load(directory: str | os.PathLike[str]) -> Result:
     """The run in a directory. One that is going, or was killed, has the status `interrupted` and its best point."""
     run = RunDirectory.existing(directory)
+    record, history = stored(run)
+    return (Sweep if "cells" in record else Result)(run.path, record, history)
+
+
+def stored(run: RunDirectory) -> tuple[dict[str, Any], "pd.DataFrame | None"]:
+    """The run's result; and its history, if that has yet to be written to a file."""
     record = read_json(run.result)
     if (read_json(run.provenance) or {}).get("kind") == "table":
         raise InputError(f"{run} holds a table of evaluations and no estimate. Read its tables/cases.csv.")
     if record is None or _is_outdated(run, record):
         from estimation.workflows.unfinished import best_so_far
 
-        return Result(run.path, *best_so_far(run))
-    return (Sweep if "cells" in record else Result)(run.path, record)
+        return best_so_far(run)
+    return record, None
 
 
 def _is_outdated(run: RunDirectory, record: dict[str, Any]) -> bool:

@@ -38,7 +38,7 @@ def _write(directory: RunDirectory, stage: Stage, result: dict[str, Any]) -> dic
     result = orjson.loads(to_json(result))  # as it will be read back: null for NaN, lists for tuples
     directory.path.mkdir(exist_ok=True)
     write_history(directory.history, *history(stage))
-    write_outputs(directory, result)
+    result["warnings"] += write_outputs(directory, result)
     write_json(directory.result, result)
     return result
 

@@ -1,0 +1,40 @@
+"""The part of a run's history that charts need: where each point was, and how it ended."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimation.problem.arrays import Array
+from estimation.problem.tables import unescape
+from estimation.record.history import LEADING, distinct
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Evaluations(NamedTuple):
+    status: NDArray[np.str_]
+    loss: Array  # NaN where the model failed
+    x: Array  # (points, free parameters)
+
+    @classmethod
+    def read(cls, path: Path, parameters: Sequence[str]) -> "Evaluations":
+        """From history.csv, without pandas and without parsing the moments, which may be thousands."""
+        if not path.is_file():
+            return cls(np.zeros(0, str), np.zeros(0), np.zeros((0, len(parameters))))
+        with path.open(encoding="utf-8-sig", newline="") as file:
+            header = [unescape(name) for name in next(csv.reader(file))]
+            wanted = [header.index(name) for name in ("status", "loss", *distinct(parameters, LEADING, "parameter"))]
+            last = max(wanted) + 1
+            rows = [[cells[i] or "nan" for i in wanted] for cells in (line.rstrip().split(",", last) for line in file)]
+        numbers = np.array([row[1:] for row in rows], float).reshape(len(rows), len(wanted) - 1)
+        return cls(np.array([row[0] for row in rows], str), numbers[:, 0], numbers[:, 1:])
+
+    @classmethod
+    def of(cls, history: "pd.DataFrame", parameters: Sequence[str]) -> "Evaluations":
+        x = history[distinct(parameters, LEADING, "parameter")].to_numpy(float)
+        return cls(history["status"].to_numpy(str), history["loss"].to_numpy(float), x)

@@ -1,0 +1,214 @@
+"""A result's tables as a reader sees them: labelled and rounded. The report, LaTeX and Markdown all show these."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from estimation.report.chart import Panel
+from estimation.report.digits import error, interval, percent, rounded, writer
+
+Record = Mapping[str, Any]
+
+MOST_UNTARGETED, MOST_INFLUENTIAL = 40, 40
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text_columns: Sequence[int] = (0,)  # the others hold numbers
+    note: str = ""
+    strips: Panel | None = None  # a chart with the same rows, which the report sets beside them
+
+    def trimmed(self) -> "Exhibit":
+        """Without the columns that have nothing in them."""
+        return self.columns([i for i in range(len(self.header)) if i == 0 or any(row[i] for row in self.rows)])
+
+    def columns(self, kept: Sequence[int]) -> "Exhibit":
+        return replace(
+            self,
+            header=[self.header[i] for i in kept],
+            rows=[[row[i] for i in kept] for row in self.rows],
+            text_columns=[new for new, i in enumerate(kept) if i in self.text_columns],
+        )
+
+
+def parameter_label(result: Record, name: str) -> str:
+    return str((result.get("parameter_labels") or {}).get(name, name))
+
+
+def moment_label(result: Record, name: str) -> str:
+    return str(result["target_labels"].get(name, name))
+
+
+def is_finished(result: Record) -> bool:
+    return result["status"] in ("converged", "budget")
+
+
+def caveats(result: Record) -> list[str]:
+    """What must travel with any table of this result."""
+    status = {"converged": [], "budget": ["The search ran out of budget before it converged."]}
+    return [*status.get(result["status"], ["The run did not finish: these are not estimates."]), *result["labels"]]
+
+
+def targeted(result: Record) -> list[str]:
+    untargeted = set(result["untargeted"])
+    return [name for name in result["targets"] if name in result["moments"] and name not in untargeted]
+
+
+def remark(result: Record, name: str) -> str:
+    found = result["identification"] or {}
+    if name in found.get("unidentified", ()):
+        return "not identified"
+    if side := found.get("on_bound", {}).get(name):
+        return f"on {side} bound"
+    return "on a constraint" if name in found.get("on_constraint", ()) else ""
+
+
+def estimates(result: Record) -> Exhibit:
+    errors, worst = result["standard_errors"] or {}, result["worst_case_standard_errors"] or {}
+    intervals, rows = result["confidence_intervals"] or {}, []
+    for name, value in result["estimates"].items():
+        se = errors.get(name)
+        write = writer(value, se or worst.get(name))
+        spread = [error(write, se), interval(write, intervals.get(name)), error(write, worst.get(name))]
+        rows.append([parameter_label(result, name), write(value), *spread, remark(result, name)])
+    level = f"{100 * (result['confidence_level'] or 0):g}% interval"
+    header = ["Parameter", "Estimate" if is_finished(result) else "Best so far", "Std. error", level]
+    return Exhibit([*header, "Worst-case s.e.", ""], rows, (0, 5), _criterion(result)).trimmed()
+
+
+def _criterion(result: Record) -> str:
+    if result["loss"] is None or not result["targets"]:
+        return ""
+    weighting = result["weighting"].replace("_", "-")
+    text = f"Loss {rounded(result['loss'])} on {len(targeted(result)):,} moments, with {weighting} weighting."
+    if (test := result["j_test"]) and (p := test["p_value"]) is not None:
+        chance = "< 0.001" if p < 0.001 else f"= {p:.3f}"
+        text += f" J = {rounded(test['statistic'])} on {test['dof']:,} degrees of freedom, p {chance}."
+    return text
+
+
+def moment_rows(result: Record, names: Sequence[str]) -> Exhibit:
+    details, errors = result["moment_fit"] or {}, result.get("target_standard_errors") or {}
+    untargeted, rows = set(result["untargeted"]), []
+    for name in names:
+        model, target, se = result["moments"][name], result["targets"].get(name), errors.get(name)
+        write = writer(target or model, se)
+        gap = "" if model is None or target is None else write(model - target)
+        share = "" if name in untargeted else percent((details.get(name) or {}).get("loss_share"))
+        kind = "untargeted" if name in untargeted and result["targets"] else ""
+        rows.append([moment_label(result, name), write(target), error(write, se), write(model), gap, share, kind])
+    return Exhibit(["Moment", "Target", "Std. error", "Model", "Difference", "Share of loss", ""], rows, (0, 6))
+
+
+def fit(result: Record) -> Exhibit:
+    others = sorted(result["untargeted"], key=lambda name: name not in result["targets"])
+    hidden = len(others[MOST_UNTARGETED:])
+    note = f"{hidden:,} more untargeted moments are in fit.csv." if hidden else ""
+    return replace(moment_rows(result, targeted(result) + others[:MOST_UNTARGETED]), note=note).trimmed()
+
+
+def sensitivity(result: Record, moments: Sequence[str]) -> Exhibit:
+    """Andrews, Gentzkow and Shapiro's (2017) matrix, transposed, for the given moments."""
+    slopes = {name: row for name, row in (result["sensitivity"] or {}).items() if row}
+    rows = [[moment_label(result, m), *(rounded(row[m], 3) for row in slopes.values())] for m in moments if slopes]
+    note = "The change in each estimate for a unit rise in each target, to first order."
+    if len(moments) < (count := len(targeted(result))):
+        note += f" The {len(moments)} of {count:,} moments that matter most; sensitivity.csv has all."
+    return Exhibit(["Moment", *(parameter_label(result, name) for name in slopes)], rows, note=note)
+
+
+def policy_moments(result: Record, policy: str) -> list[str]:
+    """Those that the counterfactual changes, the user's untargeted outcomes first."""
+    untargeted = set(result["untargeted"])
+    changed = [name for name, entry in result["counterfactuals"][policy].items() if entry["change"] != 0]
+    return sorted(changed, key=lambda name: name not in untargeted)
+
+
+def counterfactuals(result: Record, most: int = 200) -> Exhibit:
+    """At most `most` moments for each."""
+    rows, hidden = [], 0
+    for policy, entries in result["counterfactuals"].items():
+        names = policy_moments(result, policy)
+        hidden += len(names[most:])
+        for i, name in enumerate(names[:most]):
+            entry, before = entries[name], result["moments"].get(name)
+            level = writer(max(abs(entry["value"] or 0), abs(before or 0)), entry["se"])
+            change = writer(entry["change"], entry["change_se"], 3)
+            numbers = [level(before), level(entry["value"]), error(level, entry["se"]), change(entry["change"])]
+            rows.append(["" if i else policy, moment_label(result, name), *numbers, error(change, entry["change_se"])])
+        if not names:
+            rows.append([policy, "(no moment changes)", *[""] * 5])
+    note = "Moments that do not change are left out." + f" {hidden:,} more are in counterfactuals.csv." * bool(hidden)
+    header = ["Counterfactual", "Moment", "Baseline", "Value", "Std. error", "Change", "Std. error"]
+    return Exhibit(header, rows, (0, 1), note).trimmed()
+
+
+def finding(cell: Record) -> str:
+    words = {"converged": "", "budget": "out of budget", "unidentified": "not identified"}
+    return "another basin" if cell["jumped"] else str(words.get(cell["status"], cell["status"]))
+
+
+def robustness(result: Record, most_cells: int | None = None) -> Exhibit:
+    """Each cell's estimates, to the digits of the baseline's."""
+    errors, cells = result["standard_errors"] or {}, list(result.get("cells", {}).items())
+    writers = {name: writer(value, errors.get(name)) for name, value in result["estimates"].items()}
+    rows = [
+        [
+            name,
+            *(write(cell["estimates"].get(parameter)) for parameter, write in writers.items()),
+            rounded(cell["loss"]) if result["targets"] else "",
+            finding(cell),
+        ]
+        for name, cell in cells[:most_cells]
+    ]
+    note = "Each row is estimated again under one change of assumptions."
+    if len(rows) < len(cells):
+        note += f" The first {len(rows):,} of {len(cells):,} cells; robustness.csv has all."
+    header = ["Cell", *(parameter_label(result, name) for name in writers), "Loss", ""]
+    return Exhibit(header, rows if writers else [], (0, len(header) - 1), note).trimmed()
+
+
+def minima(result: Record, most: int = 6) -> Exhibit:
+    found = result["minima"][:most]
+    rows = [
+        ["Loss", *(rounded(minimum["loss"], 5) for minimum in found)],
+        ["Searches that ended here", *(str(minimum["starts"]) for minimum in found)],
+        *([parameter_label(result, p), *(rounded(m["estimates"][p]) for m in found)] for p in result["estimates"]),
+    ]
+    hidden = len(result["minima"]) - len(found)
+    header = ["", "Best", *(f"No. {rank}" for rank in range(2, len(found) + 1))]
+    return Exhibit(header, rows, note=f"{hidden:,} worse minima are in result.json." if hidden else "")
+
+
+def resampling(result: Record) -> Exhibit:
+    """The bootstrap and the Monte Carlo, beside the errors that rest on slopes."""
+    errors, boot, monte = (result[key] or {} for key in ("standard_errors", "bootstrap", "monte_carlo"))
+    rows = []
+    for name, value in result["estimates"].items() if boot or monte else ():
+        write = writer(value, errors.get(name))
+        rows.append(
+            [
+                parameter_label(result, name),
+                write(errors.get(name)),
+                write(boot.get("standard_errors", {}).get(name)),
+                interval(write, boot.get("confidence_intervals", {}).get(name)),
+                write(monte.get("standard_errors", {}).get(name)),
+                write(monte.get("bias", {}).get(name)),
+                percent(monte.get("coverage", {}).get(name)),
+            ]
+        )
+    draws = [f"{each['draws']:,} {kind} draws." for kind, each in (("bootstrap", boot), ("Monte Carlo", monte)) if each]
+    header = ["Parameter", "Std. error", "Bootstrap s.e.", "Bootstrap interval", "Monte Carlo s.e.", "Bias", "Coverage"]
+    return Exhibit(header, rows, note=" ".join(draws)).trimmed()
+
+
+def held(result: Record) -> Exhibit:
+    """The parameters that this stage did not estimate."""
+    rows = [[parameter_label(result, name), f"{value:.6g}", "", "fixed"] for name, value in result["fixed"].items()]
+    for name, value in result["inherited"].items():
+        se = (result["inherited_errors"] or {}).get(name, {}).get("se")
+        write = writer(value, se)
+        rows.append([parameter_label(result, name), write(value), error(write, se), "from an earlier stage"])
+    return Exhibit(["Not estimated here", "Value", "Std. error", ""], rows, (0, 3)).trimmed()

@@ -1,0 +1,145 @@
+"""Draws charts with matplotlib, at the width of a paper's text. Importing this module takes about a second."""
+
+import io
+import math
+import textwrap
+import warnings
+from pathlib import Path
+from typing import Any
+
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure as PlainFigure
+
+from estimation.record.files import replacing
+from estimation.report.chart import Chart, HeatMap, Marks, Panel, legend
+from estimation.report.text import printable
+
+WIDTH, DPI = 6.5, 200  # inches; dots an inch
+STYLE = {
+    "font.size": 8,
+    "text.parse_math": False,  # a $ in a name is a dollar
+    "text.usetex": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "pdf.fonttype": 42,  # many journals refuse the default, Type 3
+}
+LOOKS: dict[str, dict[str, Any]] = {
+    "dot": {"marker": "o", "markersize": 4.5},
+    "speck": {"marker": "o", "markersize": 2, "markeredgewidth": 0},
+    "ring": {"marker": "o", "markersize": 5, "markerfacecolor": "none"},
+    "diamond": {"marker": "D", "markersize": 4.5},
+    "square": {"marker": "s", "markersize": 4.5},
+    "cross": {"marker": "x", "markersize": 4.5},
+    "line": {"linestyle": "-", "linewidth": 1.4},
+    "dashes": {"linestyle": "--", "linewidth": 0.8},
+}
+
+
+class Figure(PlainFigure):
+    """A notebook shows it without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=120)
+        return picture.getvalue()
+
+
+def draw(chart: Chart | HeatMap) -> Figure:
+    with rc_context(STYLE):
+        return _heat_map(chart) if isinstance(chart, HeatMap) else _panels(chart)
+
+
+def save(chart: Chart | HeatMap, folder: Path) -> list[str]:
+    """Write NAME.png and NAME.pdf. Returns what the reader should know about them."""
+    with rc_context(STYLE), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        figure = draw(chart)
+        figure.get_layout_engine().execute(figure)
+        figure.set_layout_engine("none")  # once serves both formats
+        figure.set_layout_engine(None)
+        for suffix, extra in (("png", {"dpi": DPI, "pil_kwargs": {"compress_level": 3}}), ("pdf", {})):
+            with replacing(folder / f"{chart.name}.{suffix}", durable=False) as temporary:
+                figure.savefig(temporary, **extra)
+    if any("missing from font" in str(warning.message) for warning in caught):
+        return ["The figures' font lacks some characters of the names, which show as boxes. report.html has them all."]
+    return []
+
+
+def _wrapped(text: str, width: int, lines: int = 4) -> str:
+    return textwrap.fill(printable(text), width, max_lines=lines, placeholder="…")
+
+
+def _panels(chart: Chart) -> Figure:
+    panels = chart.panels
+    columns = min(len(panels), 2 if panels[0].rows or len(panels) == 4 else 3)
+    labels = [[_wrapped(row, 48 if columns == 1 else 26) for row in panel.rows] for panel in panels]
+    lines = max((label.count("\n") + 1 for rows in labels for label in rows), default=0)
+    height = 0.65 + (0.05 + 0.125 * lines) * max(map(len, labels)) if lines else (3.2, 2.3, 1.8)[columns - 1]
+    rows = math.ceil(len(panels) / columns)
+    figure = Figure(figsize=(WIDTH, height * rows + 0.35), layout="constrained")
+    handles = {}
+    for i, panel in enumerate(panels):
+        axes = figure.add_subplot(rows, columns, i + 1)
+        handles |= {each.label: _plot(axes, each) for each in panel.marks if len(each.x)}
+        _frame(axes, panel, labels[i], columns)
+    if names := [each.label for each in legend(panels)]:
+        texts = [_wrapped(name, 34) for name in names]
+        across = min(len(texts), 110 // (8 + max(len(line) for text in texts for line in text.splitlines())))
+        figure.legend([handles[name] for name in names], texts, loc="outside lower center", ncols=across, frameon=False)
+    return figure
+
+
+def _plot(axes: Axes, each: Marks) -> Any:
+    if each.shape == "band":
+        return axes.axvspan(each.x[0], each.x_end[0], color=each.colour, linewidth=0)
+    if each.shape == "rule":
+        return [axes.axvline(x, color=each.colour, linewidth=0.8) for x in each.x][-1]
+    if each.shape == "bar":
+        return axes.hlines(each.y, each.x, each.x_end, color=each.colour, linewidth=1.6)
+    return axes.plot(each.x, each.y, color=each.colour, **{"linestyle": "none"} | LOOKS[each.shape])[0]
+
+
+def _frame(axes: Axes, panel: Panel, rows: list[str], columns: int) -> None:
+    axes.set_xscale("log" if panel.log_x else "linear")
+    axes.set_yscale("log" if panel.log_y else "linear")
+    axes.minorticks_off()
+    ticks = list(panel.x_scale.ticks.items())
+    if columns > 1 and len(ticks) > 3 and sum(len(label) + 1 for _, label in ticks) > 22:
+        ticks = ticks[::2]
+    axes.set_xticks([value for value, _ in ticks], [label for _, label in ticks])
+    axes.set_xlim(panel.x_scale.low, panel.x_scale.high)
+    if rows:
+        axes.set_yticks(range(len(rows)), rows)
+        axes.set_ylim(len(rows) - 0.4, -0.6)
+    else:
+        axes.set_yticks(list(panel.y_scale.ticks), list(panel.y_scale.ticks.values()))
+        axes.set_ylim(panel.y_scale.low, panel.y_scale.high)
+    room = (60, 24, 24)[columns - 1]
+    axes.set_xlabel(_wrapped(panel.x_label, room))
+    axes.set_ylabel(_wrapped(panel.y_label, 24))
+    # A given height spares matplotlib from measuring everything to place the title.
+    axes.set_title(_wrapped(panel.title, room), y=1, fontsize=8, fontweight="bold")
+
+
+def _heat_map(chart: HeatMap) -> Figure:
+    rows = [_wrapped(row, 48) for row in chart.rows]
+    lines = max(row.count("\n") + 1 for row in rows)
+    is_turned = len(chart.columns) * (2 + max(map(len, chart.columns))) > 60
+    columns = [_wrapped(column, 30, 2) if chart.has_numbers else printable(column)[:60] for column in chart.columns]
+    room = 0.06 * max(len(line) for column in columns for line in column.splitlines() or [""]) if is_turned else 0.2
+    size = max(WIDTH, 3 + 0.125 * len(columns)), 0.7 + room + (0.05 + 0.125 * lines) * len(rows)
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.add_subplot()
+    axes.pcolormesh(chart.colours, edgecolors="white", linewidth=0.5)
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            if text := chart.text(i, j):
+                axes.text(j + 0.5, i + 0.5, text, ha="center", va="center", fontsize=7, in_layout=False)
+    axes.set_xticks([j + 0.5 for j in range(len(columns))], columns, rotation=90 * is_turned)
+    axes.set_yticks([i + 0.5 for i in range(len(rows))], rows)
+    axes.invert_yaxis()
+    axes.tick_params(length=0, labeltop=True, labelbottom=False)
+    axes.spines[:].set_visible(False)
+    figure.supxlabel(textwrap.fill(chart.caption, 115), fontsize=7)
+    return figure

@@ -1,0 +1,140 @@
+"""Tables as LaTeX that needs only booktabs. Names and labels stay text, whatever characters they hold."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+
+from estimation.report.exhibits import Exhibit
+from estimation.report.text import printable
+
+# What fits a page of the standard article class. A larger table is cut into pieces, between which pages can break.
+PAGE_LINES, LINE_CHARACTERS = 40, 70
+WRAP_AT, GUTTER, NARROWEST_LABEL = 30, 2, 16  # characters
+
+_GREEK = (
+    "α alpha β beta γ gamma δ delta ε varepsilon ϵ epsilon ζ zeta η eta θ theta ϑ vartheta ι iota κ kappa λ lambda "
+    "μ mu µ mu ν nu ξ xi π pi ρ rho σ sigma ς varsigma τ tau υ upsilon φ varphi ϕ phi χ chi ψ psi ω omega Γ Gamma "
+    "Δ Delta Θ Theta Λ Lambda Ξ Xi Π Pi Σ Sigma Φ Phi Ψ Psi Ω Omega "
+)
+_MATH = (_GREEK + "≤ leq ≥ geq ≠ neq ≈ approx ± pm × times · cdot → rightarrow ∞ infty ∂ partial ℓ ell").split()
+_ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc", strict=True)
+)
+SPELLINGS = {
+    **{character: f"\\{character}" for character in "%_&$#{}"},
+    **{character: f"{{{character}}}" for character in "[*`"},  # after \\ or ! they would mean something else
+    **{character: f"$\\{name}$" for character, name in zip(_MATH[::2], _MATH[1::2], strict=True)},
+    **{character: f"$^{digit}$" for digit, character in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+    **{character: f"$_{digit}$" for digit, character in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+    **{character: character for character in "ßæÆøØœŒłŁ£€¥§°‘’“”–—…"},  # every engine knows these
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': "''",
+    "−": "$-$",
+    "\xa0": "~",
+}
+
+
+def escaped(text: str) -> str:
+    spelt = "".join(map(_spelling, unicodedata.normalize("NFC", printable(text))))
+    return re.sub(r"-(?=-)", "-{}", spelt)
+
+
+def _spelling(character: str) -> str:
+    if character in SPELLINGS or character.isascii():
+        return SPELLINGS.get(character, character)
+    letter, *accents = unicodedata.normalize("NFD", character)
+    if letter.isascii() and letter.isalpha() and len(accents) == 1 and accents[0] in _ACCENTS:
+        return "\\" + _ACCENTS[accents[0]] + ("{\\i}" if letter == "i" else f"{{{letter}}}")
+    # pdfLaTeX stops at a character that it has no font for, so there it gets the code point.
+    return f"{{\\ifdefined\\Umathchar {character}\\else[U+{ord(character):04X}]\\fi}}"
+
+
+def _number(cell: str) -> str:
+    cell = re.sub(r"e(-?\d+)", r"\\times10^{\1}", cell).replace("%", r"\%")
+    return "$" + re.sub(r",(?=\d)", "{,}", cell) + "$" if cell else ""
+
+
+def latex(exhibit: Exhibit, caveats: Sequence[str] = (), warnings: Sequence[str] = ()) -> str:
+    """What goes inside a `table` environment. Caveats are set under it, and warnings are comments."""
+    lines = [r"% Needs \usepackage{booktabs}. To restyle or hide the note, define \smmnote before you input this."]
+    lines += [f"% Warning: {printable(warning).encode('ascii', 'replace').decode()}" for warning in warnings]
+    pieces = [piece for part in _column_groups(exhibit) for piece in _tabulars(part)]
+    lines.append("\n\\par\\medskip\n".join(pieces))
+    if note := " ".join(filter(None, [exhibit.note, *caveats])):
+        lines.append(r"\providecommand{\smmnote}[1]{\par\smallskip{\footnotesize #1\par}}%")
+        lines.append(f"\\smmnote{{{escaped(note)}}}%")
+    return "\n".join(lines) + "\n"
+
+
+def _widths(exhibit: Exhibit) -> list[int]:
+    """Of each column, in characters, once long text is wrapped."""
+    widths = []
+    for i, heading in enumerate(exhibit.header):
+        width = max(len(row[i]) for row in exhibit.rows)
+        if i in exhibit.text_columns:
+            widths.append(min(max(width, len(heading)), WRAP_AT))
+        else:
+            widths.append(max(width, *map(len, _heading_lines(heading))))
+    return widths
+
+
+def _heading_lines(heading: str) -> list[str]:
+    """A long heading over numbers is stacked, broken after spaces, hyphens and underscores."""
+    lines = [""]
+    for word in re.findall(r"[^ _-]{1,16}[ _-]*|[ _-]+", heading):
+        if lines[-1] and len((lines[-1] + word).rstrip()) > 10:
+            lines.append("")
+        lines[-1] += word
+    return [line.rstrip() for line in lines]
+
+
+def _column_groups(exhibit: Exhibit) -> Iterator[Exhibit]:
+    """The table in parts that each fit the line, with its labels repeated in each."""
+    widths = _widths(exhibit)
+    labels = [i for i in exhibit.text_columns if list(range(i + 1)) == list(exhibit.text_columns[: i + 1])]
+    room = LINE_CHARACTERS - sum(min(widths[i], NARROWEST_LABEL) + GUTTER for i in labels)
+    groups: list[list[int]] = [[]]
+    for i in range(len(labels), len(widths)):
+        if groups[-1] and sum(widths[j] + GUTTER for j in (*groups[-1], i)) > room:
+            groups.append([])
+        groups[-1].append(i)
+    return (exhibit.columns(labels + group) for group in groups)
+
+
+def _tabulars(exhibit: Exhibit) -> Iterator[str]:
+    texts, widths = exhibit.text_columns, _widths(exhibit)
+    longest = {i: max(len(row[i]) for row in (exhibit.header, *exhibit.rows)) for i in texts}
+    widest = max(texts, key=longest.__getitem__)
+    spare = LINE_CHARACTERS - sum(widths) - GUTTER * (len(widths) - 1)
+    widths[widest] = max(widths[widest] + spare, NARROWEST_LABEL)
+    wrapped = {i: widths[i] for i in texts if longest[i] > widths[i]}
+
+    def text(i: int, cell: str) -> str:
+        if i not in wrapped:
+            return escaped(cell)
+        return r"\raggedright " + escaped(cell).replace(r"\_", r"\_\allowbreak{}") + r"\strut"
+
+    def heading(i: int, cell: str) -> str:
+        lines = [cell] if i in texts else _heading_lines(cell)
+        stack = r"\begin{tabular}[b]{@{}r@{}}" + r"\\".join(map(escaped, lines)) + r"\end{tabular}"
+        return stack if len(lines) > 1 else escaped(cell)
+
+    kinds = (f"p{{{wrapped[i] / 2:g}em}}" if i in wrapped else "l" if i in texts else "r" for i in range(len(widths)))
+    top = [f"\\begin{{tabular}}{{@{{}}{''.join(kinds)}@{{}}}}", r"\toprule"]
+    top += [" & ".join(heading(i, cell) for i, cell in enumerate(exhibit.header)) + r" \\", r"\midrule"]
+    ending = r" \tabularnewline" if len(widths) - 1 in wrapped else r" \\"  # \raggedright takes \\ for itself
+    pages: list[list[str]] = [[]]
+    used = 0
+    for row in exhibit.rows:
+        height = max((1 + len(row[i]) // width for i, width in wrapped.items()), default=1)
+        if pages[-1] and used + height > PAGE_LINES:
+            pages.append([])
+            used = 0
+        used += height
+        pages[-1].append(" & ".join(text(i, c) if i in texts else _number(c) for i, c in enumerate(row)) + ending)
+    return ("\n".join([*top, *page, r"\bottomrule", r"\end{tabular}%"]) for page in pages)

@@ -1,0 +1,180 @@
+"""Charts of what was found: the estimates, the fit, and what each estimate depends on."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from estimation.problem.arrays import Array
+from estimation.report.chart import BLUE, GREY, INK, PALE, Chart, HeatMap, Panel, Scale, marks, thinned
+from estimation.report.exhibits import (
+    MOST_INFLUENTIAL,
+    Record,
+    is_finished,
+    moment_label,
+    parameter_label,
+    policy_moments,
+    targeted,
+)
+from estimation.report.search_charts import first_of
+
+MOST_FITTED = 40  # rows of a chart of the fit
+
+
+def estimates(result: Record) -> Chart | None:
+    """Parameters have no common unit, so each is placed between its own bounds."""
+    names, intervals = list(result["estimates"]), result["confidence_intervals"] or {}
+    if not names:
+        return None
+    places = []
+    for name, value in result["estimates"].items():
+        lower, upper = result["bounds"][name]
+        values = np.clip([value, *(intervals.get(name) or (np.nan, np.nan))], lower, upper)
+        places.append(Scale(lower, upper, name in result["log_scale"]).share(values))
+    (middle, low, high), rows = np.transpose(places), range(len(names))
+    shown = [
+        marks("rule", GREY, "", [0, 1]),
+        marks("bar", BLUE, f"{100 * (result['confidence_level'] or 0):g}% interval", low, rows, high),
+        marks("dot", BLUE, "estimate" if is_finished(result) else "best so far", middle, rows),
+    ]
+    panel = Panel(shown, "place between the bounds", rows=[parameter_label(result, name) for name in names])
+    return Chart("estimates", "Each parameter between its lower bound (0) and its upper bound (1).", [panel])
+
+
+def _misfits(result: Record) -> tuple[list[str], Array, str]:
+    """The targeted moments, model minus target in the best unit that they all have, and that unit."""
+    names, errors = targeted(result), result.get("target_standard_errors") or {}
+    targets, model = (np.array([result[block][name] for name in names], float) for block in ("targets", "moments"))
+    if ((se := np.array([errors.get(name) for name in names], float)) > 0).all():
+        return names, (model - targets) / se, "standard errors"
+    if targets.all():
+        return names, 100 * (model - targets) / abs(targets), "% of the target"
+    return names, model - targets, ""
+
+
+def worst_fitted(result: Record) -> list[str]:
+    """The targeted moments in their own order; or if they are many, those with the largest part in the loss."""
+    names, misfits, _ = _misfits(result)
+    if len(names) <= MOST_FITTED:
+        return names
+    shares = np.array([((result["moment_fit"] or {}).get(name) or {}).get("loss_share") for name in names], float)
+    sizes = abs(misfits if np.isnan(shares).any() else shares)
+    return [names[i] for i in np.argsort(-sizes, kind="stable")[:MOST_FITTED]]
+
+
+def fit(result: Record) -> Chart | None:
+    names, misfits, unit = _misfits(result)
+    if not names:
+        return None
+    chosen, by_name = worst_fitted(result), dict(zip(names, misfits, strict=True))
+    gaps, rows = [by_name[name] for name in chosen], range(len(chosen))
+    shown = [marks("band", PALE, "within two standard errors", -2, 0, 2)] if unit == "standard errors" else []
+    shown += [marks("rule", INK, "", 0), marks("bar", GREY, "", 0, rows, gaps), marks("dot", BLUE, "", gaps, rows)]
+    # An exact fit should look exact, and not fill the axis with its rounding error.
+    reach = 1.0 if unit else 0.01 * max(abs(result["targets"][name]) for name in names) or 0.01
+    label = "model minus target" + f", in {unit}" * bool(unit)
+    panel = Panel(shown, label, rows=[moment_label(result, name) for name in chosen], x_reach=(-reach, reach))
+    caption = f"The {len(chosen)} of {len(names):,} targets that fit worst." if len(chosen) < len(names) else ""
+    return Chart("fit", caption, [panel])
+
+
+def all_targets(result: Record) -> Chart | None:
+    """For when there are too many to list."""
+    names, misfits, unit = _misfits(result)
+    if len(names) <= MOST_FITTED:
+        return None
+    targets, model = (np.array([result[block][name] for name in names], float) for block in ("targets", "moments"))
+    ends, places = [targets.min(), targets.max()], 1.0 + np.arange(len(names))
+    against = [marks("speck", BLUE, "", *thinned(targets, model, 100)), marks("dashes", INK, "exact fit", ends, ends)]
+    along = [marks("speck", BLUE, "", *thinned(places, misfits, 70)), marks("dashes", INK, "", [1, len(names)], 0)]
+    gap = "difference" + f", in {unit}" * bool(unit)
+    panels = [Panel(against, "target", "model"), Panel(along, "place in the table of targets", gap)]
+    return Chart("all_targets", f"All {len(names):,} targets.", panels)
+
+
+def _matrix(block: Any, parameters: Sequence[str], names: Sequence[str]) -> Array:
+    """A block of result.json, by parameter and then by name, as an array with a column for each parameter."""
+    rows = [list(map(((block or {}).get(parameter) or {}).get, names)) for parameter in parameters]
+    return np.array(rows, float).reshape(len(parameters), len(names)).T
+
+
+def _by_column(values: Array) -> Array:
+    largest = np.nan_to_num(abs(values)).max(axis=0, initial=0.0)
+    return np.asarray(values / np.where(largest > 0, largest, 1.0))
+
+
+def _scaled_sensitivity(result: Record, moments: list[str]) -> tuple[Array, str]:
+    """Sensitivities in units that let one moment be compared with another."""
+    parameters = list(result["estimates"])
+    slopes = _matrix(result["sensitivity"], parameters, moments)
+    # The `noise` measure is (slope x the target's error / the estimate's error) squared.
+    standardised = np.sign(slopes) * np.sqrt(
+        _matrix((result["informativeness"] or {}).get("noise"), parameters, moments)
+    )
+    if np.isfinite(standardised).any():
+        return (
+            standardised,
+            "The change in each estimate, in its standard errors, when a target rises by one of its own.",
+        )
+    if all(result["targets"][name] for name in moments) and all(result["estimates"].values()):
+        return _matrix(result["elasticities"], parameters, moments), "The elasticity of each estimate to each target."
+    return slopes, "The change in each estimate for a unit rise in each target."
+
+
+def _strongest(shades: Array) -> list[int]:
+    """Rows, in their order. Each column's strongest is chosen before any column's second."""
+    ranks = np.argsort(np.argsort(-np.nan_to_num(abs(shades)), axis=0, kind="stable"), axis=0, kind="stable")
+    best = np.where(np.isfinite(shades), ranks, len(shades)).min(axis=1, initial=len(shades))
+    return sorted(np.argsort(best, kind="stable")[: max(MOST_INFLUENTIAL, shades.shape[1])].tolist())
+
+
+def influential(result: Record) -> list[str]:
+    """The targeted moments; or if they are many, those that move some estimate most."""
+    moments = targeted(result)
+    if len(moments) <= MOST_INFLUENTIAL:
+        return moments
+    return [moments[i] for i in _strongest(_scaled_sensitivity(result, moments)[0])]
+
+
+def _heat_map(result: Record, name: str, caption: str, rows: list[str], values: Array, what: str) -> HeatMap | None:
+    if not np.isfinite(values).any():
+        return None
+    kept = _strongest(values)
+    caption += " Blue is a rise and orange a fall, each against the largest in its column."
+    caption += f" The {len(kept)} of {len(rows):,} {what} that matter most." * (len(kept) < len(rows))
+    caption += " A ? is not known." * bool(np.isnan(values[kept]).any())
+    columns = [parameter_label(result, parameter) for parameter in result["estimates"]]
+    return HeatMap(name, caption, [rows[i] for i in kept], columns, values[kept], _by_column(values)[kept])
+
+
+def sensitivity(result: Record) -> HeatMap | None:
+    moments = targeted(result)
+    values, caption = _scaled_sensitivity(result, moments)
+    return _heat_map(result, "sensitivity", caption, [moment_label(result, m) for m in moments], values, "targets")
+
+
+def fixed_sensitivity(result: Record) -> HeatMap | None:
+    fixed = list(next(iter((result["fixed_elasticities"] or {}).values()), ()))
+    values = _matrix(result["fixed_elasticities"], list(result["estimates"]), fixed)
+    caption, rows = "The elasticity of each estimate to each parameter that was held fixed.", fixed
+    labels = [parameter_label(result, name) for name in rows]
+    return _heat_map(result, "fixed_sensitivity", caption, labels, values, "parameters")
+
+
+def counterfactuals(result: Record, most: int) -> Chart | None:
+    """A panel for each outcome, in its own units, with a row for each policy."""
+    policies, panels = list(result["counterfactuals"]), []
+    outcomes = list(dict.fromkeys(name for policy in policies for name in policy_moments(result, policy)))
+    for name in outcomes[:most]:
+        entries = [result["counterfactuals"][policy].get(name, {}) for policy in policies]
+        change, se = (np.array([entry.get(key) for entry in entries], float) for key in ("change", "change_se"))
+        rows = range(len(policies))
+        shown = [
+            marks("rule", INK, "", 0),
+            marks("bar", BLUE, "± two standard errors", change - 2 * se, rows, change + 2 * se),
+            marks("dot", BLUE, "change from the baseline", change, rows),
+        ]
+        if np.isfinite(change).any():
+            panels.append(Panel(shown, title=moment_label(result, name), rows=policies))
+    caption = "Each outcome under each counterfactual." + first_of(len(outcomes[:most]), len(outcomes), "outcomes")
+    return Chart("counterfactuals", caption, panels) if panels else None

@@ -1,0 +1,195 @@
+"""What report.html says about a run, section by section. A section with nothing to show is left out."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from estimation.record.directory import RunDirectory
+from estimation.record.files import read_json
+from estimation.report import exhibits, result_charts, search_charts, sweep_charts
+from estimation.report.chart import Chart, HeatMap
+from estimation.report.digits import rounded
+from estimation.report.evaluations import Evaluations
+from estimation.report.exhibits import Exhibit, Record, parameter_label
+from estimation.report.sweep_summary import policy_range
+
+MOST_PANELS, MOST_OUTCOMES = 60, 12
+MOST_CELLS = 40_000  # of a folded table; a longer one is in the CSV files only
+STATUS = {"converged": "Converged", "budget": "Out of budget", "interrupted": "Unfinished", "failed": "Failed"}
+FAILURES = {"infeasible": "No solution", "error": "Error", "timeout": "Out of time", "crashed": "Crash"}
+
+
+class Verbatim(NamedTuple):
+    text: str
+
+
+class Folded(NamedTuple):
+    """Shown on a click, and not printed."""
+
+    title: str
+    block: Exhibit | Verbatim
+
+
+Block = str | Exhibit | Chart | HeatMap | Verbatim | Folded
+
+
+class Page(NamedTuple):
+    title: str
+    status: str
+    facts: list[str]
+    warnings: list[str]
+    labels: list[str]
+    sections: dict[str, list[Block]]
+
+
+def present(sections: dict[str, list[Block | None]]) -> dict[str, list[Block]]:
+    def has_content(block: Block | None) -> bool:
+        inner = block.block if isinstance(block, Folded) else block
+        return bool(inner.rows if isinstance(inner, Exhibit) else inner)
+
+    kept = {title: [block for block in blocks if block and has_content(block)] for title, blocks in sections.items()}
+    return {title: blocks for title, blocks in kept.items() if blocks}
+
+
+def facts(result: Record) -> list[str]:
+    cells = result.get("cells", {})
+    found = [
+        f"loss {rounded(result['loss'], 5)}" if result["loss"] is not None and result["targets"] else "",
+        _counted(len(result["bounds"]), "free parameter"),
+        _counted(len(result["targets"]), "target"),
+        _counted(sum(cell["evaluations"] for cell in cells.values()) or result["evaluations"], "evaluation"),
+        f"a sweep of {_counted(len(cells) - 1, 'cell')}" if cells else "",
+    ]
+    return [fact for fact in found if fact]
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def run_page(directory: RunDirectory, result: Record, points: Evaluations) -> Page:
+    convergence = search_charts.convergence(result, points)
+    sections: dict[str, list[Block | None]] = {
+        "Estimates": _estimates(result),
+        **_sweep(result),
+        "Model against target" if result["targets"] else "Moments": _fit(result),
+        "Convergence": [result["reason"] if convergence and result["status"] == "converged" else None, convergence],
+        "Minima found": _minima(result),
+        "Where the model failed": _failures(result, points),
+        "Shape of the loss": [
+            search_charts.profiles(result, MOST_PANELS) or search_charts.slices(result, points, MOST_PANELS)
+        ],
+        "Sensitivity": [result_charts.sensitivity(result), result_charts.fixed_sensitivity(result)],
+        "Counterfactuals": [exhibits.counterfactuals(result, 40), result_charts.counterfactuals(result, MOST_OUTCOMES)],
+        "Provenance": _provenance(directory),
+    }
+    warnings = result["warnings"]
+    return Page(result["name"], STATUS[result["status"]], facts(result), warnings, result["labels"], present(sections))
+
+
+def _estimates(result: Record) -> list[Block | None]:
+    table, chart = exhibits.estimates(result), result_charts.estimates(result)
+    if chart is not None:
+        bounds = [f"[{lower:.4g}, {upper:.4g}]" for lower, upper in result["bounds"].values()]
+        rows = [[*row, pair] for row, pair in zip(table.rows, bounds, strict=True)]
+        table = replace(table, header=[*table.header, "Bounds"], rows=rows, strips=chart.panels[0])
+    if "Worst-case s.e." in table.header:
+        table = replace(table, note=f"{table.note} The worst-case error holds however the targets are correlated.")
+    return [table, exhibits.resampling(result), exhibits.held(result)]
+
+
+def _fit(result: Record) -> list[Block | None]:
+    chart, others = result_charts.fit(result), result["untargeted"]
+    blocks: list[Block | None] = [result_charts.all_targets(result)]
+    if chart is not None:
+        table = exhibits.moment_rows(result, result_charts.worst_fitted(result)).trimmed()
+        blocks.append(replace(table, strips=chart.panels[0], note=chart.caption))
+    table = exhibits.moment_rows(result, others[: exhibits.MOST_UNTARGETED]).columns(range(6)).trimmed()
+    heading = "Untargeted moment" if result["targets"] else "Moment"
+    note = search_charts.first_of(len(table.rows), len(others), "moments").strip()
+    blocks.append(replace(table, header=[heading, *table.header[1:]], note=note))
+    if (blocks[0] or note) and 7 * len(result["moments"]) <= MOST_CELLS:
+        everything = exhibits.moment_rows(result, exhibits.targeted(result) + others).trimmed()
+        blocks.append(Folded(f"All {len(everything.rows):,} moments", everything))
+    return blocks
+
+
+def _minima(result: Record) -> list[Block | None]:
+    if len(result["minima"]) > 1:
+        return [exhibits.minima(result)]
+    if not result["minima"] or not result["estimates"]:
+        return []
+    if (starts := result["minima"][0]["starts"]) > 1:
+        return [f"One minimum was found. {starts:,} local searches ended there."]
+    return ["One minimum was found, by a single local search. That does not rule out a better one elsewhere."]
+
+
+def _failures(result: Record, points: Evaluations) -> list[Block | None]:
+    rows, examples = [], []
+    for kind, count in result["failures"].items():
+        region = result["failure_regions"].get(kind, {})
+        ranges = region.get("where", {}).items()
+        where = " and ".join(f"{low:.4g} ≤ {parameter_label(result, p)} ≤ {high:.4g}" for p, (low, high) in ranges)
+        example = region.get("example", "").strip()
+        rows.append([FAILURES[kind], f"{count:,}", where, example.rpartition("\n")[2][:200]])
+        if "\n" in example:
+            examples.append(Folded(f"{FAILURES[kind]}: one message in full", Verbatim(example[-5000:])))
+    table = Exhibit(["Kind", "Evaluations", "All of the search's lie where", "For example"], rows, (0, 2, 3)).trimmed()
+    return [table, *examples, search_charts.failures(result, points)]
+
+
+def _sweep(result: Record) -> dict[str, list[Block | None]]:
+    if "cells" not in result:
+        return {}
+    odd = [
+        [name, exhibits.finding(cell), cell["reason"]]
+        for name, cell in result["cells"].items()
+        if name != "baseline" and exhibits.finding(cell)
+    ]
+    note = search_charts.first_of(len(odd[:30]), len(odd), "such cells").strip()
+    every_cell = exhibits.robustness(result, MOST_CELLS // (len(result["estimates"]) + 3))
+    return {
+        "What moves each estimate" if result["estimates"] else "What moves each moment": [
+            Exhibit(["Cell to look at", "Finding", "Why"], odd[:30], (0, 1, 2), note).trimmed(),
+            sweep_charts.estimates(result, MOST_PANELS) or sweep_charts.outcomes(result, MOST_PANELS),
+            Folded("The estimates in every cell", every_cell),
+        ],
+        "What moves each counterfactual": [_policy_ranges(result), sweep_charts.counterfactuals(result, 24)],
+    }
+
+
+def _policy_ranges(result: Record, most: int = 40) -> Exhibit:
+    rows = []
+    for policy, entries in result["counterfactuals"].items():
+        for name in exhibits.policy_moments(result, policy)[:most]:
+            if (change := entries[name]["change"]) and (changes := policy_range(result, policy, name)):
+                reversals = sum(other * change <= 0 for other, _ in changes)
+                holds = f"not in {_counted(reversals, 'cell')}" if reversals else f"in all {len(changes):,}"
+                numbers = [rounded(value, 3) for value in (change, changes[0][0], changes[-1][0])]
+                rows.append([policy, exhibits.moment_label(result, name), *numbers, holds])
+    return Exhibit(["Counterfactual", "Moment", "Change", "Lowest", "Highest", "Same sign"], rows, (0, 1, 5))
+
+
+def provenance_of(directory: RunDirectory) -> Record:
+    """An earlier stage has the provenance of the run that it is part of."""
+    path = directory.path
+    while (found := read_json(RunDirectory(path).provenance)) is None and path.name == "after":
+        path = path.parent
+    return found or {}
+
+
+def _provenance(directory: RunDirectory) -> list[Block | None]:
+    found = provenance_of(directory)
+    rows = [
+        ["Folder", directory.path.name],
+        ["Started", found.get("created", "").replace("T", " ").replace("+00:00", " UTC")],
+        ["Resumed", _counted(len(found["starts"]) - 1, "time") if len(found.get("starts", ())) > 1 else ""],
+        ["Machine", ", ".join(found[key] for key in ("host", "system") if key in found)],
+        ["Model", found.get("models", {}).get("model", {}).get("entry point", "") * (directory.path.name != "after")],
+        ["Hash of the code", found.get("code_hash", "")],
+        ["Versions", ", ".join(f"{name} {version}" for name, version in found.get("versions", {}).items())],
+    ]
+    blocks: list[Block | None] = [Exhibit(["", ""], [row for row in rows if row[1]], (0, 1))]
+    if directory.spec.is_file():
+        with directory.spec.open(encoding="utf-8", errors="replace") as file:
+            blocks.append(Folded("The spec, as it was run", Verbatim(file.read(50_000) + "…" * len(file.read(1)))))
+    return blocks

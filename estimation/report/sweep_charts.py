@@ -1,0 +1,77 @@
+"""Charts of a sweep: for each estimate and each counterfactual, the cells that move it most."""
+
+from collections.abc import Sequence
+from itertools import chain, zip_longest
+
+from estimation.report.chart import BLUE, GREY, INK, ORANGE, PALE, Chart, Panel, marks
+from estimation.report.exhibits import Record, moment_label, parameter_label, policy_moments
+from estimation.report.search_charts import first_of
+from estimation.report.sweep_summary import Move, moves
+
+MOST_ROWS = 6
+
+
+def _panel(title: str, baseline: float, se: float | None, found: Sequence[Move]) -> Panel:
+    found = found[:MOST_ROWS]
+    rows = range(len(found))
+    shown = [marks("band", PALE, "± one standard error", baseline - se, 0, baseline + se)] if se else []
+    shown += [
+        marks("rule", INK, "baseline", baseline),
+        marks("bar", GREY, "", baseline, rows, [move.value for move in found]),
+        marks("dot", BLUE, "in the cell", [None if move.jumped else move.value for move in found], rows),
+        marks("diamond", ORANGE, "in another basin", [move.value if move.jumped else None for move in found], rows),
+        marks("cross", INK, "first-order prediction", [move.predicted for move in found], rows),
+    ]
+    return Panel(shown, title=title, rows=[move.cell for move in found])
+
+
+def estimates(result: Record, most: int) -> Chart | None:
+    names, errors = list(result["estimates"]) if "cells" in result else [], result["standard_errors"] or {}
+    panels = [
+        _panel(parameter_label(result, name), result["estimates"][name], errors.get(name), found)
+        for name in names[:most]
+        if (found := moves(result, name))
+    ]
+    caption = "For each estimate, the cells that move it most." + first_of(len(names[:most]), len(names), "parameters")
+    return Chart("sweep", caption, panels) if panels else None
+
+
+def _ranked(result: Record, baseline: float, values: Sequence[float | None]) -> list[Move]:
+    """`values` has one entry for each cell."""
+    found = [
+        Move(name, value, None, cell["jumped"])
+        for (name, cell), value in zip(result["cells"].items(), values, strict=True)
+        if name != "baseline" and value is not None
+    ]
+    return sorted(found, key=lambda move: -abs(move.value - baseline))
+
+
+def counterfactuals(result: Record, most: int) -> Chart | None:
+    """Every policy's first outcome comes before any policy's second."""
+    if "cells" not in result:
+        return None
+    by_policy = [[(policy, name) for name in policy_moments(result, policy)] for policy in result["counterfactuals"]]
+    pairs, panels = [pair for pair in chain(*zip_longest(*by_policy)) if pair], []
+    for policy, name in pairs[:most]:
+        entry = result["counterfactuals"][policy][name]
+        changes = [c["counterfactuals"].get(policy, {}).get(name, {}).get("change") for c in result["cells"].values()]
+        if entry["change"] is not None and (found := _ranked(result, entry["change"], changes)):
+            title = f"{policy}: change in {moment_label(result, name)}"
+            panels.append(_panel(title, entry["change"], entry["change_se"], found))
+    caption = "For each counterfactual's effect, the cells that move it most."
+    caption += first_of(len(pairs[:most]), len(pairs), "effects")
+    return Chart("sweep_counterfactuals", caption, panels) if panels else None
+
+
+def outcomes(result: Record, most: int) -> Chart | None:
+    """For a sweep that estimates nothing, the moments take the estimates' place."""
+    if "cells" not in result or result["estimates"]:
+        return None
+    panels = []
+    for name, baseline in result["moments"].items():
+        values = [cell["moments"].get(name) for cell in result["cells"].values()]
+        found = [] if baseline is None else _ranked(result, baseline, values)
+        if found and found[0].value != baseline:
+            panels.append(_panel(moment_label(result, name), baseline, None, found))
+    caption = "For each moment, the cells that move it most." + first_of(len(panels[:most]), len(panels), "that move")
+    return Chart("sweep", caption, panels[:most]) if panels else None
