@@ -8,27 +8,19 @@ The generators here yield points in the user's units, shape (k, n), and are sent
 NaN for a failed point.
 """
 
-from collections.abc import Generator, Sequence
-from dataclasses import dataclass, field
-from typing import TypeVar
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from estimation.inference.stencils import Slopes, Stencil, offsets_within, rough_slopes, smooth_slopes, surprise
+from estimation.inference.axis import Axis, Mask, Probe, T
+from estimation.inference.roughness import balanced
+from estimation.inference.stencils import Slopes, Stencil, smooth_slopes, surprise
 from estimation.problem.arrays import Array
-from estimation.problem.covariance import EPSILON
 from estimation.problem.space import Space
 
-T = TypeVar("T")
-Probe = Generator[Array, Array, T]
-Mask = NDArray[np.bool_]
-
-WIDE = 0.02  # the wide step, as a share of the parameter's size
 SMOOTH_ERROR = 1e-4  # slopes from close points are accepted when their relative error is below this,
 SMOOTH_SURPRISE = 1e-3  # and the wide points show no more unexplained slope than this
-ROUGH_ERROR = 0.01  # a rough model's stencil is good enough at this relative error
-MOST_RESIZES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +38,7 @@ class Jacobian:
 
 def jacobian(space: Space, x: Array, moments: Array, judged: Mask) -> Probe[Jacobian]:
     """The slopes at x, where the model gave `moments`. The steps are chosen to suit the `judged` moments."""
-    axes = [_Axis.along(j, space, x, moments, judged) for j in range(space.n)]
+    axes = [Axis.along(j, space, x, moments, judged) for j in range(space.n)]
     wide = yield from _together(x, [axis.sample(2, axis.wide_step, fewest=1) for axis in axes])
 
     # A moment's own unit is the most that any parameter moves it. So the user's units never affect a step.
@@ -82,77 +74,7 @@ def central_differences(x: Array, moments: Array, judged: Mask, relative_step: f
     return np.where(trusted, (forward + backward).T / (2 * steps), np.nan)
 
 
-@dataclass(eq=False)
-class _Axis:
-    """One parameter's line through the estimate, and the evaluations made on it."""
-
-    centre: float
-    wide_step: float
-    below: float  # the room left by bounds and constraints
-    above: float
-    moments: Array
-    judged: Mask
-    seen: dict[float, Array] = field(default_factory=dict)
-
-    @classmethod
-    def along(cls, j: int, space: Space, x: Array, moments: Array, judged: Mask) -> "_Axis":
-        width = space.upper[j] - space.lower[j]
-        # Near zero a value says nothing of the parameter's size, and bounds do, unless they stand for "no bounds".
-        size = min(abs(x[j]) if space.log[j] else max(abs(x[j]), min(width / 20, 1.0)), width)
-        a, slack = space.A[:, j], np.maximum(space.b - space.A @ x, 0)
-        below = np.min(slack[a < 0] / -a[a < 0], initial=x[j] - space.lower[j])
-        above = np.min(slack[a > 0] / a[a > 0], initial=space.upper[j] - x[j])
-        return cls(x[j], WIDE * size, 0.99 * below, 0.99 * above, moments, judged)
-
-    @property
-    def rounding(self) -> Array:
-        return 4 * EPSILON * np.abs(self.moments)
-
-    def sample(self, count: int, spacing: float, fewest: int) -> Probe[Stencil | None]:
-        """Evaluates `count` points. If fewer than `fewest` succeed, tries again away from the failures."""
-        below, above = self.below, self.above
-        for _ in range(5):
-            if below + above < 1e-7 * self.wide_step:
-                break
-            values = (self.centre + offsets_within(count, spacing, below, above)).tolist()
-            if len({self.centre, *values}) <= count:
-                break
-            if new := [value for value in values if value not in self.seen]:
-                self.seen.update(zip(new, (yield np.array(new)), strict=True))
-            offsets = np.array(values) - self.centre
-            changes = np.array([self.seen[value] for value in values]) - self.moments
-            good = np.asarray(np.isfinite(changes[:, self.judged]).all(axis=1))
-            if good.sum() >= fewest:
-                changes = changes[good]
-                only_rounding = np.all(np.abs(changes) <= 4 * self.rounding, axis=0)
-                return Stencil(offsets[good], np.where(only_rounding, 0.0, changes))
-            below, above = _room(-offsets, good, below), _room(offsets, good, above)
-        return None
-
-    def natural(self, found: Slopes, units: Array) -> Array:
-        """The slope against which each moment's error is judged: its unit, times this parameter's influence."""
-        own = np.abs(found.stencil.chords).max(axis=0)
-        scale = np.fmax(units / self.wide_step, own)
-        scale = np.where(scale > 0, scale, 1.0)
-        influence = np.max((own / scale)[self.judged], initial=0.0)
-        return scale * (influence or 1.0)
-
-    def relative_error(self, found: Slopes, units: Array, rows: Mask | None = None) -> float:
-        rows = self.judged if rows is None else rows
-        natural = self.natural(found, units)
-        size = np.linalg.norm((found.values / natural)[rows])
-        return float(np.linalg.norm((found.errors / natural)[rows]) / size) if size > 0 else np.inf
-
-
-def _room(offsets: Array, good: Mask, room: float) -> float:
-    """How far the positive side can still be trusted."""
-    failed = offsets[~good & (offsets > 0)]
-    if not len(failed):
-        return room
-    return float(np.max(1.001 * offsets[good & (offsets < failed.min())], initial=failed.min() / 20))
-
-
-def _column(axis: _Axis, wide: Stencil | None, units: Array) -> Probe[tuple[Slopes, bool] | None]:
+def _column(axis: Axis, wide: Stencil | None, units: Array) -> Probe[tuple[Slopes, bool] | None]:
     """One parameter's slopes, and whether the model is rough along it."""
     if wide is None:
         return None
@@ -166,7 +88,7 @@ def _column(axis: _Axis, wide: Stencil | None, units: Array) -> Probe[tuple[Slop
         return Slopes(close.stencil, np.where(settled, close.values, chord), errors), False
 
     exact = settled & close.stencil.moves if close is not None else settled
-    best = yield from _balanced(axis, axis.judged & ~exact, units, close)
+    best = yield from balanced(axis, axis.judged & ~exact, units, close)
     if close is not None and (finer := (yield from _finer_look(axis, close, best, units))) is not None:
         return finer, False
     if best is None:
@@ -174,13 +96,29 @@ def _column(axis: _Axis, wide: Stencil | None, units: Array) -> Probe[tuple[Slop
     rough = bool(best.stencil.moves[axis.judged].any())
     if close is None:
         return best, rough
-    exact &= surprise(close.stencil, best.stencil) <= ROUGH_ERROR * axis.natural(close, units)
+    if _is_lone_kink(axis, close, units):
+        return close, False
+    # A moment that is smooth along this parameter keeps its precise slope, unless the wider points show jumps.
+    nearby = axis.between(wide.reach / 2, 5 * axis.wide_step)
+    exact &= surprise(close.stencil, nearby) <= 0.03 * axis.natural(close, units)
     exact &= close.errors <= best.errors
     values, errors = np.where(exact, close.values, best.values), np.where(exact, close.errors, best.errors)
     return Slopes(best.stencil, values, errors), rough
 
 
-def _close_spacing(axis: _Axis, wide: Stencil, units: Array) -> float:
+def _is_lone_kink(axis: Axis, close: Slopes, units: Array) -> bool:
+    """Whether the close curve is precise and holds on one whole side. A simulation's jumps would be on both."""
+    natural = axis.natural(close, units)
+    if not close.stencil.moves[axis.judged].any() or np.any(close.errors > SMOOTH_ERROR * natural):
+        return False
+    seen = axis.between(axis.wide_step / 2, 20 * axis.wide_step)
+    sides = [Stencil(seen.offsets[side], seen.changes[side]) for side in (seen.offsets < 0, seen.offsets > 0)]
+    return any(
+        len(side.offsets) >= 4 and np.all(surprise(close.stencil, side) <= SMOOTH_SURPRISE * natural) for side in sides
+    )
+
+
+def _close_spacing(axis: Axis, wide: Stencil, units: Array) -> float:
     """A sixtieth of the wide step, or less if that step bends sharply: the bounds may dwarf the parameter."""
     usual = min(axis.wide_step, wide.reach) / 60
     chords = (wide.chords / np.where(units > 0, units, 1.0))[:, axis.judged]
@@ -189,7 +127,7 @@ def _close_spacing(axis: _Axis, wide: Stencil, units: Array) -> float:
     return float(np.clip(3e-4 * abs(axis.centre), usual / 100, usual))
 
 
-def _close_look(axis: _Axis, spacing: float, wider: Stencil, units: Array) -> Probe[tuple[Slopes | None, Mask]]:
+def _close_look(axis: Axis, spacing: float, wider: Stencil, units: Array) -> Probe[tuple[Slopes | None, Mask]]:
     """Slopes from four close points, and the moments for which they can be believed."""
     stencil = yield from axis.sample(4, spacing, fewest=4)
     if stencil is None:
@@ -200,7 +138,7 @@ def _close_look(axis: _Axis, spacing: float, wider: Stencil, units: Array) -> Pr
     return found, settled
 
 
-def _finer_look(axis: _Axis, close: Slopes, best: Slopes | None, units: Array) -> Probe[Slopes | None]:
+def _finer_look(axis: Axis, close: Slopes, best: Slopes | None, units: Array) -> Probe[Slopes | None]:
     """Smooth slopes from closer still, in case it was sharp curvature that looked like noise."""
     if best is not None and axis.relative_error(best, units) < min(0.05, axis.relative_error(close, units)):
         return None
@@ -215,65 +153,6 @@ def _finer_look(axis: _Axis, close: Slopes, best: Slopes | None, units: Array) -
             return Slopes(finer.stencil, np.where(settled, finer.values, np.nan), finer.errors)
         close = finer
     return None
-
-
-def _balanced(axis: _Axis, rows: Mask, units: Array, close: Slopes | None) -> Probe[Slopes | None]:
-    """The stencil of eight points at which noise and curvature balance, for the rough moments `rows`."""
-    stencil = yield from axis.sample(8, axis.wide_step, fewest=6)
-    if stencil is None:
-        return None
-    best = first = rough_slopes(stencil)
-    goal, factors = ROUGH_ERROR, [4, 1 / 4]
-    if close is not None:
-        goal = np.clip(axis.relative_error(close, units, rows), SMOOTH_ERROR, ROUGH_ERROR)
-        # Noise alone would have cut the error more than tenfold since the close look. If not, suspect curvature.
-        if _error_ratio(first, close, rows & np.all(close.stencil.changes != 0, axis=0)) > 0.3:
-            factors.reverse()
-    for factor in factors:
-        spacing = axis.wide_step
-        for _ in range(MOST_RESIZES):
-            no_room = factor > 1 and 19 * spacing > axis.below + axis.above
-            if no_room or axis.relative_error(best, units, rows) <= goal:
-                break
-            spacing *= factor
-            if (stencil := (yield from axis.sample(8, spacing, fewest=6))) is None:
-                break
-            candidate = rough_slopes(stencil)
-            if not (_gains(candidate, best, rows) if factor > 1 else not _gains(best, candidate, rows)):
-                break
-            best = candidate
-        if best is not first or not first.stencil.moves[rows].any():
-            break
-    return _flat_if_one_side_is(best, axis.judged)
-
-
-def _gains(wider: Slopes, narrower: Slopes, rows: Mask) -> bool:
-    """Whether the wider stencil is the better. Without curvature its error would be half, but for chance."""
-    rows = rows & narrower.stencil.moves
-    still = np.diff(narrower.stencil.changes[np.argsort(narrower.stencil.offsets)][:, rows], axis=0) == 0
-    # An error measured on a handful of jumps is itself very uncertain, so few jumps always call for a wider look.
-    if not rows.any() or (still.mean() > 0.3 and still.any(axis=0).all()):
-        return True
-    chance = max(1.7, np.exp(1.05 / np.sqrt(rows.sum())))  # the 98th percentile, for five degrees of freedom each
-    return not _error_ratio(wider, narrower, rows) > chance / 2
-
-
-def _error_ratio(one: Slopes, other: Slopes, rows: Mask) -> float:
-    """The typical ratio of two sets of errors, mostly among moments that the parameter clearly moves; or NaN."""
-    rows = rows & (one.errors > 0) & (other.errors > 0)
-    if not rows.any():
-        return np.nan
-    t = np.maximum(np.abs(one.values[rows]) / one.errors[rows], np.abs(other.values[rows]) / other.errors[rows])
-    return float(np.exp(np.average(np.log(one.errors[rows] / other.errors[rows]), weights=np.clip(t, 1, 10) ** 2)))
-
-
-def _flat_if_one_side_is(found: Slopes, judged: Mask) -> Slopes:
-    """If nothing moves on a whole side, the estimate is on a plateau, and the far side's slope is not its own."""
-    offsets, changes = found.stencil.offsets, found.stencil.changes[:, judged]
-    for side in (offsets < 0, offsets > 0):
-        if side.sum() >= 3 and not changes[side].any():
-            return Slopes(found.stencil, np.where(judged, 0.0, found.values), np.where(judged, 0.0, found.errors))
-    return found
 
 
 def _together(x: Array, probes: Sequence[Probe[T]]) -> Probe[list[T]]:

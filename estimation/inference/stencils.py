@@ -22,6 +22,10 @@ class Stencil:
         return float(np.abs(self.offsets).max())
 
     @property
+    def span(self) -> float:
+        return float(np.ptp(np.append(self.offsets, 0.0)))
+
+    @property
     def moves(self) -> NDArray[np.bool_]:
         """Which moments change at all."""
         return np.any(self.changes != 0, axis=0)

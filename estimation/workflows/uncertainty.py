@@ -9,9 +9,10 @@ import numpy as np
 from estimation.errors import InputError, RunError
 from estimation.execution.tasks import Task
 from estimation.inference.analysis import Analysis, Inheritance
+from estimation.inference.axis import Probe
 from estimation.inference.caveats import caveats, listed
 from estimation.inference.findings import KEYS, findings
-from estimation.inference.jacobian import Jacobian, Probe, central_differences, jacobian
+from estimation.inference.jacobian import Jacobian, central_differences, jacobian
 from estimation.inference.linearisation import Linearisation
 from estimation.problem.arrays import Array
 from estimation.problem.problem import Problem
@@ -42,11 +43,6 @@ class Uncertainty:
     @property
     def linearisation(self) -> Linearisation | None:
         return None if self.analysis is None else self.analysis.linear
-
-    @property
-    def jacobian(self) -> Array | None:
-        """The slopes of the targeted moments in the free parameters."""
-        return None if self.analysis is None else self.analysis.linear.jacobian.slopes
 
     def bequest(self, inherited: Sequence[str]) -> Inheritance:
         """The errors of those estimates that a later stage takes over."""

@@ -87,11 +87,12 @@ def test_a_simulated_step_function_gives_true_slopes_and_an_honest_error(people,
 
 
 def test_jumps_between_smooth_stretches_are_part_of_the_slope():
-    """Mean earnings are wage x share employed. Close up only the wage moves, which would give half the slope."""
-    shares, slopes, levels = probit(0, 2000)
-    truth = np.exp(0.3) * (slopes + np.column_stack([levels, 0 * levels]))
-    found, _ = differentiate(lambda b: np.exp(b[0]) * shares(b), (0.3, 0.8), WIDE)
-    assert column_errors(found, truth)[0] < 0.1
+    """Mean earnings are wage x share employed. Close up only the wage moves, which misses a third of the slope."""
+    for seed in range(30):
+        shares, slopes, levels = probit(seed, 1000)
+        truth = np.exp(0.3) * (slopes + np.column_stack([levels, 0 * levels]))
+        found, _ = differentiate(lambda b, shares=shares: np.exp(b[0]) * shares(b), (0.3, 0.8), WIDE)
+        assert column_errors(found, truth)[0] < 0.1
 
 
 def test_a_step_function_is_not_hidden_by_a_smooth_moment_beside_it():
@@ -110,6 +111,12 @@ def test_steps_widen_with_a_solvers_noise_but_stay_clear_of_a_pole(noise, allowe
 
     found, _ = differentiate(lambda b: model(b) + noise * rng.normal(size=4), (0.5, 0.96), box((-3, 3), (0.5, 0.999)))
     assert column_errors(found, exact_slopes(model, (0.5, 0.96))).max() < allowed
+
+
+@pytest.mark.parametrize("beyond", [lambda z: 3 * z, lambda z: 1.0], ids=["kink", "jump"])
+def test_a_lone_break_beside_the_estimate_leaves_its_slope_exact(beyond):
+    found, _ = differentiate(lambda b: curved(b) + (beyond(b[0] - 0.705) if b[0] > 0.705 else 0), (0.7, 1.0), WIDE)
+    assert column_errors(found, exact_slopes(curved, (0.7, 1.0))).max() < 1e-6
 
 
 def test_a_plateau_has_no_slope_whatever_lies_beyond_it():
