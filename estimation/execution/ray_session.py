@@ -6,6 +6,8 @@ import secrets
 import shutil
 import signal
 import socket
+import subprocess
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -44,18 +46,22 @@ def import_ray() -> Any:
 
 
 @contextmanager
-def ray_session(cpus: int, address: str | None) -> Iterator[Any]:
-    """Yields the ray module, connected. A connection that the caller already has is used, and left open."""
+def ray_session(cpus: int, address: str | None, host: str | None = None, token: str | None = None) -> Iterator[Any]:
+    """Yields the ray module, connected. A connection that the caller already has is used, and left open.
+
+    A Ray that other nodes are to join is given this machine's address as `host`, and the `token` that they will use.
+    """
     ray = import_ray()
     if ray.is_initialized():
         yield ray
         return
     with ExitStack() as stack:
         stack.enter_context(patch.dict(os.environ, QUIET))
-        settings = _joining(address) if address else _starting(cpus, stack)
+        settings = _joining(address) if address else _starting(cpus, stack, host, token)
         # Ray would print a paragraph of guesses on standard output for each worker that dies. We report the cause.
         stack.enter_context(patch.object(ray._private.worker, "listen_error_messages", lambda *_: None))
         on_term = signal.getsignal(signal.SIGTERM)
+        afterwards = stack.enter_context(ExitStack())
         stack.callback(ray.shutdown)
         try:
             ray.init(**settings, logging_level=logging.ERROR, log_to_driver=False)
@@ -66,7 +72,17 @@ def ray_session(cpus: int, address: str | None) -> Iterator[Any]:
             raise RunError(f"Ray could not start: {reason}\n`--workers 0` evaluates in this process.") from None
         if threading.current_thread() is threading.main_thread() and on_term is not None:
             signal.signal(signal.SIGTERM, on_term)  # Ray puts its own in place, which exits without saving
+        if not address:
+            afterwards.enter_context(_janitor(ray, settings["_temp_dir"]))
         yield ray
+
+
+def _janitor(ray: Any, folder: str) -> subprocess.Popen[bytes]:
+    raylet = ray._private.worker._global_node.all_processes["raylet"][0].process.pid
+    command = [sys.executable, "-I", "-S", str(Path(__file__).with_name("janitor.py")), folder, str(raylet)]
+    return subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True
+    )
 
 
 def host_and_port(address: str) -> tuple[str, int]:
@@ -92,28 +108,8 @@ def _joining(address: str) -> dict[str, Any]:
     return {"address": address}
 
 
-def _starting(cpus: int, stack: ExitStack) -> dict[str, Any]:
-    """Loopback only, with a token of its own, in a short private directory."""
-    from ray._private import node, ray_constants, utils
-
-    folder = _private_folder()
-    stack.callback(shutil.rmtree, folder, ignore_errors=True)
-    token = folder / "token"
-    token.touch(0o600)
-    token.write_text(secrets.token_hex(32))
-    private = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN_PATH": str(token), "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-    stack.callback(_reread_token)
-    stack.enter_context(patch.dict(os.environ, LEAN | private))
-    os.environ.pop("RAY_AUTH_TOKEN", None)
-    _reread_token()
-    stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
-    # ray.init has no switch for three processes that one machine does not need. They take half of its start-up, and
-    # the API server asks the metadata addresses of three clouds where it is, even with usage reports off.
-    for method in ("start_api_server", "start_monitor", "start_log_monitor"):
-        stack.enter_context(patch.object(node.Node, method, lambda *_, **__: None))
-    # Ray's minimal mode, as if its dashboard were not installed. The full agent listens on one fixed port, and is
-    # so slow to start on a busy machine that the node gives up waiting for it.
-    stack.enter_context(patch.object(utils, "get_dashboard_dependency_error", ImportError))
+def _starting(cpus: int, stack: ExitStack, host: str | None, token: str | None) -> dict[str, Any]:
+    folder = private_node(stack, token or secrets.token_hex(32), on_loopback=host is None)
     return {
         "address": "local",
         "num_cpus": cpus,
@@ -121,7 +117,34 @@ def _starting(cpus: int, stack: ExitStack) -> dict[str, Any]:
         "include_dashboard": False,
         "object_store_memory": OBJECT_STORE_BYTES,
         "_temp_dir": str(folder),
+        **({"_node_ip_address": host} if host else {}),
     }
+
+
+def private_node(stack: ExitStack, secret: str, on_loopback: bool) -> Path:
+    """Prepare this process to start a lean Ray node that asks for a token. Returns its short private directory."""
+    from ray._private import node, ray_constants, utils
+
+    folder = _private_folder()
+    stack.callback(shutil.rmtree, folder, ignore_errors=True)
+    token = folder / "token"
+    token.touch(0o600)
+    token.write_text(secret)
+    private = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN_PATH": str(token)}
+    private["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0" if on_loopback else "1"
+    stack.callback(_reread_token)
+    stack.enter_context(patch.dict(os.environ, LEAN | private))
+    os.environ.pop("RAY_AUTH_TOKEN", None)
+    _reread_token()
+    stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", not on_loopback))
+    # ray.init has no switch for three processes that one machine does not need. They take half of its start-up, and
+    # the API server asks the metadata addresses of three clouds where it is, even with usage reports off.
+    for method in ("start_api_server", "start_monitor", "start_log_monitor"):
+        stack.enter_context(patch.object(node.Node, method, lambda *_, **__: None))
+    # Ray's minimal mode, as if its dashboard were not installed. The full agent listens on one fixed port, and is
+    # so slow to start on a busy machine that the node gives up waiting for it.
+    stack.enter_context(patch.object(utils, "get_dashboard_dependency_error", ImportError))
+    return folder
 
 
 def _reread_token() -> None:

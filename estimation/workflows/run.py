@@ -31,6 +31,7 @@ from estimation.workflows.evaluator import REPEAT_TOLERANCE
 from estimation.workflows.prepare import branch, changed_model, keep_data, prepare, sources_of
 from estimation.workflows.saving import save
 from estimation.workflows.sweep import sweep_cells
+from estimation.workflows.unfinished import add_stored
 
 PathLike = str | os.PathLike[str]
 
@@ -119,7 +120,7 @@ def execute(
                 error.directory = directory  # type: ignore[union-attr]
                 if driver.has_evaluated or not directory.result.exists():
                     with suppress(OSError):
-                        _save_unfinished(directory, stages, notes, error)
+                        _save_unfinished(directory, stages, journal, notes, error)
                 raise
             finally:
                 with suppress(OSError):
@@ -150,8 +151,12 @@ def execute_sweep(
     return execute(problem, True, flags, out, reuse, baseline=baseline)
 
 
-def _save_unfinished(directory: RunDirectory, stages: list[Stage], notes: list[str], error: BaseException) -> None:
+def _save_unfinished(
+    directory: RunDirectory, stages: list[Stage], journal: Journal, notes: list[str], error: BaseException
+) -> None:
     if isinstance(error, KeyboardInterrupt):
+        if stages[-1].fit is None:
+            add_stored(stages[-1], journal, {setting.key: setting for setting in stages[-1].problem.settings})
         stop = "interrupted", f"The run was stopped. `smm resume {shlex.quote(str(directory))}` continues it."
         save(directory, stages, {}, notes, stop)
     else:

@@ -1,14 +1,15 @@
 """The best point of a run that has written no result, from its frozen spec and journal. The model is not imported."""
 
 from collections import defaultdict
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import orjson
 
+from estimation.execution.tasks import REUSED
 from estimation.problem.build import build_problem
 from estimation.problem.document import read_document
-from estimation.problem.evaluation import Evaluation, Point
+from estimation.problem.evaluation import Evaluation, Point, Setting
 from estimation.problem.fingerprint import digest
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json, to_json
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 
 def best_so_far(run: RunDirectory) -> tuple[dict[str, Any], "pd.DataFrame"]:
-    """The result and the history. The journal does not know of rounds, so they are all 0."""
+    """The result and the history. The journal does not know of rounds, so they are all 1."""
     problem = build_problem(read_document(run.spec), with_models=False)
     journal = Journal(run.journal)
     # Sweep cells and counterfactuals have other options. The problem's own are those of its first search.
@@ -38,18 +39,28 @@ def best_so_far(run: RunDirectory) -> tuple[dict[str, Any], "pd.DataFrame"]:
     }
     if asked:
         problem = inheriting(problem, dict(zip(problem.parameters.names, asked[0][1], strict=True)))
-    fixed = [(problem.parameters.names.index(name), value) for name, value in problem.parameters.fixed.items()]
-    account = Account(has_succeeded=True, rounds=-1)
-    points: dict[tuple[float, ...], list[tuple[Point, Evaluation]]] = defaultdict(list)
-    for key, evaluation in journal.evaluations.items():
-        if key[0] in settings and not key[2] and all(key[1][i] == value for i, value in fixed):
-            account.statuses[key] = evaluation.status
-            points[key[1]].append((Point(settings[key[0]], key[1]), evaluation))
-    evaluator = Evaluator(problem, account)
-    account.trials = {p[0][0].key: evaluator.trial(p, "stored") for p in points.values() if len(p) == len(seeds)}
-    stage = Stage(problem, replace(account, rounds=0))
+    stage = Stage(problem, Account())
+    add_stored(stage, journal, settings)
     reason = "The run is still going." if run.is_live() else "The run was stopped. `smm resume` continues it."
     record = orjson.loads(to_json(stage_result(stage, "interrupted", reason)))
     record["warnings"] += (read_json(run.provenance) or {}).get("warnings", [])
     header, rows = history(stage)
     return record, as_frame(header, list(rows))
+
+
+def add_stored(stage: Stage, journal: Journal, settings: Mapping[str, Setting]) -> None:
+    """Put on a stage's account the stored points that its search has not been told of, as in a round cut short."""
+    parameters, account = stage.problem.parameters, stage.account
+    fixed = [(parameters.names.index(name), value) for name, value in parameters.fixed.items()]
+    points: dict[tuple[float, ...], list[tuple[Point, Evaluation]]] = defaultdict(list)
+    reused = {key for key, _ in journal.recall(REUSED).values()}
+    for key, evaluation in journal.evaluations.items():
+        setting, values, repeat = key
+        is_new = key not in account.statuses and key not in reused
+        if is_new and setting in settings and not repeat and all(values[i] == value for i, value in fixed):
+            points[values].append((Point(settings[setting], values), evaluation))
+            account.statuses[key] = evaluation.status
+    evaluator = Evaluator(stage.problem, Account(has_succeeded=True, rounds=account.rounds))
+    for replications in points.values():
+        if len(replications) == stage.problem.evaluation.replications:
+            account.trials[replications[0][0].key] = evaluator.trial(replications, "unfinished")

@@ -65,8 +65,8 @@ def test_a_local_run_connects_to_and_listens_on_nothing_but_loopback(project):
     if subprocess.run(["unshare", "--net", "ip", "link"], capture_output=True).returncode:
         pytest.skip("making a network namespace needs root and iproute2")
     network = (
-        "ip link set lo up; ip link add a type veth peer name b; ip addr add 192.0.2.1/24 dev a; ip link set a up; "
-        'ip link set b up; ip route add default via 192.0.2.2; exec "$@"'
+        "ip link set lo up; ip link add v0 type veth peer name v1; ip addr add 192.0.2.1/24 dev v0; "
+        'ip link set v0 up; ip link set v1 up; ip route add default via 192.0.2.2; exec "$@"'
     )
     trace = ["strace", "-f", "--seccomp-bpf", "-qq", "-e", "trace=connect,bind,listen,sendto", "-e", "signal=none"]
     before = ["unshare", "--net", "sh", "-ec", network, "sh", *trace, "-yy", "-s", "0", "-o", "trace"]

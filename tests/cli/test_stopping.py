@@ -58,7 +58,7 @@ def test_a_killed_run_leaves_no_process_and_its_ray_refused_strangers_while_it_l
     assert "uthenticat" in asks_for_the_nodes(RAY_AUTH_MODE="disabled").stderr
     run.kill()
     finished(run, expect=-signal.SIGKILL)
-    until(lambda: not project.processes(), seconds=90)
+    until(lambda: not project.processes() and not token.parent.exists(), seconds=45)
     project.smm("resume", "run", *QUIETLY, CALLS=str(project.path / "calls"))
     assert project.result("run") == project.result(whole.directory)
     assert len(project.lines("calls")) <= whole.evaluations + 1 + 2  # the check for determinism, and two in flight
