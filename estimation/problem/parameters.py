@@ -68,3 +68,12 @@ class Parameters:
     def fixing(self, values: Mapping[str, float]) -> "Parameters":
         """The same parameters with these held fixed, whether they were free, fixed or absent."""
         return replace(self, entries={**self.entries, **{name: float(value) for name, value in values.items()}})
+
+    def starting_from(self, values: Mapping[str, float]) -> "Parameters":
+        """The same parameters, where a free one without a start takes this value as its start, if within its bounds."""
+        started = {
+            name: replace(entry, start=float(values[name]))
+            for name, entry in self.free.items()
+            if entry.start is None and name in values and entry.lower <= values[name] <= entry.upper
+        }
+        return replace(self, entries={**self.entries, **started})

@@ -41,6 +41,8 @@ def estimate_stages(stages: list[Stage]) -> Task[None]:
         passed, uncertainty = finished.passes_on, Uncertainty.from_result(finished.result)
     for stage in stages:
         stage.problem = inheriting(stage.problem, passed)
+        if passed.keys() & stage.problem.parameters.free.keys():
+            stage.problem = replace(stage.problem, parameters=stage.problem.parameters.starting_from(passed))
         for name in passed.keys() & set(stage.problem.parameters.fixed) - set(stage.problem.inherited):
             stage.account.warn(f"'{name}' is fixed in this spec, so the earlier stage's estimate of it is not used.")
         passed = passed_on((yield from _estimate(stage, uncertainty)))

@@ -37,6 +37,12 @@ def test_the_earlier_estimate_is_fixed_here_and_its_error_is_carried(project, la
     assert project.smm("resume", result.directory, "--json", *QUIETLY).stdout == before
 
 
+def test_a_parameter_that_is_freed_again_starts_at_its_earlier_estimate(project, later):
+    again = {"parameters": {"g": [0.1, 9], "t": 2}, "search": "least_squares"}
+    result = estimation.run(later, **again, **HERE)
+    assert result.history["g"].iloc[0] == pytest.approx(2) and result.estimates == pytest.approx({"g": 3})
+
+
 def test_an_earlier_stage_without_errors_is_said_not_to_be_carried(project, later):
     result = estimation.run(later, after=estimation.run("early/spec.yaml", targets={"first": 4}, **HERE), **HERE)
     assert result.standard_errors["t"] == pytest.approx(0.15, rel=1e-5)
