@@ -1,5 +1,6 @@
 """Long-lived Ray actors, replaced when they die, and as many as the cluster holds while it grows and shrinks."""
 
+import logging
 import time
 from collections import Counter
 from contextlib import ExitStack, suppress
@@ -42,21 +43,25 @@ class _Actor(Worker):
 
 
 class RayPool:
-    def __init__(self, models: Models, workers: int | None, address: str | None) -> None:
-        """`workers` is the most to use: by default, as many as this machine or the cluster has CPUs for."""
+    def __init__(self, models: Models, workers: int | None, address: str | None, session: Any = None) -> None:
+        """`workers` is the most to use: by default, as many as this machine or the cluster has CPUs for.
+
+        `session` is a context that starts Ray in some other way than `ray_session` does.
+        """
         shipments = {role: (Shipment.pack(source), limits) for role, (source, limits) in models.items()}
         self._limits = {role: limits for role, (_, limits) in models.items()}
         self._cpus = max(limits.cpus for limits in self._limits.values())
         self._most, self._began = workers, time.time()
         self._stack = ExitStack()
         local_cpus = (workers or max(1, usable_cpus() // self._cpus)) * self._cpus
-        self._ray = ray = self._stack.enter_context(ray_session(local_cpus, address))
+        self._ray = ray = self._stack.enter_context(session or ray_session(local_cpus, address))
         self._elastic = address is not None
         self._hands: list[_Hand] = []
         self._free: list[_Hand] = []
         self._awaited: dict[Any, _Hand] = {}
         self._deaths: Counter[Key] = Counter()
         self._pickled: dict[str, bytes] = {}
+        self._names: dict[str, str] = {}  # of nodes, by id
         self._failed_starts = self._room = self._requested = 0
         self._surveyed, self._last_staffed = 0.0, time.monotonic()
         try:
@@ -118,7 +123,9 @@ class RayPool:
             self._awaited[hand.actor.begin.remote(self._shipments, self._began)] = hand
 
     def _survey(self, waiting: int) -> None:
-        nodes = [int(node["Resources"].get("CPU", 0)) for node in self._ray.nodes() if node["Alive"]]
+        alive = [node for node in self._ray.nodes() if node["Alive"]]
+        self._names |= {node["NodeID"]: node["NodeName"] for node in alive}
+        nodes = [int(node["Resources"].get("CPU", 0)) for node in alive]
         room = sum(cpus // self._cpus for cpus in nodes)
         if not room and not self._elastic:
             raise InputError(
@@ -187,6 +194,8 @@ class RayPool:
             remains: Remains = self._ray.get(reference)
         except self._ray.exceptions.RayError:
             self._surveyed = 0.0
+            if name := self._names.pop(hand.node, None):
+                logging.getLogger("estimation").warning(f"The node {name} is gone. Its points are evaluated elsewhere.")
             return Harvest(hand.batch, [])
         finished = []
         if remains.index is not None and (verdict := self._verdict(hand.batch[remains.index], remains)):

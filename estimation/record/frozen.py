@@ -36,7 +36,7 @@ def code_root(sources: list[ModelSource]) -> Path:
 def copy_code(directory: RunDirectory, root: Path, files: list[Path]) -> None:
     for file in files:
         copy = directory.code / file.relative_to(root)
-        if copy == file:
+        if copy.parent.resolve() == file.parent.resolve():  # by a link too, or the file itself would be replaced
             continue
         with replacing(copy, durable=False) as temporary:
             if file.stat().st_size > LARGEST_SHIPPED:

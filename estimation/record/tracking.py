@@ -61,6 +61,11 @@ def database_file(uri: str) -> Path | None:
     return Path(uri.removeprefix(SQLITE)) if uri.startswith(SQLITE) else None
 
 
+def is_unsafe_here(uri: str) -> bool:
+    """Whether other nodes may be writing the same SQLite file. Its locks do not hold on a cluster's file systems."""
+    return database_file(uri) is not None and "SLURMD_NODENAME" in os.environ
+
+
 class Tracker:
     """The mirror follows the run directory until its input closes, copies what is left, and ends."""
 

@@ -18,9 +18,11 @@ from estimation.execution.ray_session import host_and_port
 from estimation.execution.scheduler import Activity, Scheduler
 from estimation.execution.tasks import Task
 from estimation.execution.threads import thread_limit
+from estimation.launch.allocation import allocation_for
+from estimation.launch.nearby import with_copied_files
 from estimation.record.directory import RunDirectory
 from estimation.record.journal import JournalWriter
-from estimation.record.tracking import Tracker, tracking_uri
+from estimation.record.tracking import Tracker, is_unsafe_here, tracking_uri
 from estimation.workflows.monitor import Monitor
 
 T = TypeVar("T")
@@ -55,7 +57,8 @@ def open_pool(models: Models, flags: Flags) -> Pool:
         return InProcessPool(models)
     from estimation.execution.ray_pool import RayPool
 
-    return RayPool(models, flags.workers, flags.address)
+    cpus = flags.workers and flags.workers * max(limits.cpus for _, limits in models.values())
+    return RayPool(models, flags.workers, flags.address, None if flags.address else allocation_for(cpus))
 
 
 class Driver:
@@ -65,14 +68,23 @@ class Driver:
         self._directory, self._journal, self._models, self._flags = directory, journal, models, flags
         self.monitor = Monitor(directory)
         self.cells = 0
-        self._scheduler = Scheduler(journal, lambda: open_pool(models, flags), self._tick)
+        self._scheduler = Scheduler(journal, self._open_pool, self._tick)
         self._failures: Counter[str] = Counter()
         self._counted = 0
         self._tracker: Tracker | None = None
 
+    def _open_pool(self) -> Pool:
+        models = with_copied_files(self._models, self._directory) if self._flags.address else self._models
+        return open_pool(models, self._flags)
+
     def __enter__(self) -> "Driver":
         self._tick(self._scheduler.activity)
-        if self._flags.tracking is not None:
+        if self._flags.tracking is not None and is_unsafe_here(self._flags.tracking):
+            self.monitor.say(
+                "Slurm jobs do not write to an SQLite store, which two nodes could corrupt. "
+                f"Afterwards, `smm sync {shlex.quote(str(self._directory))}` copies this run to MLflow."
+            )
+        elif self._flags.tracking is not None:
             self._tracker = Tracker(self._directory, self._flags.tracking)
         if self._journal.evaluations:
             self.monitor.say(f"{len(self._journal.evaluations):,} stored evaluations are at hand in {self._directory}.")

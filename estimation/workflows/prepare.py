@@ -21,6 +21,11 @@ def sources_of(problem: Problem) -> dict[str, ModelSource]:
     return {role: source for role, (source, _) in problem.models.items()}
 
 
+def runs_from_copy(directory: RunDirectory, sources: list[ModelSource]) -> bool:
+    """Whether the models were loaded from the run's `code/`. They may still read data elsewhere, by absolute paths."""
+    return all(source.workdir.is_relative_to(directory.code) for source in sources)
+
+
 def earlier_start(directory: RunDirectory) -> dict[str, Any] | None:
     """The provenance of the run that the directory holds. One that never had a usable point is set aside."""
     provenance, result = read_json(directory.provenance), read_json(directory.result) or {}
@@ -89,11 +94,11 @@ def describe_run(
     """Copy the code and complete the provenance, which is not yet written. Returns the folder that `code/` mirrors."""
     everything = list(sources.values())
     root = code_root(everything)
-    if root.is_relative_to(directory.code):  # it runs from its own copy
-        root = directory.code
+    if runs_from_copy(directory, everything):
         provenance |= {
             key: value for key, value in record.describe_code(sources, root, directory).items() if key != "code"
         }
+        root = directory.code
     else:
         copy_code(directory, root, [file for source in everything for file in own_files(source)])
         provenance |= record.describe_code(sources, root, directory)
@@ -148,7 +153,7 @@ def branch(baseline: RunDirectory, directory: RunDirectory, problem: Problem) ->
 def keep_data(directory: RunDirectory, sources: Mapping[str, ModelSource], journal: JournalWriter) -> None:
     """Add to the run's copy of the code the data files that the model was seen to read."""
     root = code_root(list(sources.values()))
-    if root.is_relative_to(directory.code):
+    if runs_from_copy(directory, list(sources.values())):
         return
     for (role, path), sha256 in journal.data_files.items():
         file = Path(os.path.normpath(sources[role].workdir / path))

@@ -1,0 +1,147 @@
+"""Spreads Ray over the Slurm allocation that this process is in. The head is here, and srun starts the other nodes."""
+
+import json
+import os
+import re
+import secrets
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from typing import Any
+
+from estimation.errors import InputError, RunError
+from estimation.execution.ray_session import import_ray, ray_session
+from estimation.execution.threads import usable_cpus
+from estimation.launch.programs import call, last_lines
+
+START_VARIABLE, START_SECONDS = "SMM_START_TIMEOUT", 300
+STOP_SECONDS = 10
+
+
+def spans_nodes() -> bool:
+    """Whether this process has an allocation of several nodes to itself. One of srun's tasks keeps to its own node."""
+    is_a_task = "SLURM_STEP_ID" in os.environ and "SLURM_PTY_PORT" not in os.environ
+    return "SLURM_JOB_ID" in os.environ and os.environ.get("SLURM_JOB_NUM_NODES", "1") != "1" and not is_a_task
+
+
+def allocation_for(cpus: int | None) -> AbstractContextManager[Any] | None:
+    """A session on all the nodes, or None if there is no such allocation or this node has the CPUs that are wanted."""
+    return allocation_session() if spans_nodes() and (cpus is None or cpus > usable_cpus()) else None
+
+
+def cpus_by_node(compressed: str) -> list[int]:
+    """Slurm's '32(x2),16' as [32, 32, 16]."""
+    return [
+        int(cpus) for cpus, times in re.findall(r"(\d+)(?:\(x(\d+)\))?", compressed) for _ in range(int(times or 1))
+    ]
+
+
+def address_towards(host: str) -> str:
+    """This machine's address on the network that leads to a host. No packet is sent."""
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        probe.connect((host, 1))
+        return str(probe.getsockname()[0])
+
+
+@contextmanager
+def allocation_session() -> Iterator[Any]:
+    """Yields the ray module once every node has joined. From a login node (salloc), the head itself does no work."""
+    if import_ray().is_initialized():
+        yield import_ray()
+        return
+    seconds = os.environ.get(START_VARIABLE, str(START_SECONDS))
+    if not seconds.isdigit():
+        raise InputError(f"{START_VARIABLE} is '{seconds}'. Set it to a whole number of seconds.")
+    names = call(["scontrol", "show", "hostnames", os.environ["SLURM_JOB_NODELIST"]]).split()
+    granted = dict(zip(names, cpus_by_node(os.environ["SLURM_JOB_CPUS_PER_NODE"]), strict=True))
+    here = granted.pop(os.environ.get("SLURMD_NODENAME") or socket.gethostname().partition(".")[0], 0)
+    host, token = _head_address(next(iter(granted))), secrets.token_hex(32)
+    nodes: list[_Node] = []
+    with ExitStack() as stack:
+        stack.callback(_stop, nodes)
+        nodes.extend(_Node(name, cpus) for name, cpus in granted.items())  # they import Ray while the head starts
+        ray = stack.enter_context(ray_session(min(here, usable_cpus()), None, host, token))
+        stack.callback(_stop, nodes)  # before the head goes, or they would wait for it
+        for node in nodes:
+            node.invite(ray.get_runtime_context().gcs_address, token)
+        _await(ray, nodes, int(seconds))
+        yield ray
+
+
+def _head_address(other: str) -> str:
+    """A node's name in Slurm need not be a host name, and our own host name may stand for loopback."""
+    listed = re.search(r"NodeAddr=(\S+)", call(["scontrol", "show", "node", other]))
+    try:
+        return address_towards(listed[1] if listed else other)
+    except OSError as error:
+        raise RunError(f"The node {other} cannot be reached from {socket.gethostname()}: {error.strerror}.") from None
+
+
+class _Node:
+    """A step of its own for each node, so that the loss of one leaves the others. It ends when its input closes."""
+
+    def __init__(self, name: str, cpus: int) -> None:
+        self.name = name
+        self._output = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the process)
+        step = ["--nodes=1", "--ntasks=1", "--ntasks-per-node=1", f"--nodelist={name}", f"--cpus-per-task={cpus}"]
+        inherited = {key: value for key, value in os.environ.items() if not key.startswith("SLURM_CPU_BIND")}
+        self.process = subprocess.Popen(
+            [
+                *("srun", *step, "--job-name=ray", "--mpi=none", "--export=ALL"),
+                *(sys.executable, "-P", "-m", "estimation.launch.node", name, str(cpus)),
+            ],
+            env=inherited | {"SLURM_OVERLAP": "1", "SLURM_CPUS_PER_TASK": str(cpus)},
+            stdin=subprocess.PIPE,
+            stdout=self._output,
+            stderr=subprocess.STDOUT,
+            bufsize=0,
+            start_new_session=True,  # Ctrl-C is for the driver
+        )
+
+    def invite(self, address: str, token: str) -> None:
+        """The token goes through srun's input, and so is in no shared file, command line or environment."""
+        assert self.process.stdin is not None
+        with suppress(BrokenPipeError):
+            self.process.stdin.write(json.dumps({"address": address, "token": token}).encode() + b"\n")
+
+    def said(self) -> str:
+        text = last_lines(os.pread(self._output.fileno(), 2**20, 0).decode(errors="replace"))
+        return f"\nFrom {self.name}:\n{text}" if text else ""
+
+    def release(self) -> None:
+        assert self.process.stdin is not None
+        self.process.stdin.close()
+        self._output.close()
+
+
+def _await(ray: Any, nodes: list[_Node], seconds: int) -> None:
+    deadline = time.monotonic() + seconds
+    while True:
+        joined = {node["NodeName"] for node in ray.nodes() if node["Alive"]}
+        if not (missing := [node for node in nodes if node.name not in joined]):
+            return
+        if failed := [node for node in missing if node.process.poll() is not None]:
+            raise RunError(f"Ray could not start on {', '.join(node.name for node in failed)}.{failed[0].said()}")
+        if time.monotonic() > deadline:
+            raise RunError(
+                f"{', '.join(node.name for node in missing)} did not join within {seconds} s. Leave such a node out "
+                f"(`sbatch: {{exclude: NODE}}`), or allow longer (`start_timeout`, or {START_VARIABLE})."
+                + missing[0].said()
+            )
+        time.sleep(0.2)
+
+
+def _stop(nodes: list[_Node]) -> None:
+    for node in nodes:
+        node.release()
+    for send in (subprocess.Popen.terminate, subprocess.Popen.kill):  # srun passes the first on as a kill
+        deadline = time.monotonic() + STOP_SECONDS
+        for node in nodes:
+            try:
+                node.process.wait(max(deadline - time.monotonic(), 0))
+            except subprocess.TimeoutExpired:
+                send(node.process)

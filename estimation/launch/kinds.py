@@ -1,0 +1,31 @@
+"""Finds the launcher for a cluster config, or for a run that was submitted."""
+
+from collections.abc import Callable
+from typing import Any
+
+from estimation.launch.cloud import Cloud
+from estimation.launch.config import KINDS, Config
+from estimation.launch.kuberay import KubeRay
+from estimation.launch.launcher import Launcher, read_job
+from estimation.launch.ray_jobs import RunningCluster
+from estimation.launch.slurm import Slurm
+from estimation.record.directory import RunDirectory
+
+LAUNCHERS: dict[str, Callable[..., Launcher[Any]]] = {
+    "slurm": Slurm,
+    "ray_jobs": RunningCluster,
+    "cloud": Cloud,
+    "kuberay": KubeRay,
+}
+
+
+def new_launcher(config: Config, directory: RunDirectory, name: str) -> Launcher[Any]:
+    return LAUNCHERS[config.kind](config, directory, name)
+
+
+def launcher_of(directory: RunDirectory) -> Launcher[Any] | None:
+    if (job := read_job(directory)) is None:
+        return None
+    launcher = new_launcher(KINDS[job["config"]["kind"]].model_validate(job["config"]), directory, job["name"])
+    launcher.job = job
+    return launcher

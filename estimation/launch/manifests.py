@@ -1,0 +1,153 @@
+"""The files that describe a cluster to Ray's launcher and to KubeRay."""
+
+import io
+import math
+import shlex
+import sys
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+from ruamel.yaml import YAML
+
+from estimation.execution.ray_session import QUIET
+from estimation.launch.config import CloudConfig, KubeRayConfig
+from estimation.launch.parcels import requirements
+
+# Ubuntu 24.04, which has a Python that is new enough.
+IMAGES = {
+    "aws": "resolve:ssm:/aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id",
+    "gcp": "projects/ubuntu-os-cloud/global/images/family/ubuntu-2404-lts-amd64",
+}
+HEAD_MACHINES = {"aws": "m6i.xlarge", "gcp": "n2-standard-4"}
+PROVIDER_PACKAGES = {"aws": ["boto3"], "gcp": ["google-api-python-client", "cryptography"]}
+ENVIRONMENT = "$HOME/smm-env"
+POWER_OFF_AFTER_RAY = "while pgrep -x raylet; do sleep 30; done; sudo shutdown -h now"
+FETCH_SECONDS = 1800  # that KubeRay keeps the cluster of an ended job
+
+
+def as_yaml(content: Mapping[str, Any]) -> str:
+    """In YAML 1.1, which both readers use: text such as `no` is then quoted."""
+    yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.default_flow_style, yaml.width, yaml.version = False, 10_000, (1, 1)
+    yaml.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
+    yaml.representer.ignore_aliases = lambda _: True
+    yaml.dump(content, text)
+    return text.getvalue().partition("---\n")[2]
+
+
+def launcher_file(config: CloudConfig, name: str, lifetime: int) -> dict[str, Any]:
+    """Every machine ends itself `lifetime` seconds after it starts, and a worker as soon as it has lost its head."""
+    machine = _aws_machine if config.provider == "aws" else _gcp_machine
+    head = machine(config, config.head_machine or HEAD_MACHINES[config.provider], False, lifetime)
+    provider = {"type": config.provider, "region": config.region, "cache_stopped_nodes": False}
+    provider |= {key: v for key, v in {"availability_zone": config.zone, "project_id": config.project}.items() if v}
+    pip = f"{ENVIRONMENT}/bin/pip install --quiet"
+    packages = [f"ray[default]=={version('ray')}", *requirements(), *config.packages]
+    variables = " ".join(f"{key}={value}" for key, value in QUIET.items())
+    start = f"ulimit -n 65536; export PATH={ENVIRONMENT}/bin:$PATH {variables}; ray start"
+    return {
+        "cluster_name": name,
+        "auth_mode": "token",
+        "max_workers": config.max_nodes,
+        "upscaling_speed": config.max_nodes,
+        "idle_timeout_minutes": config.idle_minutes,
+        "provider": provider,
+        "auth": {"ssh_user": "ubuntu"},
+        "head_node_type": "head",
+        "available_node_types": {
+            "head": {"resources": {"CPU": 0}, "node_config": head | config.node_config},
+            "worker": {
+                "min_workers": 0,
+                "max_workers": config.max_nodes,
+                "resources": {"CPU": config.cpus_per_node},
+                "node_config": machine(config, config.machine, config.spot, lifetime) | config.node_config,
+            },
+        },
+        "setup_commands": [
+            "cloud-init status --wait || true",
+            "sudo apt-get update -qq && sudo apt-get -o DPkg::Lock::Timeout=600 install -y -qq python3-venv",
+            f"python3 -m venv {ENVIRONMENT}",
+            f"echo 'export PATH={ENVIRONMENT}/bin:$PATH' >> ~/.bashrc",
+            f"{pip} {shlex.join(packages)}",
+            *config.setup,
+        ],
+        "head_setup_commands": [f"{pip} {shlex.join(PROVIDER_PACKAGES[config.provider])}"],
+        "worker_setup_commands": [],
+        "head_start_ray_commands": [
+            f"{start} --head --port=6379 --dashboard-host=127.0.0.1 --autoscaling-config=~/ray_bootstrap_config.yaml"
+        ],
+        "worker_start_ray_commands": [
+            f"{start} --address=$RAY_HEAD_IP:6379",
+            f"setsid -f sh -c '{POWER_OFF_AFTER_RAY}' >/dev/null 2>&1 </dev/null",
+        ],
+    }
+
+
+def _aws_machine(config: CloudConfig, kind: str, is_spot: bool, lifetime: int) -> dict[str, Any]:
+    return {
+        "InstanceType": kind,
+        "ImageId": config.image or IMAGES["aws"],
+        "BlockDeviceMappings": [
+            {"DeviceName": "/dev/sda1", "Ebs": {"VolumeSize": config.disk_gb, "DeleteOnTermination": True}}
+        ],
+        "InstanceInitiatedShutdownBehavior": "terminate",
+        "UserData": f"#!/bin/sh\nshutdown -h +{math.ceil(lifetime / 60)}\n",
+        **({"InstanceMarketOptions": {"MarketType": "spot"}} if is_spot else {}),
+    }
+
+
+def _gcp_machine(config: CloudConfig, kind: str, is_spot: bool, lifetime: int) -> dict[str, Any]:
+    disk = {"diskSizeGb": config.disk_gb, "sourceImage": config.image or IMAGES["gcp"]}
+    return {
+        "machineType": kind,
+        "disks": [{"boot": True, "autoDelete": True, "type": "PERSISTENT", "initializeParams": disk}],
+        "scheduling": {
+            "provisioningModel": "SPOT" if is_spot else "STANDARD",
+            "maxRunDuration": {"seconds": lifetime},
+            "instanceTerminationAction": "DELETE",
+        },
+    }
+
+
+def ray_job(config: KubeRayConfig, name: str, lifetime: int) -> dict[str, Any]:
+    """Interactive: KubeRay makes the cluster and waits, since the job's files come from here."""
+    image = config.image or f"rayproject/ray:{version('ray')}-py{sys.version_info.major}{sys.version_info.minor}"
+
+    def pod(role: str, cpus: int, memory: str) -> dict[str, Any]:
+        size = {"cpu": cpus, "memory": memory}
+        variables = [{"name": key, "value": value} for key, value in QUIET.items()]
+        resources = {"requests": size, "limits": size}
+        return {"containers": [{"name": f"ray-{role}", "image": image, "env": variables, "resources": resources}]}
+
+    workers = {
+        "groupName": "workers",
+        "replicas": 0,
+        "minReplicas": 0,
+        "maxReplicas": config.max_nodes,
+        "rayStartParams": {"num-cpus": str(config.cpus_per_node)},
+        "template": {"spec": pod("worker", config.cpus_per_node, config.memory) | config.worker_pod},
+    }
+    return {
+        "apiVersion": "ray.io/v1",
+        "kind": "RayJob",
+        "metadata": {"name": name, **({"namespace": config.namespace} if config.namespace else {})},
+        "spec": {
+            "submissionMode": "InteractiveMode",
+            "activeDeadlineSeconds": lifetime,
+            "shutdownAfterJobFinishes": True,
+            "ttlSecondsAfterFinished": FETCH_SECONDS,
+            "rayClusterSpec": {
+                "rayVersion": version("ray"),
+                "authOptions": {"mode": "token"},
+                "enableInTreeAutoscaling": True,
+                "autoscalerOptions": {"idleTimeoutSeconds": 60 * config.idle_minutes},
+                "headGroupSpec": {
+                    "serviceType": "ClusterIP",
+                    "rayStartParams": {"num-cpus": "0"},
+                    "template": {"spec": pod("head", 2, "8Gi")},
+                },
+                "workerGroupSpecs": [workers],
+            },
+        },
+    }

@@ -1,0 +1,115 @@
+"""The files beside a spec and a model, which the model may open without the spec naming them.
+
+Small ones are copied into the run's `code/`. The others are linked, and a folder is copied whole or not at all, so that
+a model that lists a folder never sees just a part of it.
+"""
+
+import os
+import shutil
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from estimation.execution.pool import Models
+from estimation.problem.model_source import ModelSource
+from estimation.record.directory import RUNS, RunDirectory
+from estimation.record.frozen import own_files
+
+LARGEST_FILE, MOST_BYTES, MOST_FILES = 10 * 2**20, 40 * 2**20, 2000
+NEVER_NAMES = ("__pycache__", "mlflow-artifacts", "mlflow.db", "mlflow.db.lock", "mlruns", "node_modules")
+NEVER_SUFFIXES = (".pem", ".key", ".token")
+NEVER_HOLDING = ("provenance.json", "pyvenv.cfg", "conda-meta")  # runs and Python environments
+
+
+class _Copier:
+    def __init__(self, directory: RunDirectory, root: Path, secrets: Collection[Path], refresh: bool) -> None:
+        self._directory, self._root, self._refresh = directory, root, refresh
+        self._never = {path.resolve() for path in (*secrets, directory.path, RUNS)}
+        self._bytes, self._files = MOST_BYTES, MOST_FILES
+        self.done: set[Path] = set()
+        self.linked: list[Path] = []
+
+    def _entries(self, folder: Path) -> list[Path]:
+        return [
+            entry
+            for entry in sorted(folder.iterdir() if os.access(folder, os.R_OK | os.X_OK) else ())
+            if not (entry.name.startswith(".") or entry.name in NEVER_NAMES or entry.suffix in NEVER_SUFFIXES)
+            and (os.path.isfile(entry) or os.path.isdir(entry))
+            and entry.resolve() not in self._never
+            and not any(os.path.exists(entry / name) for name in NEVER_HOLDING)
+        ]
+
+    def _walk(self, entry: Path) -> Iterator[Path]:
+        yield entry
+        if entry.is_dir() and not entry.is_symlink():
+            for inner in self._entries(entry):
+                yield from self._walk(inner)
+
+    def _contents(self, entry: Path) -> list[Path] | None:
+        """All that copying an entry takes, or None if that is past a limit."""
+        found, size = [], 0
+        for path in self._walk(entry):
+            found.append(path)
+            each = path.stat().st_size if path.is_file() else 0
+            size += each
+            if each > LARGEST_FILE or size > self._bytes or len(found) > self._files or not os.access(path, os.R_OK):
+                return None
+        self._bytes, self._files = self._bytes - size, self._files - len(found)
+        return found
+
+    def _place(self, path: Path) -> Path:
+        return Path(self._directory.code / path.relative_to(self._root))
+
+    def copy(self, folder: Path) -> None:
+        """Files go first, the smallest first, so that one big folder cannot crowd them out."""
+        entries = [entry for entry in self._entries(folder) if entry not in self.done]
+        self.done.update(entries)
+        for entry in sorted(entries, key=lambda entry: (entry.is_dir(), entry.stat().st_size * entry.is_file())):
+            place = self._place(entry)
+            if place.is_dir() and not place.is_symlink():
+                self.copy(entry)
+            elif self._refresh or not os.path.lexists(place):
+                place.unlink(missing_ok=True)
+                self._add(entry)
+
+    def _add(self, entry: Path) -> None:
+        contents = self._contents(entry)
+        for path in contents or [entry]:
+            if contents is None or (path.is_dir() and path.is_symlink()):
+                self._place(path).symlink_to(path.resolve())
+                self.linked.append(path)
+            elif path.is_dir():
+                self._place(path).mkdir()
+            else:
+                shutil.copy2(path, self._place(path))
+
+
+def copy_nearby(
+    directory: RunDirectory, root: Path, sources: Collection[ModelSource], secrets: Collection[Path], refresh: bool
+) -> list[Path]:
+    """Complete `code/`, which mirrors `root`. Returns what is only linked. Earlier copies stay unless `refresh`."""
+    known = {file for source in sources for file in own_files(source)}
+    copier = _Copier(directory, root, secrets, refresh)
+    copier.done |= known
+    beside_code = {file.parent for source in sources for file in own_files(source) if _is_code(source, file)}
+    for folder in [*dict.fromkeys(source.workdir for source in sources), *sorted(beside_code)]:
+        if not any(folder.is_relative_to(link) for link in copier.linked):
+            copier.copy(folder)
+    return [*copier.linked, *(file for file in sorted(known) if (directory.code / file.relative_to(root)).is_symlink())]
+
+
+def _is_code(source: ModelSource, file: Path) -> bool:
+    return file.suffix == ".py" or any(source.files.get(word) == file for word in source.command)
+
+
+def with_copied_files(models: Models, directory: RunDirectory) -> Models:
+    """Models that run from `code/`, with all of it among their files, for workers that have no shared file system."""
+    files = {
+        str(path): path  # a program finds only relative names in its scratch directory, and these must stay out of it
+        for folder, _, names in os.walk(directory.code)
+        for path in (Path(folder, name) for name in names)
+        if not path.is_symlink() and "__pycache__" not in path.parts
+    }
+    return {
+        role: (source.including(files) if source.workdir.is_relative_to(directory.code) else source, limits)
+        for role, (source, limits) in models.items()
+    }

@@ -1,0 +1,46 @@
+"""One worker node of an allocation. It reads the head's address and token from its input, and ends when that closes.
+
+`ray start` would do, but it opens fixed ports, starts processes that we do not need, and leaves its files behind.
+"""
+
+import json
+import signal
+import sys
+from contextlib import ExitStack
+from select import select
+from unittest.mock import patch
+
+from estimation.execution.ray_session import OBJECT_STORE_BYTES, QUIET, import_ray, private_node
+from estimation.execution.threads import usable_cpus
+from estimation.launch.allocation import address_towards
+
+
+def main(name: str, cpus: int) -> None:
+    import_ray()
+    from ray._private.node import Node
+    from ray._private.parameter import RayParams
+
+    if not (line := sys.stdin.readline()):
+        return
+    invitation = json.loads(line)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    with ExitStack() as stack:
+        stack.enter_context(patch.dict("os.environ", QUIET))
+        folder = private_node(stack, invitation["token"], on_loopback=False)
+        settings = RayParams(
+            gcs_address=invitation["address"],
+            node_ip_address=address_towards(invitation["address"].rpartition(":")[0]),
+            node_name=name,
+            num_cpus=min(cpus, usable_cpus()),
+            num_gpus=0,
+            object_store_memory=OBJECT_STORE_BYTES,
+            temp_dir=str(folder),
+        )
+        node = Node(settings, shutdown_at_exit=False)
+        stack.callback(node.kill_all_processes, check_alive=False, wait=True)
+        while not node.dead_processes() and not select([sys.stdin], [], [], 1)[0]:
+            pass
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], int(sys.argv[2]))

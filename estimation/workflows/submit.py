@@ -1,0 +1,192 @@
+"""Checks a problem, freezes it into its run directory, and hands that to a cluster."""
+
+import math
+import shlex
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from estimation.errors import InputError, RunError
+from estimation.launch.config import Config, read_config
+from estimation.launch.kinds import launcher_of, new_launcher
+from estimation.launch.launcher import Launcher, job_file, say
+from estimation.launch.nearby import copy_nearby
+from estimation.launch.ray_jobs import token_file
+from estimation.problem.document import read_document
+from estimation.problem.problem import Problem
+from estimation.problem.search_settings import DEFAULT_WIDTH
+from estimation.problem.sweep_plan import with_flags
+from estimation.record.directory import RUNS, RunDirectory
+from estimation.record.files import read_json, write_json
+from estimation.record.frozen import code_root
+from estimation.record.tracking import database_file, tracking_of, tracking_uri, without_secrets
+from estimation.workflows.driver import explaining_full_disk
+from estimation.workflows.prepare import branch, prepare, runs_from_copy, sources_of
+from estimation.workflows.run import check, open_problem, stored_problem
+
+MOST_NAMED = 5  # files in one warning
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `smm submit`."""
+
+    spec: str
+    cluster: str
+    out: str | None = None
+    sweep: bool = False
+    move: str | None = None
+    leave_one_out: bool = False
+    dotted: Mapping[str, Any] = field(default_factory=dict)
+    tracking: str | None = None
+    reuse: str | None = None
+
+
+@dataclass(frozen=True)
+class _Plan:
+    config: Config
+    problem: Problem
+    kind: str
+    out: RunDirectory | None  # None for a new folder under runs/
+    baseline: RunDirectory | None  # a run that this one begins as a copy of
+    tracking: str | None
+
+
+def _plan(request: Request) -> _Plan:
+    config = read_config(request.cluster)
+    out = None if request.out is None else RunDirectory.at(request.out)
+    is_sweep = request.sweep or request.leave_one_out or request.move is not None
+    earlier, baseline, tracking = RunDirectory.at(request.spec), None, request.tracking
+    if earlier.provenance.is_file():
+        if (read_json(earlier.result) or {}).get("nothing_to_resume"):
+            raise InputError(f"The run in {earlier} never had a usable point. Mend the model and submit its spec.")
+        problem, provenance = stored_problem(earlier, request.dotted)
+        if is_sweep and provenance["kind"] != "sweep" and out != earlier:
+            baseline = earlier
+        elif out not in (None, earlier):
+            raise InputError(f"{earlier} is a run, which continues in its own folder. Drop --out, or give a spec.")
+        else:
+            out = earlier
+        is_sweep, tracking = is_sweep or provenance["kind"] == "sweep", tracking or tracking_of(earlier)
+    else:
+        problem = open_problem(request.spec, dotted=request.dotted)
+    problem = with_flags(problem, request.move, request.leave_one_out)
+    check(problem, is_sweep)
+    return _Plan(config, problem, "sweep" if is_sweep else "run", out, baseline, tracking_uri(tracking))
+
+
+def preview(request: Request) -> str:
+    """What would be sent. The spec is checked, and nothing is written or contacted."""
+    plan = _plan(request)
+    launcher = new_launcher(plan.config, plan.out or RunDirectory.at(RUNS / "NAME-DATE"), plan.problem.name)
+    if hasattr(plan.config, "cpus_per_node"):
+        launcher.workers(_cpus_each(plan.problem))
+    return launcher.preview()
+
+
+def submit(request: Request) -> Launcher[Any]:
+    plan = _plan(request)
+    reuse = None if request.reuse is None else RunDirectory.existing(request.reuse)
+    launcher = new_launcher(plan.config, plan.out or RunDirectory.at(RUNS), plan.problem.name)
+    launcher.check()
+    begun = plan.out if plan.out is not None and plan.out.provenance.is_file() else None
+    problem = sized(plan.problem, launcher.workers(_cpus_each(plan.problem)), begun)
+    check(problem, plan.kind == "sweep")
+    is_new = plan.out is None or not plan.out.path.exists()
+    launcher.directory = directory = plan.out or RunDirectory.new(problem.name)
+    _settle_earlier_job(directory)
+    try:
+        with explaining_full_disk(directory), directory.locked():
+            linked = _freeze(replace(plan, problem=problem), directory, reuse)
+        _mention(linked, launcher.shares_files)
+        with closing(launcher), _without_result(directory):
+            launcher.submit(plan.tracking)
+    except InputError:
+        if is_new and directory.provenance.exists() and not launcher.job.get("up") and not directory.is_live():
+            shutil.rmtree(directory.path, ignore_errors=True)
+        raise
+    return launcher
+
+
+def _cpus_each(problem: Problem) -> int:
+    return max(stage.evaluation.cpus for stage in problem.stages)
+
+
+def sized(problem: Problem, workers: int | None, begun: RunDirectory | None) -> Problem:
+    """Widen each search that has no width until it can feed the workers. A run that has begun keeps its width."""
+    earlier = problem.earlier
+    if isinstance(earlier, Problem):
+        problem = replace(problem, earlier=sized(earlier, workers, begun and begun.earlier))
+    if problem.search.width is not None or not problem.parameters.free:
+        return problem
+    width = max(DEFAULT_WIDTH, math.ceil((workers or 0) / problem.evaluation.replications))
+    if begun is not None and begun.spec.is_file():
+        width = read_document(begun.spec).data["search"]["width"]
+    elif width != DEFAULT_WIDTH:
+        say(f"search.width of {problem.name} is set to {width} for {workers} workers. Set the same to repeat this run.")
+    return replace(problem, search=problem.search.model_copy(update={"width": width}))
+
+
+def _settle_earlier_job(directory: RunDirectory) -> None:
+    """Refuse a run whose job is still there, and bring home what one that has ended did."""
+    if (earlier := launcher_of(directory)) is None:
+        return
+    cure = f"Wait for it, or stop it with `smm cancel {shlex.quote(str(directory))}`."
+    with closing(earlier):
+        if earlier.job.get("up"):
+            raise InputError(f"The cluster of the run in {directory} is still up. {cure}")
+        try:
+            if not (state := earlier.state()).is_over:
+                raise InputError(f"The run in {directory} has been submitted already ({state.words}). {cure}")
+            earlier.fetch()
+        except RunError as error:
+            say(f"Warning: the run's earlier job cannot be asked, so it goes on from what is here. {error}")
+
+
+def _freeze(plan: _Plan, directory: RunDirectory, reuse: RunDirectory | None) -> list[Path]:
+    """Returns the files that are linked and not copied."""
+    if plan.baseline is not None and not directory.provenance.exists():
+        branch(plan.baseline, directory, plan.problem)
+    provenance, journal, _ = prepare(directory, plan.problem, plan.kind, reuse)
+    journal.close()
+    sources, linked = list(sources_of(plan.problem).values()), []
+    if not runs_from_copy(directory, sources):
+        secrets = [token_file(getattr(plan.config, "token_file", None)), token_file(None)]
+        linked = copy_nearby(directory, code_root(sources), sources, secrets, refresh=not journal.evaluations)
+    if database := database_file(plan.tracking or ""):  # a store whose folder is missing counts as gone
+        database.parent.mkdir(parents=True, exist_ok=True)
+    provenance |= {"frozen": True, "tracking": without_secrets(plan.tracking or "off")}
+    write_json(directory.provenance, provenance)
+    try:
+        stored_problem(directory)
+    except InputError as error:
+        raise InputError(
+            f"The model works where it is, but its frozen copy does not. List what it lacks under `data:`.\n{error}"
+        ) from None
+    return linked
+
+
+def _mention(linked: list[Path], shares_files: bool) -> None:
+    if linked:
+        names = ", ".join(map(str, linked[:MOST_NAMED])) + (" and more" if len(linked) > MOST_NAMED else "")
+        what = "The job reads them where they are, so leave them unchanged"
+        say(f"Warning: too large to freeze: {names}. {what if shares_files else 'They are not sent to the cluster'}.")
+
+
+@contextmanager
+def _without_result(directory: RunDirectory) -> Iterator[None]:
+    """An earlier result would pass for this job's. The job replays it, and it is put back if no job was made."""
+    aside = job_file(directory, "result")
+    if directory.result.exists():
+        directory.result.replace(aside)
+    try:
+        yield
+    except BaseException:
+        if aside.exists() and not directory.result.exists():
+            aside.replace(directory.result)
+        raise
+    finally:
+        aside.unlink(missing_ok=True)
