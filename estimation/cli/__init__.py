@@ -5,7 +5,24 @@ import sys
 
 import typer
 
-from estimation.cli import evaluate, examples, replicate, report, resume, run, sweep, sync, ui
+from estimation.cli import (
+    cancel,
+    check,
+    evaluate,
+    examples,
+    fetch,
+    init,
+    logs,
+    replicate,
+    report,
+    resume,
+    run,
+    status,
+    submit,
+    sweep,
+    sync,
+    ui,
+)
 from estimation.errors import InputError, RunError
 
 app = typer.Typer(
@@ -17,11 +34,18 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 for command in (
+    init.init,
+    check.check,
     run.run,
     resume.resume,
     sweep.sweep,
     evaluate.evaluate,
     report.report,
+    submit.submit,
+    status.status,
+    logs.logs,
+    cancel.cancel,
+    fetch.fetch,
     replicate.replicate,
     examples.examples,
     ui.ui,

@@ -38,6 +38,7 @@ class Mirror:
         with _setting_up(database_file(uri)):
             self._client = MlflowClient(uri)
             self._experiment = self._find_experiment(database_file(uri))
+            self._client.set_experiment_tag(self._experiment, *content.view_tag(directory))
             self._run = self._find_run()
         logged = self._client.get_metric_history(self._run, content.BEST_LOSS)
         self._last_step = max((metric.step for metric in logged), default=-1)
@@ -79,6 +80,7 @@ class Mirror:
         self._log(run.info.run_id, params=settings, tags=content.tags(self._directory, self._provenance))
         if self._directory.is_live():
             self._client.update_run(run.info.run_id, "RUNNING")
+            self._log(run.info.run_id, tags=content.live_tags(self._directory))
         return str(run.info.run_id)
 
     def _log(
@@ -117,7 +119,13 @@ class Mirror:
             for path in content.artifacts(self._directory):
                 folder = path.parent.relative_to(self._directory.path).as_posix()
                 self._client.log_artifact(self._run, str(path), None if folder == "." else folder)
-        self._client.set_terminated(self._run, STATES.get((result or {}).get("status", ""), "KILLED"))
+        else:
+            self._log(self._run, tags=content.result_tags({"status": "interrupted", "loss": None}))
+        self._client.set_terminated(self._run, STATES.get((result or {}).get("status", ""), "KILLED"), self._ended())
+
+    def _ended(self) -> int:
+        """When the run was last at work, in milliseconds. It may be copied long after."""
+        return int(1000 * self._directory.read_progress().get("updated", time.time()))
 
     def _log_result(self, run: Any, result: Mapping[str, Any], params: Mapping[str, str] = {}) -> None:
         when, step = int(time.time() * 1000), max(result.get("evaluations") or 0, 0)
@@ -131,13 +139,14 @@ class Mirror:
     def _log_cells(self, cells: Mapping[str, Mapping[str, Any]]) -> None:
         children = self._search("mlflow.parentRunId", self._run) if cells else ()
         existing = {run.data.tags.get(content.CELL_TAG): run for run in children}
-        for name, cell in cells.items():
+        ended = self._ended()
+        for i, (name, cell) in enumerate(cells.items()):  # the table lists the latest first, so they start in reverse
             tag = content.shortened(name)
             tags = {"mlflow.parentRunId": self._run, content.CELL_TAG: tag}
-            run = existing.get(tag) or self._client.create_run(self._experiment, tags=tags, run_name=tag)
+            run = existing.get(tag) or self._client.create_run(self._experiment, ended - i, tags, tag)
             if run.info.status == "RUNNING" or run.data.metrics.get("loss") != cell["loss"]:
                 self._log_result(run, cell, content.cell_settings(cell))
-                self._client.set_terminated(run.info.run_id, STATES[cell["status"]])
+                self._client.set_terminated(run.info.run_id, STATES[cell["status"]], ended)
 
 
 @contextmanager

@@ -2,16 +2,21 @@
 
 import hashlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import orjson
 from ruamel.yaml import YAML
 
 from estimation.record.directory import RunDirectory
 
 ID_TAG, CELL_TAG, BEST_LOSS = "smm.id", "smm.cell", "best_loss"
+DESCRIPTION = "mlflow.note.content"
 EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}  # else the UI opens on its views for LLMs
+VIEW = "smm"  # the name of our saved view of an experiment's runs
+VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
+MOST_COLUMNS = 12  # parameters in that view; the Columns menu has the rest
 LONGEST_KEY, LONGEST_TEXT = 240, 5000
 MOST_MOMENTS = 200  # logged as metrics; the tables have them all
 
@@ -35,10 +40,13 @@ def run_name(directory: RunDirectory, provenance: Mapping[str, Any]) -> str:
     return shortened(directory.path.name + (" (sweep)" if provenance["kind"] == "sweep" else ""))
 
 
+def _spec(directory: RunDirectory) -> dict[str, Any]:
+    return dict(YAML(typ="safe").load(directory.spec)) if directory.spec.is_file() else {}
+
+
 def dotted_spec(directory: RunDirectory) -> dict[str, str]:
     """The settings of the frozen spec, by dotted keys."""
-    spec = YAML(typ="safe").load(directory.spec) if directory.spec.is_file() else {}
-    wanted = {name: value for name, value in spec.items() if name not in ("labels", "workdir", "sweep")}
+    wanted = {name: value for name, value in _spec(directory).items() if name not in ("labels", "workdir", "sweep")}
     return {name: str(value) for name, value in _leaves(wanted, "")}
 
 
@@ -59,8 +67,11 @@ def cell_settings(cell: Mapping[str, Any]) -> dict[str, str]:
 
 
 def tags(directory: RunDirectory, provenance: Mapping[str, Any]) -> dict[str, str]:
+    spec = _spec(directory)
     return {
+        "mlflow.source.name": shortened(str(spec.get("model", "")).removeprefix("code/")),
         "smm.kind": provenance["kind"],
+        "smm.method": str(spec.get("search", {}).get("method", "")),
         "smm.directory": str(directory.path),
         "smm.code_hash": provenance["code_hash"][:12],
         "smm.host": provenance["host"],
@@ -68,15 +79,46 @@ def tags(directory: RunDirectory, provenance: Mapping[str, Any]) -> dict[str, st
     }
 
 
+def view_tag(directory: RunDirectory) -> tuple[str, str]:
+    """The experiment's tag for a saved view whose columns are the loss, the estimates and their errors."""
+    entries = _spec(directory).get("parameters", {})
+    free = [name for name, entry in entries.items() if isinstance(entry, Mapping) and "bounds" in entry]
+    metrics = ["loss", *(key(f"{group}.{name}") for name in free[:MOST_COLUMNS] for group in ("estimate", "se"))]
+    columns = ["tags.`smm.status`", *(f"metrics.`{name}`" for name in metrics)]
+    state = {"selectedColumns": columns, "columnOrder": columns, "columnWidths": {"attributes.`Run Name`": 300}}
+    return VIEW_TAG, orjson.dumps(state).decode()
+
+
+def live_tags(directory: RunDirectory) -> dict[str, str]:
+    texts = [f"Running in {directory.path}. The metric {BEST_LOSS} follows it.", *_spec(directory).get("labels", ())]
+    return {"smm.status": "running", DESCRIPTION: _description(texts)}
+
+
 def result_tags(result: Mapping[str, Any]) -> dict[str, str]:
-    """The description is Markdown, so the user's text in it is escaped."""
-    texts = [result.get("reason", ""), *result.get("labels", ()), *result.get("warnings", ())]
-    paragraphs = [re.sub(r"([\\`*_\[\]<>#|~&!])", r"\\\1", " ".join(text.split())) for text in texts if text]
-    return {"smm.status": result["status"], "mlflow.note.content": "\n\n".join(paragraphs)[:LONGEST_TEXT]}
+    """Of a run, or of a sweep's cell."""
+    headline = result["status"].replace("budget", "out of budget").capitalize()
+    headline += "" if result["loss"] is None else f" at a loss of {result['loss']:.5g}"
+    headline += ", in another basin than the baseline's" * bool(result.get("jumped"))
+    warnings, reason = result.get("warnings", ()), result.get("reason", "")
+    texts = [f"{headline}. {'' if reason in warnings else reason}", *result.get("labels", ())]
+    texts += [f"Warning: {warning}" for warning in warnings]
+    more = {f"smm.{name}": str(result[name]) for name in ("weighting", "jumped") if name in result}
+    return {"smm.status": result["status"], DESCRIPTION: _description(texts), **more}
+
+
+def _description(texts: Sequence[str]) -> str:
+    """It is read as Markdown and HTML, so the punctuation that means something there is written as entities."""
+    paragraphs = (
+        re.sub(r"[\\`*_\[\]<>#|~&!$@]|^[+=-]", lambda m: f"&#{ord(m[0])};", " ".join(t.split())) for t in texts
+    )
+    return "\n\n".join(paragraphs)[:LONGEST_TEXT]
 
 
 def step_metrics(entry: Mapping[str, Any]) -> dict[str, float]:
-    return {BEST_LOSS: entry["loss"], **{key(f"best.{name}"): value for name, value in entry["parameters"].items()}}
+    return {
+        BEST_LOSS: entry["loss"],
+        **{key(f"best_point.{name}"): value for name, value in entry["parameters"].items()},
+    }
 
 
 def result_metrics(result: Mapping[str, Any]) -> dict[str, float]:

@@ -1,22 +1,30 @@
 """Serves MLflow's web pages for a store, on loopback."""
 
+import logging
 import os
 import signal
 import socket
 import sqlite3
-import subprocess
-import sys
-import tempfile
-import time
 from contextlib import closing, suppress
-from http.client import HTTPConnection
 from pathlib import Path
+from typing import Any
 
-from estimation.errors import InputError, RunError
+from estimation.errors import InputError
+from estimation.record.mirror_content import VIEW, VIEW_TAG
 from estimation.record.tracking import QUIET, database_file, tracking_uri, without_secrets
 
 HOST, FIRST_PORT = "127.0.0.1", 5000
-START_SECONDS = 120
+
+# MLflow keeps its layout in the browser, and at first opens on its views for LLMs, with a chat panel beside them.
+# This page chooses the layout for tables of runs, unless the user has chosen, and goes on to the runs.
+START_PAGE = """<!doctype html><title>smm</title><script>
+try {
+  localStorage["mlflow.workflowType_v1"] ??= '"machine_learning"';
+  localStorage["mlflow.assistant.fab.autoOpenedOnFirstLoad_v1"] ??= "true";
+} finally {
+  location.replace("/%s");
+}
+</script>"""
 
 
 def serve(tracking: str | None, port: int | None) -> None:
@@ -29,62 +37,52 @@ def serve(tracking: str | None, port: int | None) -> None:
         return
     database = database_file(uri)
     if database is not None and not database.is_file():
-        raise InputError(f"There are no recorded runs in {database}. Use `smm ui` where you used `smm run`.")
-    port = _free_port(port)
-    # `mlflow server` would start this same application, after seconds spent on job runners and on looking for Docker.
-    environment = os.environ | QUIET | {"_MLFLOW_SERVER_FILE_STORE": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-    environment["_MLFLOW_SERVER_ARTIFACT_ROOT"] = str(
-        (database.parent if database else Path.cwd()) / "mlflow-artifacts"
-    )
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "uvicorn",
-        "mlflow.server.fastapi_app:app",
-        "--host",
-        HOST,
-        "--port",
-        str(port),
-    ]
+        raise InputError(
+            f"There are no recorded runs in {database}. Use `smm ui` where you used `smm run`, or copy a run there "
+            "with `smm sync DIR`."
+        )
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with tempfile.TemporaryFile() as log, subprocess.Popen(command, env=environment, stdout=log, stderr=log) as server:
-        try:
-            if _comes_up(server, port):
-                print(f"MLflow is at http://{HOST}:{port}/{_landing(database)}  (Ctrl-C stops it)", flush=True)
-                server.wait()
-        except KeyboardInterrupt:
-            return
-        finally:
-            server.kill()
-        log.seek(0)
-        raise RunError(f"MLflow's server stopped. It said:\n{log.read().decode(errors='replace')[-1500:]}")
+    with _listening(port) as listener, suppress(KeyboardInterrupt):
+        import uvicorn
+
+        config = uvicorn.Config(_application(uri), log_level="error", timeout_graceful_shutdown=1)
+        print(f"MLflow is at http://{HOST}:{listener.getsockname()[1]}/smm  (Ctrl-C stops it)", flush=True)
+        uvicorn.Server(config).run([listener])
 
 
-def _free_port(wanted: int | None) -> int:
+def _listening(wanted: int | None) -> socket.socket:
     for port in [wanted] if wanted else range(FIRST_PORT, FIRST_PORT + 100):
-        with socket.socket() as probe, suppress(OSError):
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            probe.bind((HOST, port))
-            return port
+        with suppress(OSError):
+            return socket.create_server((HOST, port))
     raise InputError(f"Port {wanted or FIRST_PORT} is in use or not allowed. Choose another with --port.")
 
 
-def _comes_up(server: subprocess.Popen[bytes], port: int) -> bool:
-    deadline = time.monotonic() + START_SECONDS
-    while server.poll() is None and time.monotonic() < deadline:
-        with suppress(OSError), closing(HTTPConnection(HOST, port, timeout=START_SECONDS)) as connection:
-            connection.request("GET", "/health")
-            return connection.getresponse().status == 200
-        time.sleep(0.1)
-    return False
+def _application(uri: str) -> Any:
+    """What `mlflow server` runs, without the seconds that it spends on job runners and on looking for Docker."""
+    database = database_file(uri)
+    os.environ.update(
+        QUIET,
+        _MLFLOW_SERVER_FILE_STORE=uri,
+        _MLFLOW_SERVER_ARTIFACT_ROOT=str((database.parent if database else Path.cwd()) / "mlflow-artifacts"),
+        MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false",
+        MLFLOW_ENABLE_AI_GATEWAY="false",
+    )
+    logging.disable(logging.WARNING)
+    from mlflow.server.fastapi_app import app
+    from starlette.responses import HTMLResponse
+    from starlette.routing import Route
+
+    app.router.routes.insert(0, Route("/smm", lambda _: HTMLResponse(START_PAGE % _landing(database))))
+    return app
 
 
 def _landing(database: Path | None) -> str:
-    """The table of runs of the experiment that was used last."""
+    """The table of runs of the experiment that was used last, with the estimates as its columns."""
     if database is not None:
         with suppress(sqlite3.Error), closing(sqlite3.connect(f"{database.as_uri()}?mode=ro", uri=True)) as connection:
             query = "SELECT experiment_id FROM runs WHERE lifecycle_stage = 'active' ORDER BY start_time DESC LIMIT 1"
             for (experiment,) in connection.execute(query):
-                return f"#/experiments/{experiment}/runs"
-    return ""
+                tag = "SELECT 1 FROM experiment_tags WHERE experiment_id = ? AND key = ?"
+                has_view = connection.execute(tag, (experiment, VIEW_TAG)).fetchone()
+                return f"#/experiments/{int(experiment)}/runs" + f"?viewStateShareKey={VIEW}" * bool(has_view)
+    return "#/experiments"

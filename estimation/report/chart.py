@@ -11,17 +11,10 @@ import numpy as np
 from estimation.problem.arrays import Array
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Marks differ in shape too, for print.
-BLUE, ORANGE, GREEN, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9"
-INK, GREY, PALE = "#222222", "#A6ADB4", "#E3E7EB"
+BLUE, ORANGE, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
+INK, GREY, PALE = "#222222", "#98A0A8", "#E3E7EB"
 
 Shape = Literal["dot", "speck", "ring", "diamond", "cross", "square", "line", "dashes", "bar", "rule", "band"]
-SERIES: tuple[tuple[Shape, str], ...] = (
-    ("dot", BLUE),
-    ("diamond", ORANGE),
-    ("square", GREEN),
-    ("ring", PURPLE),
-    ("cross", INK),
-)
 MARGIN = 0.05  # of an axis, at each end
 
 
@@ -126,6 +119,7 @@ class Chart(NamedTuple):
     name: str  # of its files
     caption: str
     panels: Sequence[Panel]
+    omitted: str = ""  # says so if the chart shows only a part
 
 
 class HeatMap(NamedTuple):

@@ -1,7 +1,7 @@
 """Several runs side by side."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +9,7 @@ import numpy as np
 from estimation.report import exhibits
 from estimation.report.chart import BLUE, Chart, Panel, marks
 from estimation.report.digits import error, rounded, writer
-from estimation.report.exhibits import Exhibit, Record, moment_label, parameter_label
-from estimation.report.search_charts import first_of
+from estimation.report.exhibits import Exhibit, Record, first_of, moment_label, parameter_label
 from estimation.report.sections import MOST_PANELS, STATUS, Page, present
 from estimation.report.tables import Table
 
@@ -35,9 +34,14 @@ def _labels(runs: Runs, block: str) -> dict[str, str]:
 
 
 def caveats(runs: Runs) -> list[str]:
+    return _gathered(runs, exhibits.caveats)
+
+
+def _gathered(runs: Runs, texts_of: Callable[[Record], list[str]]) -> list[str]:
+    """Each text once, with the runs that it is about unless that is all of them."""
     said: dict[str, list[str]] = {}
     for name, result in runs.items():
-        for text in exhibits.caveats(result):
+        for text in texts_of(result):
             said.setdefault(text, []).append(name)
     return [text if len(names) == len(runs) else f"{', '.join(names)}: {text}" for text, names in said.items()]
 
@@ -85,8 +89,8 @@ def chart(runs: Runs, most: int) -> Chart | None:
             marks("dot", BLUE, "estimate", [result["estimates"].get(name) for result in runs.values()], rows),
         ]
         panels.append(Panel(shown, title=label, rows=list(runs)))
-    caption = "Each parameter in each run." + first_of(len(panels), len(labels), "parameters")
-    return Chart("comparison", caption, panels) if panels else None
+    omitted = first_of(most, len(labels), "parameters")
+    return Chart("comparison", "Each parameter in each run.", panels, omitted) if panels else None
 
 
 def _fit(runs: Runs) -> Exhibit:
@@ -127,13 +131,13 @@ def _overview(runs: Runs, settings: Sequence[Mapping[str, str]]) -> Exhibit:
         if len(set(values := [each.get(key, "")[:200] for each in settings])) > 1 and key != "weighting":
             rows.append([key, *values])
     note = "Of the specs and the code, only what differs is listed."
-    return Exhibit(["", *runs], rows[:100], range(len(runs) + 1), note + first_of(100, len(rows), "rows"))
+    return Exhibit(["", *runs], rows[:100], range(len(runs) + 1), f"{note} {first_of(100, len(rows), 'rows')}")
 
 
 def page(runs: Runs, settings: Sequence[Mapping[str, str]]) -> Page:
     """`settings` are each run's spec, by dotted keys."""
-    warnings = [f"{name}: {text}" for name, result in runs.items() for text in result["warnings"]]
-    labels = list(dict.fromkeys(label for result in runs.values() for label in result["labels"]))
+    warnings = _gathered(runs, lambda result: result["warnings"])
+    labels = _gathered(runs, lambda result: result["labels"])
     sections = present(
         {
             "The runs": [_overview(runs, settings)],

@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 Writer = Callable[[float | None], str]
 
-MOST_DIGITS = 8
+MOST_DIGITS = 10
+ROUNDING = 1e-10  # a relative size below which a number is taken for rounding error
 
 
 def _magnitude(value: float) -> int:
@@ -15,13 +16,13 @@ def _magnitude(value: float) -> int:
 def writer(size: float | None, se: float | None = None, digits: int = 4) -> Writer:
     """Writes numbers of about this size, all to the same decimal place. What is not known is left empty.
 
-    That place is the second digit of the standard error, or the third of `size` if that is finer. Without an error,
-    `size` gets `digits` digits.
+    That place is the second digit of the standard error. Without an error, `size` gets `digits` digits.
     """
     size = size or se or 1.0
     top = _magnitude(max(abs(size), se or 0.0))
-    last = min(_magnitude(se) - 1, max(_magnitude(size), top - 1) - 2) if se else top - digits + 1
-    last = max(last, top - MOST_DIGITS + 1)
+    last = top - digits + 1
+    if se and se > ROUNDING * abs(size):
+        last = max(_magnitude(se) - 1, top - MOST_DIGITS + 1)
 
     def write(value: float | None) -> str:
         if value is None or not math.isfinite(value):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from estimation.report.chart import Panel
-from estimation.report.digits import error, interval, percent, rounded, writer
+from estimation.report.digits import ROUNDING, error, interval, percent, rounded, writer
 
 Record = Mapping[str, Any]
 
@@ -31,6 +31,14 @@ class Exhibit:
             rows=[[row[i] for i in kept] for row in self.rows],
             text_columns=[new for new, i in enumerate(kept) if i in self.text_columns],
         )
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def first_of(shown: int, count: int, what: str) -> str:
+    return f"The first {shown:,} of {count:,} {what}." if shown < count else ""
 
 
 def parameter_label(result: Record, name: str) -> str:
@@ -82,10 +90,10 @@ def _criterion(result: Record) -> str:
     if result["loss"] is None or not result["targets"]:
         return ""
     weighting = result["weighting"].replace("_", "-")
-    text = f"Loss {rounded(result['loss'])} on {len(targeted(result)):,} moments, with {weighting} weighting."
+    text = f"Loss {rounded(result['loss'])} on {counted(len(targeted(result)), 'moment')}, with {weighting} weighting."
     if (test := result["j_test"]) and (p := test["p_value"]) is not None:
         chance = "< 0.001" if p < 0.001 else f"= {p:.3f}"
-        text += f" J = {rounded(test['statistic'])} on {test['dof']:,} degrees of freedom, p {chance}."
+        text += f" J = {rounded(test['statistic'])} on {counted(test['dof'], 'degree')} of freedom, p {chance}."
     return text
 
 
@@ -112,7 +120,12 @@ def fit(result: Record) -> Exhibit:
 def sensitivity(result: Record, moments: Sequence[str]) -> Exhibit:
     """Andrews, Gentzkow and Shapiro's (2017) matrix, transposed, for the given moments."""
     slopes = {name: row for name, row in (result["sensitivity"] or {}).items() if row}
-    rows = [[moment_label(result, m), *(rounded(row[m], 3) for row in slopes.values())] for m in moments if slopes]
+    columns = []
+    for row in slopes.values():
+        effects = {m: abs(row[m] * (result["targets"][m] or 1)) for m in moments if row[m] is not None}
+        noise = ROUNDING * max(effects.values(), default=0)
+        columns.append([rounded(0 if m in effects and effects[m] < noise else row[m], 3) for m in moments])
+    rows = [[moment_label(result, m), *(column[i] for column in columns)] for i, m in enumerate(moments) if slopes]
     note = "The change in each estimate for a unit rise in each target, to first order."
     if len(moments) < (count := len(targeted(result))):
         note += f" The {len(moments)} of {count:,} moments that matter most; sensitivity.csv has all."
@@ -163,7 +176,7 @@ def robustness(result: Record, most_cells: int | None = None) -> Exhibit:
         ]
         for name, cell in cells[:most_cells]
     ]
-    note = "Each row is estimated again under one change of assumptions."
+    note = "Each row is estimated again, with the change that it names."
     if len(rows) < len(cells):
         note += f" The first {len(rows):,} of {len(cells):,} cells; robustness.csv has all."
     header = ["Cell", *(parameter_label(result, name) for name in writers), "Loss", ""]

@@ -10,12 +10,14 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure as PlainFigure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from estimation.record.files import replacing
 from estimation.report.chart import Chart, HeatMap, Marks, Panel, legend
 from estimation.report.text import printable
 
 WIDTH, DPI = 6.5, 200  # inches; dots an inch
+ROOM = {1: 60, 2: 30, 3: 24}  # characters in a line of a panel's title, by the number of panels abreast
 STYLE = {
     "font.size": 8,
     "text.parse_math": False,  # a $ in a name is a dollar
@@ -55,12 +57,11 @@ def save(chart: Chart | HeatMap, folder: Path) -> list[str]:
     with rc_context(STYLE), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         figure = draw(chart)
-        figure.get_layout_engine().execute(figure)
-        figure.set_layout_engine("none")  # once serves both formats
+        ConstrainedLayoutEngine().execute(figure)  # once serves both formats
         figure.set_layout_engine(None)
-        for suffix, extra in (("png", {"dpi": DPI, "pil_kwargs": {"compress_level": 3}}), ("pdf", {})):
+        for suffix in ("png", "pdf"):
             with replacing(folder / f"{chart.name}.{suffix}", durable=False) as temporary:
-                figure.savefig(temporary, **extra)
+                figure.savefig(temporary, dpi=DPI)
     if any("missing from font" in str(warning.message) for warning in caught):
         return ["The figures' font lacks some characters of the names, which show as boxes. report.html has them all."]
     return []
@@ -73,12 +74,15 @@ def _wrapped(text: str, width: int, lines: int = 4) -> str:
 def _panels(chart: Chart) -> Figure:
     panels = chart.panels
     columns = min(len(panels), 2 if panels[0].rows or len(panels) == 4 else 3)
-    labels = [[_wrapped(row, 48 if columns == 1 else 26) for row in panel.rows] for panel in panels]
+    labels = [[_wrapped(row, 48 if columns == 1 else 24) for row in panel.rows] for panel in panels]
     lines = max((label.count("\n") + 1 for rows in labels for label in rows), default=0)
-    height = 0.65 + (0.05 + 0.125 * lines) * max(map(len, labels)) if lines else (3.2, 2.3, 1.8)[columns - 1]
+    height = 0.55 + (0.05 + 0.125 * lines) * max(map(len, labels)) if lines else (3.1, 2.2, 1.7)[columns - 1]
+    height += 0.13 * max(len(_wrapped(p.title or p.x_label, ROOM[columns]).splitlines()) for p in panels)
     rows = math.ceil(len(panels) / columns)
-    figure = Figure(figsize=(WIDTH, height * rows + 0.35), layout="constrained")
-    handles = {}
+    figure = Figure(figsize=(WIDTH, height * rows + 0.45), layout="constrained")
+    if chart.omitted:
+        figure.suptitle(chart.omitted, fontsize=8)
+    handles: dict[str, Any] = {}
     for i, panel in enumerate(panels):
         axes = figure.add_subplot(rows, columns, i + 1)
         handles |= {each.label: _plot(axes, each) for each in panel.marks if len(each.x)}
@@ -97,7 +101,8 @@ def _plot(axes: Axes, each: Marks) -> Any:
         return [axes.axvline(x, color=each.colour, linewidth=0.8) for x in each.x][-1]
     if each.shape == "bar":
         return axes.hlines(each.y, each.x, each.x_end, color=each.colour, linewidth=1.6)
-    return axes.plot(each.x, each.y, color=each.colour, **{"linestyle": "none"} | LOOKS[each.shape])[0]
+    look: dict[str, Any] = {"linestyle": "none", "color": each.colour, **LOOKS[each.shape]}
+    return axes.plot(each.x, each.y, **look)[0]
 
 
 def _frame(axes: Axes, panel: Panel, rows: list[str], columns: int) -> None:
@@ -115,11 +120,10 @@ def _frame(axes: Axes, panel: Panel, rows: list[str], columns: int) -> None:
     else:
         axes.set_yticks(list(panel.y_scale.ticks), list(panel.y_scale.ticks.values()))
         axes.set_ylim(panel.y_scale.low, panel.y_scale.high)
-    room = (60, 24, 24)[columns - 1]
-    axes.set_xlabel(_wrapped(panel.x_label, room))
+    axes.set_xlabel(_wrapped(panel.x_label, ROOM[columns]))
     axes.set_ylabel(_wrapped(panel.y_label, 24))
     # A given height spares matplotlib from measuring everything to place the title.
-    axes.set_title(_wrapped(panel.title, room), y=1, fontsize=8, fontweight="bold")
+    axes.set_title(_wrapped(panel.title, ROOM[columns]), y=1, fontsize=8, fontweight="bold")
 
 
 def _heat_map(chart: HeatMap) -> Figure:

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 from estimation.report.exhibits import Exhibit
 from estimation.report.text import printable
 
-# What fits a page of the standard article class. A larger table is cut into pieces, between which pages can break.
-PAGE_LINES, LINE_CHARACTERS = 40, 70
-WRAP_AT, GUTTER, NARROWEST_LABEL = 30, 2, 16  # characters
+# What fits a page with one-inch margins, at 11 points. A larger table is cut into pieces.
+PAGE_LINES, LINE_CHARACTERS = 40, 84
+WRAP_AT, GUTTER, NARROWEST_LABEL = 30, 2, 20  # characters
 
 _GREEK = (
     "α alpha β beta γ gamma δ delta ε varepsilon ϵ epsilon ζ zeta η eta θ theta ϑ vartheta ι iota κ kappa λ lambda "
@@ -47,9 +47,10 @@ def escaped(text: str) -> str:
 def _spelling(character: str) -> str:
     if character in SPELLINGS or character.isascii():
         return SPELLINGS.get(character, character)
-    letter, *accents = unicodedata.normalize("NFD", character)
-    if letter.isascii() and letter.isalpha() and len(accents) == 1 and accents[0] in _ACCENTS:
-        return "\\" + _ACCENTS[accents[0]] + ("{\\i}" if letter == "i" else f"{{{letter}}}")
+    parts = unicodedata.normalize("NFD", character)
+    letter, accent = parts[0], parts[1:]
+    if letter.isascii() and letter.isalpha() and accent in _ACCENTS:
+        return "\\" + _ACCENTS[accent] + ("{\\i}" if letter == "i" else f"{{{letter}}}")
     # pdfLaTeX stops at a character that it has no font for, so there it gets the code point.
     return f"{{\\ifdefined\\Umathchar {character}\\else[U+{ord(character):04X}]\\fi}}"
 
@@ -66,7 +67,7 @@ def latex(exhibit: Exhibit, caveats: Sequence[str] = (), warnings: Sequence[str]
     pieces = [piece for part in _column_groups(exhibit) for piece in _tabulars(part)]
     lines.append("\n\\par\\medskip\n".join(pieces))
     if note := " ".join(filter(None, [exhibit.note, *caveats])):
-        lines.append(r"\providecommand{\smmnote}[1]{\par\smallskip{\footnotesize #1\par}}%")
+        lines.append(r"\providecommand{\smmnote}[1]{\par\smallskip\noindent{\footnotesize #1\par}}%")
         lines.append(f"\\smmnote{{{escaped(note)}}}%")
     return "\n".join(lines) + "\n"
 
@@ -75,11 +76,11 @@ def _widths(exhibit: Exhibit) -> list[int]:
     """Of each column, in characters, once long text is wrapped."""
     widths = []
     for i, heading in enumerate(exhibit.header):
-        width = max(len(row[i]) for row in exhibit.rows)
+        cells = [row[i] for row in exhibit.rows]
         if i in exhibit.text_columns:
-            widths.append(min(max(width, len(heading)), WRAP_AT))
-        else:
-            widths.append(max(width, *map(len, _heading_lines(heading))))
+            widths.append(min(max(map(len, (heading, *cells))), WRAP_AT))
+        else:  # a power of ten is written out
+            widths.append(max(*(len(cell) + 3 * ("e" in cell) for cell in cells), *map(len, _heading_lines(heading))))
     return widths
 
 
@@ -125,7 +126,7 @@ def _tabulars(exhibit: Exhibit) -> Iterator[str]:
         return stack if len(lines) > 1 else escaped(cell)
 
     kinds = (f"p{{{wrapped[i] / 2:g}em}}" if i in wrapped else "l" if i in texts else "r" for i in range(len(widths)))
-    top = [f"\\begin{{tabular}}{{@{{}}{''.join(kinds)}@{{}}}}", r"\toprule"]
+    top = [f"\\noindent\\begin{{tabular}}{{@{{}}{''.join(kinds)}@{{}}}}", r"\toprule"]
     top += [" & ".join(heading(i, cell) for i, cell in enumerate(exhibit.header)) + r" \\", r"\midrule"]
     ending = r" \tabularnewline" if len(widths) - 1 in wrapped else r" \\"  # \raggedright takes \\ for itself
     pages: list[list[str]] = [[]]

@@ -10,13 +10,13 @@ from estimation.report.chart import BLUE, GREY, INK, PALE, Chart, HeatMap, Panel
 from estimation.report.exhibits import (
     MOST_INFLUENTIAL,
     Record,
+    first_of,
     is_finished,
     moment_label,
     parameter_label,
     policy_moments,
     targeted,
 )
-from estimation.report.search_charts import first_of
 
 MOST_FITTED = 40  # rows of a chart of the fit
 
@@ -74,8 +74,8 @@ def fit(result: Record) -> Chart | None:
     reach = 1.0 if unit else 0.01 * max(abs(result["targets"][name]) for name in names) or 0.01
     label = "model minus target" + f", in {unit}" * bool(unit)
     panel = Panel(shown, label, rows=[moment_label(result, name) for name in chosen], x_reach=(-reach, reach))
-    caption = f"The {len(chosen)} of {len(names):,} targets that fit worst." if len(chosen) < len(names) else ""
-    return Chart("fit", caption, [panel])
+    omitted = f"The {len(chosen)} of {len(names):,} targets that fit worst." if len(chosen) < len(names) else ""
+    return Chart("fit", "Model against target.", [panel], omitted)
 
 
 def all_targets(result: Record) -> Chart | None:
@@ -84,7 +84,7 @@ def all_targets(result: Record) -> Chart | None:
     if len(names) <= MOST_FITTED:
         return None
     targets, model = (np.array([result[block][name] for name in names], float) for block in ("targets", "moments"))
-    ends, places = [targets.min(), targets.max()], 1.0 + np.arange(len(names))
+    ends, places = [targets.min(), targets.max()], np.arange(1, len(names) + 1, dtype=float)
     against = [marks("speck", BLUE, "", *thinned(targets, model, 100)), marks("dashes", INK, "exact fit", ends, ends)]
     along = [marks("speck", BLUE, "", *thinned(places, misfits, 70)), marks("dashes", INK, "", [1, len(names)], 0)]
     gap = "difference" + f", in {unit}" * bool(unit)
@@ -98,8 +98,8 @@ def _matrix(block: Any, parameters: Sequence[str], names: Sequence[str]) -> Arra
     return np.array(rows, float).reshape(len(parameters), len(names)).T
 
 
-def _by_column(values: Array) -> Array:
-    largest = np.nan_to_num(abs(values)).max(axis=0, initial=0.0)
+def _by_column(values: Array, least: float) -> Array:
+    largest = np.nan_to_num(abs(values)).max(axis=0, initial=least)
     return np.asarray(values / np.where(largest > 0, largest, 1.0))
 
 
@@ -136,29 +136,30 @@ def influential(result: Record) -> list[str]:
     return [moments[i] for i in _strongest(_scaled_sensitivity(result, moments)[0])]
 
 
-def _heat_map(result: Record, name: str, caption: str, rows: list[str], values: Array, what: str) -> HeatMap | None:
+def _heat_map(result: Record, name: str, caption: str, rows: list[str], values: Array, least: float) -> HeatMap | None:
+    """A value under `least` never gets the full colour, even if it is the largest in its column."""
     if not np.isfinite(values).any():
         return None
     kept = _strongest(values)
-    caption += " Blue is a rise and orange a fall, each against the largest in its column."
-    caption += f" The {len(kept)} of {len(rows):,} {what} that matter most." * (len(kept) < len(rows))
+    caption += " Blue is a rise and orange a fall; compare shades within a column."
+    caption += f" The {len(kept)} of {len(rows):,} rows that matter most." * (len(kept) < len(rows))
     caption += " A ? is not known." * bool(np.isnan(values[kept]).any())
     columns = [parameter_label(result, parameter) for parameter in result["estimates"]]
-    return HeatMap(name, caption, [rows[i] for i in kept], columns, values[kept], _by_column(values)[kept])
+    return HeatMap(name, caption, [rows[i] for i in kept], columns, values[kept], _by_column(values, least)[kept])
 
 
 def sensitivity(result: Record) -> HeatMap | None:
     moments = targeted(result)
     values, caption = _scaled_sensitivity(result, moments)
-    return _heat_map(result, "sensitivity", caption, [moment_label(result, m) for m in moments], values, "targets")
+    return _heat_map(result, "sensitivity", caption, [moment_label(result, m) for m in moments], values, 0.0)
 
 
 def fixed_sensitivity(result: Record) -> HeatMap | None:
     fixed = list(next(iter((result["fixed_elasticities"] or {}).values()), ()))
     values = _matrix(result["fixed_elasticities"], list(result["estimates"]), fixed)
-    caption, rows = "The elasticity of each estimate to each parameter that was held fixed.", fixed
-    labels = [parameter_label(result, name) for name in rows]
-    return _heat_map(result, "fixed_sensitivity", caption, labels, values, "parameters")
+    caption = "The elasticity of each estimate to each parameter that was held fixed."
+    labels = [parameter_label(result, name) for name in fixed]
+    return _heat_map(result, "fixed_sensitivity", caption, labels, values, 1.0)
 
 
 def counterfactuals(result: Record, most: int) -> Chart | None:
@@ -176,5 +177,5 @@ def counterfactuals(result: Record, most: int) -> Chart | None:
         ]
         if np.isfinite(change).any():
             panels.append(Panel(shown, title=moment_label(result, name), rows=policies))
-    caption = "Each outcome under each counterfactual." + first_of(len(outcomes[:most]), len(outcomes), "outcomes")
-    return Chart("counterfactuals", caption, panels) if panels else None
+    omitted = first_of(most, len(outcomes), "outcomes")
+    return Chart("counterfactuals", "Each outcome under each counterfactual.", panels, omitted) if panels else None

@@ -1,17 +1,25 @@
 """Charts of the search: how the loss fell, its shape along each parameter, and where the model failed."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from estimation.problem.arrays import Array
-from estimation.report.chart import BLUE, GREY, INK, ORANGE, SERIES, Chart, Marks, Panel, marks, thinned
+from estimation.report.chart import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, Chart, Marks, Panel, Shape, marks, thinned
 from estimation.report.evaluations import Evaluations
-from estimation.report.exhibits import Record, is_finished, parameter_label
+from estimation.report.exhibits import Record, first_of, is_finished, parameter_label
 
+FEWEST_PLACES = 12  # that a slice needs to show a shape
 DEPTH = 1e-8  # slices show losses down to this share of a poor one; an exact fit would otherwise squash the rest
+FAILURES: dict[str, tuple[Shape, str]] = {
+    "infeasible": ("cross", INK),
+    "error": ("diamond", ORANGE),
+    "timeout": ("square", GREEN),
+    "crashed": ("ring", PURPLE),
+}
 
 
 def convergence(result: Record, points: Evaluations) -> Chart | None:
-    counts = 1.0 + np.flatnonzero(np.isfinite(points.loss))
+    counts = np.flatnonzero(np.isfinite(points.loss)).astype(float) + 1
     if len(counts) < 2:
         return None
     loss = points.loss[np.isfinite(points.loss)]
@@ -51,14 +59,12 @@ def slices(result: Record, points: Evaluations, most: int) -> Chart | None:
         panels.append(Panel(shown, parameter_label(result, name), "loss", log_x=is_log, log_y=True, x_reach=bounds))
     caption = (
         "The loss at the stored points, against each parameter. The other parameters differ from point to point, so "
-        "read the lower edge: where it is flat, the data say little. The worst 1% of points are left out."
+        "read the lower edge: where it is flat, the data say little. Up to 1% of the points, the worst, are left out."
     )
     caption += f" Losses under {floor:.1g} are drawn at that level." * bool(is_floored)
-    return Chart("slices", caption + first_of(len(panels), len(result["bounds"]), "parameters"), panels)
-
-
-def first_of(shown: int, count: int, what: str) -> str:
-    return f" The first {shown} of {count:,} {what}." if shown < count else ""
+    if np.median([len(panel.marks[0].x) for panel in panels]) < FEWEST_PLACES:
+        return None
+    return Chart("slices", caption, panels, first_of(len(panels), len(result["bounds"]), "parameters"))
 
 
 def profiles(result: Record, most: int) -> Chart | None:
@@ -71,7 +77,7 @@ def profiles(result: Record, most: int) -> Chart | None:
         ]
         panels.append(Panel(shown, parameter_label(result, name), "loss", log_x=name in result["log_scale"]))
     caption = "Profiles: each parameter is held at several values while the others are estimated again."
-    return Chart("profiles", caption + first_of(len(panels), len(found), "parameters"), panels) if panels else None
+    return Chart("profiles", caption, panels, first_of(len(panels), len(found), "parameters")) if panels else None
 
 
 def failures(result: Record, points: Evaluations) -> Chart | None:
@@ -85,10 +91,9 @@ def failures(result: Record, points: Evaluations) -> Chart | None:
     x, y = points.x[:, ranked[0]], points.x[:, ranked[1]] if up else 1.0 + np.arange(len(failed))
     log_x, log_y = across in result["log_scale"], up in result["log_scale"]
     shown: list[Marks] = [marks("speck", GREY, "solved", *thinned(x[~failed], y[~failed], 70, log_x, log_y))]
-    looks = {"infeasible": ("cross", INK), "error": SERIES[1], "timeout": SERIES[2], "crashed": SERIES[3]}
-    for kind, (shape, colour) in looks.items():
+    for kind, (shape, colour) in FAILURES.items():
         these = points.status == kind
-        shown.append(marks(shape, colour, kind, *thinned(x[these], y[these], 30, log_x, log_y)))  # type: ignore[arg-type]
+        shown.append(marks(shape, colour, kind, *thinned(x[these], y[these], 30, log_x, log_y)))
     labels = parameter_label(result, across), parameter_label(result, up) if up else "points tried"
     caption = "The points tried" + ", on the two parameters that best tell failures from successes" * (
         len(names) > 2 and not failed.all()
@@ -97,7 +102,7 @@ def failures(result: Record, points: Evaluations) -> Chart | None:
     return Chart("failures", f"{caption}.", [panel])
 
 
-def _separation(values: Array, failed: Array) -> float:
+def _separation(values: Array, failed: NDArray[np.bool_]) -> float:
     """The Kolmogorov-Smirnov distance between the values where the model failed and where it did not."""
     if failed.all():
         return 0.0

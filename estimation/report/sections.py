@@ -9,7 +9,7 @@ from estimation.report import exhibits, result_charts, search_charts, sweep_char
 from estimation.report.chart import Chart, HeatMap
 from estimation.report.digits import rounded
 from estimation.report.evaluations import Evaluations
-from estimation.report.exhibits import Exhibit, Record, parameter_label
+from estimation.report.exhibits import Exhibit, Record, counted, first_of, parameter_label
 from estimation.report.sweep_summary import policy_range
 
 MOST_PANELS, MOST_OUTCOMES = 60, 12
@@ -54,16 +54,12 @@ def facts(result: Record) -> list[str]:
     cells = result.get("cells", {})
     found = [
         f"loss {rounded(result['loss'], 5)}" if result["loss"] is not None and result["targets"] else "",
-        _counted(len(result["bounds"]), "free parameter"),
-        _counted(len(result["targets"]), "target"),
-        _counted(sum(cell["evaluations"] for cell in cells.values()) or result["evaluations"], "evaluation"),
-        f"a sweep of {_counted(len(cells) - 1, 'cell')}" if cells else "",
+        counted(len(result["bounds"]), "free parameter"),
+        counted(len(result["targets"]), "target"),
+        counted(sum(cell["evaluations"] for cell in cells.values()) or result["evaluations"], "evaluation"),
+        f"a sweep of {counted(len(cells) - 1, 'cell')}" if cells else "",
     ]
     return [fact for fact in found if fact]
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def run_page(directory: RunDirectory, result: Record, points: Evaluations) -> Page:
@@ -75,9 +71,7 @@ def run_page(directory: RunDirectory, result: Record, points: Evaluations) -> Pa
         "Convergence": [result["reason"] if convergence and result["status"] == "converged" else None, convergence],
         "Minima found": _minima(result),
         "Where the model failed": _failures(result, points),
-        "Shape of the loss": [
-            search_charts.profiles(result, MOST_PANELS) or search_charts.slices(result, points, MOST_PANELS)
-        ],
+        "Shape of the loss": _shape(result, points),
         "Sensitivity": [result_charts.sensitivity(result), result_charts.fixed_sensitivity(result)],
         "Counterfactuals": [exhibits.counterfactuals(result, 40), result_charts.counterfactuals(result, MOST_OUTCOMES)],
         "Provenance": _provenance(directory),
@@ -102,10 +96,10 @@ def _fit(result: Record) -> list[Block | None]:
     blocks: list[Block | None] = [result_charts.all_targets(result)]
     if chart is not None:
         table = exhibits.moment_rows(result, result_charts.worst_fitted(result)).trimmed()
-        blocks.append(replace(table, strips=chart.panels[0], note=chart.caption))
+        blocks.append(replace(table, strips=chart.panels[0], note=chart.omitted))
     table = exhibits.moment_rows(result, others[: exhibits.MOST_UNTARGETED]).columns(range(6)).trimmed()
     heading = "Untargeted moment" if result["targets"] else "Moment"
-    note = search_charts.first_of(len(table.rows), len(others), "moments").strip()
+    note = first_of(len(table.rows), len(others), "moments")
     blocks.append(replace(table, header=[heading, *table.header[1:]], note=note))
     if (blocks[0] or note) and 7 * len(result["moments"]) <= MOST_CELLS:
         everything = exhibits.moment_rows(result, exhibits.targeted(result) + others).trimmed()
@@ -123,6 +117,13 @@ def _minima(result: Record) -> list[Block | None]:
     return ["One minimum was found, by a single local search. That does not rule out a better one elsewhere."]
 
 
+def _shape(result: Record, points: Evaluations) -> list[Block | None]:
+    chart = search_charts.profiles(result, MOST_PANELS) or search_charts.slices(result, points, MOST_PANELS)
+    if chart is None and result["estimates"] and exhibits.is_finished(result):
+        return ["The search visited too few places to show it. Ask for it with inference: {profiles: true}."]
+    return [chart]
+
+
 def _failures(result: Record, points: Evaluations) -> list[Block | None]:
     rows, examples = [], []
     for kind, count in result["failures"].items():
@@ -133,7 +134,7 @@ def _failures(result: Record, points: Evaluations) -> list[Block | None]:
         rows.append([FAILURES[kind], f"{count:,}", where, example.rpartition("\n")[2][:200]])
         if "\n" in example:
             examples.append(Folded(f"{FAILURES[kind]}: one message in full", Verbatim(example[-5000:])))
-    table = Exhibit(["Kind", "Evaluations", "All of the search's lie where", "For example"], rows, (0, 2, 3)).trimmed()
+    table = Exhibit(["Kind", "Evaluations", "In the search, always where", "For example"], rows, (0, 2, 3)).trimmed()
     return [table, *examples, search_charts.failures(result, points)]
 
 
@@ -145,7 +146,7 @@ def _sweep(result: Record) -> dict[str, list[Block | None]]:
         for name, cell in result["cells"].items()
         if name != "baseline" and exhibits.finding(cell)
     ]
-    note = search_charts.first_of(len(odd[:30]), len(odd), "such cells").strip()
+    note = first_of(len(odd[:30]), len(odd), "such cells")
     every_cell = exhibits.robustness(result, MOST_CELLS // (len(result["estimates"]) + 3))
     return {
         "What moves each estimate" if result["estimates"] else "What moves each moment": [
@@ -163,7 +164,7 @@ def _policy_ranges(result: Record, most: int = 40) -> Exhibit:
         for name in exhibits.policy_moments(result, policy)[:most]:
             if (change := entries[name]["change"]) and (changes := policy_range(result, policy, name)):
                 reversals = sum(other * change <= 0 for other, _ in changes)
-                holds = f"not in {_counted(reversals, 'cell')}" if reversals else f"in all {len(changes):,}"
+                holds = f"not in {counted(reversals, 'cell')}" if reversals else "always"
                 numbers = [rounded(value, 3) for value in (change, changes[0][0], changes[-1][0])]
                 rows.append([policy, exhibits.moment_label(result, name), *numbers, holds])
     return Exhibit(["Counterfactual", "Moment", "Change", "Lowest", "Highest", "Same sign"], rows, (0, 1, 5))
@@ -182,7 +183,7 @@ def _provenance(directory: RunDirectory) -> list[Block | None]:
     rows = [
         ["Folder", directory.path.name],
         ["Started", found.get("created", "").replace("T", " ").replace("+00:00", " UTC")],
-        ["Resumed", _counted(len(found["starts"]) - 1, "time") if len(found.get("starts", ())) > 1 else ""],
+        ["Resumed", counted(len(found["starts"]) - 1, "time") if len(found.get("starts", ())) > 1 else ""],
         ["Machine", ", ".join(found[key] for key in ("host", "system") if key in found)],
         ["Model", found.get("models", {}).get("model", {}).get("entry point", "") * (directory.path.name != "after")],
         ["Hash of the code", found.get("code_hash", "")],

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from itertools import chain, zip_longest
 
 from estimation.report.chart import BLUE, GREY, INK, ORANGE, PALE, Chart, Panel, marks
-from estimation.report.exhibits import Record, moment_label, parameter_label, policy_moments
-from estimation.report.search_charts import first_of
+from estimation.report.digits import ROUNDING
+from estimation.report.exhibits import Record, first_of, moment_label, parameter_label, policy_moments
 from estimation.report.sweep_summary import Move, moves
 
 MOST_ROWS = 6
 
 
 def _panel(title: str, baseline: float, se: float | None, found: Sequence[Move]) -> Panel:
-    found = found[:MOST_ROWS]
+    found = [m for m in found[:MOST_ROWS] if abs(m.value - baseline) > ROUNDING * abs(baseline)] or found[:1]
     rows = range(len(found))
     shown = [marks("band", PALE, "± one standard error", baseline - se, 0, baseline + se)] if se else []
     shown += [
@@ -32,8 +32,8 @@ def estimates(result: Record, most: int) -> Chart | None:
         for name in names[:most]
         if (found := moves(result, name))
     ]
-    caption = "For each estimate, the cells that move it most." + first_of(len(names[:most]), len(names), "parameters")
-    return Chart("sweep", caption, panels) if panels else None
+    caption = "For each estimate, the cells that move it most."
+    return Chart("sweep", caption, panels, first_of(most, len(names), "parameters")) if panels else None
 
 
 def _ranked(result: Record, baseline: float, values: Sequence[float | None]) -> list[Move]:
@@ -59,8 +59,7 @@ def counterfactuals(result: Record, most: int) -> Chart | None:
             title = f"{policy}: change in {moment_label(result, name)}"
             panels.append(_panel(title, entry["change"], entry["change_se"], found))
     caption = "For each counterfactual's effect, the cells that move it most."
-    caption += first_of(len(pairs[:most]), len(pairs), "effects")
-    return Chart("sweep_counterfactuals", caption, panels) if panels else None
+    return Chart("sweep_counterfactuals", caption, panels, first_of(most, len(pairs), "effects")) if panels else None
 
 
 def outcomes(result: Record, most: int) -> Chart | None:
@@ -73,5 +72,5 @@ def outcomes(result: Record, most: int) -> Chart | None:
         found = [] if baseline is None else _ranked(result, baseline, values)
         if found and found[0].value != baseline:
             panels.append(_panel(moment_label(result, name), baseline, None, found))
-    caption = "For each moment, the cells that move it most." + first_of(len(panels[:most]), len(panels), "that move")
-    return Chart("sweep", caption, panels[:most]) if panels else None
+    caption = "For each moment, the cells that move it most."
+    return Chart("sweep", caption, panels[:most], first_of(most, len(panels), "moments")) if panels else None

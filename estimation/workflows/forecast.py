@@ -1,0 +1,45 @@
+"""How long a run is likely to take. It is a rule of thumb: no short trial can tell how hard a minimum is to find."""
+
+import math
+from typing import Any
+
+from estimation.execution.threads import usable_cpus
+from estimation.problem.problem import Problem
+
+# Points that a search takes for each free parameter and one, on an easy model and on a hard one. The runs of
+# benchmarks/report.py --forecast show how well these hold.
+POINTS = {"auto": (25, 600), "least_squares": (5, 100), "nelder_mead": (40, 800), "optuna": (40, 400)}
+POINTS_A_DRAW = (2, 20)  # the same for estimating again nearby, in a profile or a bootstrap
+POINTS_A_PROFILE = 8
+FILL = 0.8  # of search.width, in a typical round
+ENGINE_SECONDS = 0.001  # for each point, in the driver, which no number of workers shortens
+RAY_SECONDS = 8.0
+
+
+def forecast(problem: Problem, seconds: float, first_seconds: float, workers: int | None) -> dict[str, Any] | None:
+    """Evaluations and seconds: few, many, and if the budget runs out. One call takes `seconds`, and a worker's first
+    `first_seconds`."""
+    n, search, inference = problem.space.n, problem.search, problem.inference
+    if not n:
+        return None
+    starts = 1 if search.method == "auto" else search.starts or 1
+    likely = [min(each * (n + 1) * starts + (search.trials or 0), problem.budget) for each in POINTS[search.method]]
+    profiled = n if inference.profiles is True else len(inference.profiles or ())
+    draws = inference.bootstrap + inference.monte_carlo + POINTS_A_PROFILE * profiled
+    slopes = 6 * n * (1 + len(problem.counterfactuals)) + 2 * len(problem.parameters.fixed)
+    after = [inference.enabled * (slopes + draws * each * (n + 1)) for each in (*POINTS_A_DRAW, POINTS_A_DRAW[1])]
+    cases = list(zip([*likely, problem.budget], after, strict=True))
+    repeats = problem.evaluation.replications
+    a_round = max(FILL * search.batch_size, 1)
+
+    def time_on(count: int, searched: int, more: int) -> float:
+        waves = searched / a_round * math.ceil(a_round * repeats / count) + math.ceil(more * repeats / count)
+        return RAY_SECONDS + first_seconds + waves * seconds + (searched + more) * ENGINE_SECONDS
+
+    useful = search.batch_size * repeats
+    counts = sorted({1, max(usable_cpus() // problem.evaluation.cpus, 1), useful, workers or 1})
+    return {
+        "evaluations": [repeats * sum(case) for case in cases],
+        "useful_workers": useful,
+        "seconds": {str(count): [time_on(count, *case) for case in cases] for count in counts},
+    }
