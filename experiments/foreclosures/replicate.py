@@ -43,12 +43,12 @@ def replicate(out: Path, **flags: Any) -> dict[str, float]:
         **values(policies.counterfactuals),
         "table16": run("no_rationing.yaml", "no_rationing").moments,
     }
-    for name, change in {
+    changes: dict[str, dict[str, Any]] = {
         "floor_0.728": {"parameters": TABLE_4 | {"valuation_fraction": 0.728}},
         "unfitted_ltv": {"parameters": TABLE_4, "options": {"ltv_shares": "city_mean_stand_in"}},
         "full_retention": {"parameters": TABLE_4 | {"retention": 1.0}},
-    }.items():
-        groups[name] = run("downturn.yaml", name, **change).moments
+    }
+    groups |= {name: run("downturn.yaml", name, **change).moments for name, change in changes.items()}
 
     robustness = estimation.sweep(HERE / "downturn.yaml", out=out / "robustness", **flags)
     fit = robustness.baseline

@@ -77,6 +77,8 @@ def _solve(
         raise NotConverged("The solver did not converge: the paths overflowed.")
     if weeks["ordinary_listings"].min() <= 0:
         raise Infeasible("REO houses crowd out every ordinary listing, and the equations no longer hold.")
+    if weeks["buyers"].min() < 0:
+        raise Infeasible("Buyers become so scarce that more houses would be sold in a week than there are buyers.")
     if weeks["converted"].min() < 0:
         raise Infeasible(
             "Renters come to need less than the dedicated rental stock, and no converted house sets rents."

@@ -38,7 +38,8 @@ def forward(
 
         # The housing market. The floors only matter on the way to an equilibrium, or where there is none.
         listed = (1 - zeta) * (b + x + f) + p.rental_stock - g
-        now.ordinary_listings, now.converted = listed - d, zeta * (b + x + f) - p.rental_stock  # eq. 17
+        now.buyers, now.ordinary_listings = b, listed - d
+        now.converted = zeta * (b + x + f) - p.rental_stock  # eq. 17
         log_theta, s = math.log(max(b, 1e-9) / max(listed, 1e-6)), min(d / max(listed, 1e-6), 1.0)
         q_s = p.match_scale * math.exp(p.match_elasticity * log_theta)
         now.sales_n, now.sales_d = max(listed - d, 0.0) * min(q_s * now.A_n, 1.0), d * min(q_s * now.A_d, 1.0)

@@ -22,6 +22,7 @@ WEEK = np.dtype(
             "p_n",  # mean price
             "p_d",
             # From the forward pass (stocks.py), as fractions of the housing stock.
+            "buyers",
             "sales_n",
             "sales_d",
             "ordinary_listings",
