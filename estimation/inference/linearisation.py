@@ -38,7 +38,20 @@ class Linearisation:
         near = distance <= max(NEAR_LIMIT, noise_radius)
         while (crossed := near & ~linear.binding & (A @ (x + linear.step(misfit)) > b)).any():
             linear = replace(linear, binding=linear.binding | crossed)
-        return linear
+        return replace(linear, binding=linear.binding & ~linear._reached_by_drift()) if linear.binding.any() else linear
+
+    def _reached_by_drift(self) -> NDArray[np.bool_]:
+        """The limits that the estimate could leave along a flat direction. They must not pass for identification."""
+        A, drifted = limits(self.space)[0], np.zeros_like(self.binding)
+        for direction in replace(self, binding=np.zeros_like(self.binding)).directions.blind.T:
+            # A lone parameter that acts only to second order, as a standard deviation does at 0, is truly bound.
+            if np.count_nonzero(direction) == 1 and (self.G[self.weighting.used] @ direction).any():
+                continue
+            push = A @ direction
+            pushes = self.binding & (np.abs(push) > 1e-6 * np.abs(A) @ np.abs(direction))
+            if np.all(push[pushes] > 0) or np.all(push[pushes] < 0):
+                drifted |= pushes
+        return drifted
 
     @cached_property
     def unmeasured(self) -> NDArray[np.bool_]:

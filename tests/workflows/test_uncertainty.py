@@ -206,6 +206,26 @@ def test_unidentified_parameters_are_named_and_the_others_keep_their_errors(esti
     assert result.moment_fit["of_ab"]["se"] == pytest.approx(2 * reduced.standard_errors["a"])
 
 
+def test_a_bound_reached_along_a_flat_direction_identifies_nothing(estimate):
+    parameters = {name: {"bounds": (0, 1), "start": start} for name, start in {"a": 1, "b": 0.5, "idle": 0}.items()}
+    spec = {"model": lambda p: by_name([p["a"] + p["b"]] * 2), "parameters": parameters}
+    drifted = estimate(**spec, targets=with_se([1.4, 1.6], [0.1] * 2), search={"max_evaluations": 1})
+    assert drifted.identification["unidentified"] == ["a", "b", "idle"]
+    cornered = estimate(**spec, targets=with_se([2.4, 2.6], [0.1] * 2))
+    assert cornered.identification["on_bound"] == {"a": "upper", "b": "upper"}
+
+
+def test_a_variance_at_zero_is_on_its_bound(estimate):
+    parameters = {"mean": (0, 2), "sd": (0, 1)}
+
+    def model(p):
+        return by_name([p["mean"], p["mean"] ** 2 + p["sd"] ** 2])
+
+    result = estimate(model, parameters, with_se([1, 0.8], [0.1] * 2))
+    assert result.standard_errors["sd"] is None
+    assert result.standard_errors["mean"] == pytest.approx(0.1 / np.hypot(1, 2 * result.estimates["mean"]))
+
+
 def test_fewer_moments_than_parameters_identify_nothing(estimate):
     result = estimate(lambda p: {"m0": p["a"] + p["b"]}, AB, with_se([1], [0.1]))
     assert result.standard_errors == {"a": None, "b": None}
