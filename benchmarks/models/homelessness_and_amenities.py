@@ -84,7 +84,7 @@ def against_nested_loops() -> None:
 
     def nested() -> object:
         state = solve(households, markets, endogenous=False)
-        while adjust_markets(markets, state, 0.0, 0.7) > TOLERANCE**2:
+        while adjust_markets(markets, state, 0.0, 0.0, 0.7) > TOLERANCE**2:
             state = solve(households, markets, state, endogenous=False)
         return state.log_a
 

@@ -66,7 +66,7 @@ def draw_taxes(moments: pd.DataFrame, shares: np.ndarray, folder: Path) -> None:
         sorting.plot(taxes, share, color=colour, linewidth=0.8)
     welfare.plot([], "--", color="0.4", label="With amenities held at the baseline")
     welfare.legend(frameon=False)
-    welfare.set(title="Renters' gain (% of income)", xlabel="Tax on short-term rentals")
+    welfare.set(title="Households' gain (% of income)", xlabel="Tax on short-term rentals")
     sorting.set(title="Each type's share of each location", xlabel="Tax on short-term rentals")
     save(figure, folder / "taxes", "Invented city: taxing short-term rentals", INVENTED_CITY)
 

@@ -33,7 +33,7 @@ def write_survey(folder: Path, seed: int) -> dict[str, Any]:
     return files
 
 
-def standard_errors(out: Path, surveys: int = 8, **flags: Any) -> pd.DataFrame:
+def standard_errors(out: Path, surveys: int = 5, **flags: Any) -> pd.DataFrame:
     """A row per survey: the standard errors that a researcher with only that sample would report."""
     rows = []
     for seed in range(surveys):

@@ -29,7 +29,7 @@ def draw_policies(computed: Values, published: Values, folder: Path, labels: Seq
             for policy in POLICIES
         ]
 
-    figure = Figure(figsize=(10, 4.6), layout="constrained")
+    figure = Figure(figsize=(12, 4.6), layout="constrained")
     titles = ("Fall in homelessness (%)", "Cost that benefits nobody (% of the budget)")
     for axes, measure, title in zip(figure.subplots(1, 2), (fall, waste), titles, strict=True):
         bars(axes, measure(computed), measure(published), list(CITIES.values()))
@@ -41,7 +41,7 @@ def draw_rents(computed: Values, published: Values, folder: Path, labels: Sequen
     def changes(values: Values, city: str) -> list[list[float]]:
         return [[values[f"{city}.{policy}_rent_change_{k}"] for k in range(1, 5)] for policy in POLICIES]
 
-    figure = Figure(figsize=(10, 4.6), layout="constrained")
+    figure = Figure(figsize=(12, 4.6), layout="constrained")
     panels = figure.subplots(1, 4, sharey=True)
     for axes, (city, name) in zip(panels, CITIES.items(), strict=True):
         bars(axes, changes(computed, city), changes(published, city), ["1", "2", "3", "4"])
@@ -62,8 +62,8 @@ def bars(axes: Axes, computed: list[list[float]], published: list[list[float]], 
 
 def save(figure: Figure, path: Path, title: str, labels: Sequence[str]) -> None:
     figure.suptitle(title, fontweight="bold")
-    figure.axes[-1].legend(frameon=False)
-    figure.supxlabel(fill(" ".join(labels), 170), x=0.01, ha="left", fontsize=7.5, color="0.3")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    figure.supxlabel(fill(" ".join(labels), 200), x=0.01, ha="left", fontsize=7.5, color="0.3")
     path.parent.mkdir(parents=True, exist_ok=True)
     for suffix in (".png", ".pdf"):
         figure.savefig(path.with_suffix(suffix), dpi=150)

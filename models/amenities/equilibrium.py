@@ -100,11 +100,14 @@ def sort_households(households: Households, state: State) -> float:
 
 
 @njit(cache=True, error_model="numpy")
-def adjust_markets(markets: Markets, state: State, rent_step: float, amenity_step: float) -> float:
-    """Move rents towards clearing and amenities towards free entry, and return the sum of squared log gaps."""
+def adjust_markets(markets: Markets, state: State, response: float, rent_step: float, amenity_step: float) -> float:
+    """Move rents towards clearing and amenities towards free entry, and return the sum of squared log gaps.
+
+    `response` is the elasticity of one location's population to its own rent, as a positive number.
+    """
     housing_spending, amenity_spending, tourist_spending, F, H, str_revenue, slope, str_allowed = markets
     log_R, log_a, S, pi = state.log_R, state.log_a, state.S, state.pi
-    gaps = 0.0
+    gaps = mean_excess = outside = 0.0
     for j in range(len(H)):
         R = exp(log_R[j])
         S[j] = 1 / (1 + exp(3 - slope * (str_revenue[j] - R))) if str_allowed else 0.0
@@ -112,7 +115,8 @@ def adjust_markets(markets: Markets, state: State, rent_step: float, amenity_ste
         for k in range(len(pi)):
             demand += (pi[k, j + 1, 0] + pi[k, j + 1, 1]) * housing_spending[k] / R
         excess = log(demand / ((1 - S[j]) * H[j]))
-        log_R[j] += rent_step * excess
+        log_R[j] += rent_step * excess / (1 + response)
+        mean_excess += excess / len(H)
         gaps += excess**2
         for s in range(len(F) if amenity_step > 0 else 0):
             sales = tourist_spending[s] * S[j] * H[j]
@@ -121,6 +125,12 @@ def adjust_markets(markets: Markets, state: State, rent_step: float, amenity_ste
             shortage = log(sales / F[s]) - log_a[j, s]
             log_a[j, s] += amenity_step * shortage
             gaps += shortage**2
+
+    # A rise in all rents drives people only to the outside, so it takes a longer step to clear the city as a whole.
+    for k in range(len(pi)):
+        outside += (pi[k, 0, 0] + pi[k, 0, 1]) / len(pi)
+    for j in range(len(H)):
+        log_R[j] += rent_step * mean_excess * (1 / (1 + outside * response) - 1 / (1 + response)) / 2
     return gaps
 
 
@@ -129,11 +139,12 @@ def iterate(
     households: Households, markets: Markets, state: State, rent_step: float, amenity_step: float, passes: int
 ) -> float:
     """Update `state` in place until it settles, and return its distance from equilibrium."""
-    # A lasting rise in one rent weighs 1/(1 - β) on both arrivals and departures: that is the elasticity of demand.
-    rent_step /= 1 - 2 * households.rent_coef / (1 - households.beta)
+    # A lasting rise in one rent weighs 1/(1 - β) on both arrivals and departures.
+    response = -2 * households.rent_coef / (1 - households.beta)
     gap = inf
     for _ in range(passes):
-        gap = (sort_households(households, state) + adjust_markets(markets, state, rent_step, amenity_step)) ** 0.5
+        change = sort_households(households, state)
+        gap = (change + adjust_markets(markets, state, response, rent_step, amenity_step)) ** 0.5
         if not TOLERANCE < gap < inf:
             break
     return gap

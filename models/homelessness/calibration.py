@@ -7,6 +7,7 @@ paper prints no rule for either: the two below were chosen because they reproduc
 
 from collections.abc import Mapping
 from difflib import get_close_matches
+from functools import lru_cache
 from math import isfinite
 from typing import NamedTuple
 
@@ -67,26 +68,28 @@ def complete(params: Mapping[str, float]) -> dict[str, float]:
 
 def calibrate(city: City, params: Mapping[str, float], baseline: str) -> tuple[Market, Array, Array]:
     """The market, with its demand elasticities [h] and supply elasticities [k] at the reference point."""
+    if baseline not in ("published", "exact"):
+        raise InputError(f"Option 'baseline' is {baseline!r}. Choose 'published' or 'exact'.")
     p = complete(params)
     r = float(p["interest_rate"])
-    M = city.table
-    if M is None:
-        M = stand_in_table(city.households, city.homeless, p["sorting_exponent"])
-    n = np.array(city.group_sizes or 5 * [city.households / 5])
-    R = np.array((0, *city.rents), dtype=float)
+    P, Q, R, Y, n, D = reference_point(city, p["sorting_exponent"], baseline)
     V = p["value_to_rent"] * R
     V[0] = p["land_value"]
-    P = M / M.sum(axis=1, keepdims=True)
-    Q = conversion_rates(city, n @ P, baseline)
-
-    D = (P * (1 - P)) @ R
-    E = Q * (1 - Q) * (V + V[NEXT]) / (1 + r)
+    E = Q * (1 - Q) * (V + V[NEXT]) / (1 + r)  # the supply elasticity per unit of φ_k
     supply = [p["land_supply_elasticity"], *4 * [p["supply_elasticity"]]]
     alpha = np.array([p.get(name, -p["demand_elasticity"] / D[h]) for h, name in enumerate(ALPHAS)], dtype=float)
     phi = np.array([p.get(name, supply[k] / E[k]) for k, name in enumerate(PHIS)], dtype=float)
+    return Market(P, Q, R, Y, n, alpha, phi, r, float(city.land)), -alpha * D, phi * E
 
-    market = Market(P, Q, R, np.array(city.incomes, dtype=float), n, alpha, phi, r, float(city.land))
-    return market, -alpha * D, phi * E
+
+@lru_cache(maxsize=64)
+def reference_point(city: City, sorting_exponent: float, baseline: str) -> tuple[Array, ...]:
+    """What no elasticity affects: P°, Q°, R, Y, n, and D_h, the demand elasticity per unit of α_h."""
+    M = stand_in_table(city.households, city.homeless, sorting_exponent) if city.table is None else city.table
+    P = M / M.sum(axis=1, keepdims=True)
+    R, Y = np.array((0, *city.rents), dtype=float), np.array(city.incomes, dtype=float)
+    n = np.array(city.group_sizes or 5 * [city.households / 5])
+    return P, conversion_rates(city, n @ P, baseline), R, Y, n, (P * (1 - P)) @ R
 
 
 def conversion_rates(city: City, demand: Array, baseline: str) -> Array:
@@ -95,8 +98,6 @@ def conversion_rates(city: City, demand: Array, baseline: str) -> Array:
     if baseline == "published":
         # Section 2.2. Unequal stocks convert at equal rates, so the data are not an equilibrium and rents will move.
         return np.array([rho / 2, rho, rho, rho, rho])
-    if baseline != "exact":
-        raise InputError(f"Option 'baseline' is {baseline!r}. Choose 'published' or 'exact'.")
     S = np.array([city.land - demand[1:].sum(), *demand[1:]])
     if S.min() <= rho * S[1]:
         stock = f"quality {S.argmin()}" if S.argmin() else "vacant land"

@@ -5,9 +5,9 @@ homelessness. Only San Francisco's table of households by income and quality was
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
+from numba import njit
 from numpy.typing import NDArray
 
 from estimation import Infeasible
@@ -49,19 +49,34 @@ CITIES = {
 }
 
 
-@lru_cache(maxsize=64)
 def stand_in_table(N: float, H: float, sorting_exponent: float) -> Array:
     """A STAND-IN for an unpublished M_hk: San Francisco's pattern of sorting, scaled to another city's totals.
 
     An exponent of 1 keeps San Francisco's odds ratios; towards 0, income ceases to predict quality.
     """
     homeless = H * HOMELESS_BY_QUINTILE
-    housed = N / 5 - homeless
     M = (TABLE_1[:, 1:] / TABLE_1.max()) ** sorting_exponent * (TABLE_1[:, 1:] > 0)
+    if not rescale(M, N / 5 - homeless, (N - H) / 4):
+        raise Infeasible(
+            f"With sorting_exponent {sorting_exponent:g}, the stand-in table cannot meet the city's totals."
+        )
+    return np.column_stack([homeless, M])
+
+
+@njit(cache=True, error_model="numpy")
+def rescale(M: Array, row_sums: Array, column_sum: float) -> bool:
+    """Scale the columns and rows of M in turn until they have these sums. Returns whether they came to."""
     for _ in range(10_000):
-        M *= (N - H) / 4 / M.sum(axis=0)
-        rescale = housed / M.sum(axis=1)
-        M *= rescale[:, None]
-        if np.abs(rescale - 1).max() < 1e-13:
-            return np.column_stack([homeless, M])
-    raise Infeasible(f"With sorting_exponent {sorting_exponent:g}, the stand-in table cannot meet the city's totals.")
+        for k in range(4):
+            factor = column_sum / (M[0, k] + M[1, k] + M[2, k] + M[3, k] + M[4, k])
+            for h in range(5):
+                M[h, k] *= factor
+        settled = True
+        for h in range(5):
+            factor = row_sums[h] / (M[h, 0] + M[h, 1] + M[h, 2] + M[h, 3])
+            settled &= abs(factor - 1) < 1e-13
+            for k in range(4):
+                M[h, k] *= factor
+        if settled:
+            return True
+    return False

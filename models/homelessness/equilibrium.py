@@ -97,12 +97,13 @@ def residuals(unknowns: Array, market: Market, scenario: Scenario, room: Array, 
 
 
 @njit(cache=True, error_model="numpy")
-def newton(start: Array, market: Market, scenario: Scenario) -> tuple[Equilibrium, float]:
-    """Newton's method with step halving. The Jacobian is differenced afresh only when progress slows."""
-    x, trial, step, F, F_trial = np.zeros((5, 6))
-    J, room = np.zeros((6, 6)), np.zeros((6, 5))
-    for i in range(6):
-        x[i] = trial[i] = start[i]
+def newton(x: Array, market: Market, scenario: Scenario, room: Array) -> tuple[float, tuple[float, ...]]:
+    """Move x to the equilibrium. Returns the residuals' norm and the allocation's scalars; its arrays are in `room`.
+
+    Newton's method with step halving. The Jacobian is differenced afresh only when progress slows.
+    """
+    trial, step, F, F_trial = np.zeros((4, 6))
+    J = np.zeros((6, 6))
     squares = residuals(x, market, scenario, room, F)
     slow = True
     for _ in range(200):
@@ -132,7 +133,8 @@ def newton(start: Array, market: Market, scenario: Scenario) -> tuple[Equilibriu
             squares = reached
         elif fresh:
             break
-    return allocation(x, market, scenario, room), squares**0.5
+    found = allocation(x, market, scenario, room)
+    return squares**0.5, (found.homeless, found.voucher, found.cost)
 
 
 @njit(cache=True, error_model="numpy")
@@ -171,7 +173,9 @@ def solve_linear(A: Array, b: Array, out: Array) -> None:
 
 def solve(market: Market, scenario: Scenario, start: Equilibrium | None = None) -> Equilibrium:
     """The equilibrium of a scenario, searched for from another one or from the reference point."""
-    found, gap = newton(np.zeros(6) if start is None else start.unknowns, market, scenario)
+    x, room = np.zeros(6) if start is None else start.unknowns.copy(), np.empty((6, 5))
+    gap, scalars = newton(x, market, scenario, room)
+    found = Equilibrium(x, room[0], room[1], room[2], room[3], room[4], *scalars)
     if gap < 1e-9:
         return found
     if found.S[0] <= 0:
