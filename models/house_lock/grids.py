@@ -108,7 +108,8 @@ def owner_assets(p: Parameters, mu: float, count: int) -> np.ndarray:
 def locate(nodes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each point, the node below it and the weight on the next. A point off the grid goes to the nearest end."""
     below = np.clip(np.searchsorted(nodes, points, side="right") - 1, 0, len(nodes) - 2)
-    return below, np.clip((points - nodes[below]) / (nodes[below + 1] - nodes[below]), 0, 1)
+    width = np.maximum(nodes[below + 1] - nodes[below], 1e-300)  # without taste shocks, the taste nodes coincide
+    return below, np.clip((points - nodes[below]) / width, 0, 1)
 
 
 def interpolate(values: np.ndarray, nodes: np.ndarray, points: np.ndarray, axis: int = -1) -> np.ndarray:

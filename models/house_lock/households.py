@@ -63,9 +63,11 @@ def iterate(economy: Economy, start: np.ndarray, tolerance: float = TOLERANCE) -
     change, beta = np.empty(V.shape, np.float32), economy.p.beta
     for improvement in range(MAX_IMPROVEMENTS):
         least, greatest = bellman.improve(V, change)
+        level = change.mean()  # a change common to all states has a known sum, and would only slow the solver
+        if not np.isfinite(level):
+            raise Infeasible("The solver did not converge: values overflowed. A solution may exist.")
         if greatest - least < tolerance:
             return Solution(economy, V, bellman.X, bellman.policy)
-        level = change.mean()  # a change common to all states has a known sum, and would only slow the solver
         change -= level
         if improvement >= PATIENCE and greatest - least > 0.01:
             V += linear.series(bellman.hold, change, STEPS // 2)

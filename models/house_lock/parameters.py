@@ -1,4 +1,4 @@
-"""The parameters, the three presets, and the values that make sense."""
+"""The parameters, the presets, and the values that make sense."""
 
 import math
 from collections.abc import Mapping
@@ -48,7 +48,8 @@ class Parameters(NamedTuple):
     moving_cost: float = 0.0  # in utility
 
 
-# Only the first is the authors'. The others were fitted here, on the coarse grid, with beta chosen.
+# Only the first is the authors'. The others were fitted here, with beta chosen: to eight and to nine targets on the
+# coarse grid, and to all ten on the grid [32, 25, 1].
 PRESETS = {
     "published": Parameters(),
     "refit": Parameters(
@@ -73,6 +74,20 @@ PRESETS = {
         pref_sd=0.008093,
         construction_cost=45.69,
         max_ltv=0.6646,
+    ),
+    "all_targets": Parameters(
+        beta=0.993,
+        min_job_finding=0.075,
+        turnover=0.0037195,
+        home_production=0.46908,
+        vacancy_cost=1.2163,
+        labor_match_curvature=3.0998,
+        realtor_cost=1.0905,
+        housing_match_curvature=0.98226,
+        pref_persistence=0.999359,
+        pref_sd=0.04096,
+        construction_cost=47.731,
+        max_ltv=0.64493,
     ),
 }
 

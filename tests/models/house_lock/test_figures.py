@@ -1,11 +1,14 @@
 """Expected values and their tolerances are from an independent implementation. They are not the paper's."""
 
 import math
+from pathlib import Path
 
 import pytest
 
 import house_lock
+from estimation import read_table
 
+ROOT = Path(__file__).parents[3]
 # moment: relative tolerance on the same grid
 TOLERANCES = {
     "homeownership_rate": 0.001,
@@ -53,6 +56,13 @@ def test_the_bust_with_turnover_is_the_computed_one():
         "unemployment": [4.36, 4.57, 4.60, 5.19, 5.99],
     }.items():
         assert [found[f"{name}[{period}]"] for period in periods] == pytest.approx(expected, abs=0.05), name
+
+
+def test_the_preset_all_targets_meets_table_3_on_the_grid_that_it_was_fitted_on():
+    targets = read_table(ROOT / "experiments/house_lock/ten_targets.csv", text=["moment"], numbers=["value"])
+    found = house_lock.moments({}, grid=[32, 25, 1], preset="all_targets")
+    assert len(targets) == 10
+    assert [found[name] for name in targets["moment"]] == pytest.approx(list(targets["value"]), rel=0.005)
 
 
 @pytest.mark.parametrize(("max_ltv", "ownership"), [(0.82, 0.99), (0.80, 0)])

@@ -83,6 +83,11 @@ def test_a_bust_in_a_mirrors_one_in_b():
     assert in_a["unemployment_a[factual,2]"] == pytest.approx(in_b["unemployment_b[factual,2]"], abs=1e-4)
 
 
+def test_without_tastes_nobody_moves_between_places_that_are_alike():
+    found = house_lock.bust({"pref_sd": 0, "moving_cost": 1}, grid=[32, 3, 1], preset="refit")
+    assert found["gross_migration[before,1]"] == pytest.approx(0, abs=1e-12)
+
+
 def test_a_result_does_not_depend_on_what_was_evaluated_before():
     first = house_lock.moments({}, grid=SMALL, preset="refit")
     house_lock.moments(EXTRAS, seed=5, grid=SMALL)
