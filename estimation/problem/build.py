@@ -65,6 +65,7 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
         inference=spec.inference,
         seed=spec.seed,
         labels=tuple(spec.labels),
+        parameter_labels={name: given.label for name, given in spec.parameters.items() if given.label},
         counterfactuals=spec.counterfactuals,
         earlier=earlier,
         inherited=inherited,
@@ -77,7 +78,10 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
 
 
 def _frees_nothing(parameters: Any) -> bool:
-    return isinstance(parameters, Mapping) and all(isinstance(entry, int | float) for entry in parameters.values())
+    return isinstance(parameters, Mapping) and all(
+        isinstance(entry, int | float) or (isinstance(entry, Mapping) and "value" in entry)
+        for entry in parameters.values()
+    )
 
 
 def _default_name(document: Document, model: ModelSource) -> str:

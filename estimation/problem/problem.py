@@ -54,6 +54,7 @@ class Problem:
     sweep: SweepSettings
     document: Document  # for the place of a key in a message
     labels: tuple[str, ...] = ()
+    parameter_labels: Mapping[str, str] = field(default_factory=dict)
     counterfactuals: Mapping[str, Counterfactual] = field(default_factory=dict)
     earlier: "Problem | FinishedStage | None" = None
     inherited: tuple[str, ...] = ()  # fixed parameters that are an earlier stage's estimates; NaN until it has run

@@ -36,6 +36,7 @@ class Parameter(Block):
     start: Number | None = None
     scale: Literal["linear", "log"] = "linear"
     value: Number | None = None
+    label: str | None = None
 
     @model_validator(mode="before")
     @classmethod

@@ -67,7 +67,7 @@ class _StageWriter:
             "data": problem.document.data.get("data"),
             "options": problem.options,
             "parameters": {
-                name: _parameter(entry)
+                name: _parameter(entry, problem.parameter_labels.get(name))
                 for name, entry in problem.parameters.entries.items()
                 if name not in problem.inherited
             },
@@ -135,10 +135,11 @@ class _StageWriter:
         )
 
 
-def _parameter(entry: Free | float) -> Any:
+def _parameter(entry: Free | float, label: str | None) -> Any:
     if not isinstance(entry, Free):
-        return entry
-    return _present({"bounds": [entry.lower, entry.upper], "start": entry.start, "scale": "log" if entry.log else None})
+        return {"value": entry, "label": label} if label else entry
+    scale = "log" if entry.log else None
+    return _present({"bounds": [entry.lower, entry.upper], "start": entry.start, "scale": scale, "label": label})
 
 
 def _present(block: dict[str, Any]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from estimation.problem.problem import FinishedStage, Problem
+from estimation.problem.weighting import standard_errors
 from estimation.record.files import FORMAT
 from estimation.workflows.estimate import Stage
 from estimation.workflows.evaluator import Trial
@@ -31,6 +32,7 @@ def stage_result(stage: Stage, status: str | None = None, reason: str = "") -> d
     regions = failure_regions(problem, trials)
     warnings += [_describe_failures(kind, region) for kind, region in regions.items() if kind != "infeasible"]
     fixed, parameters = problem.parameters.fixed, problem.parameters
+    errors = standard_errors(problem.targets, problem.covariance)
     return {
         "format": FORMAT,
         "name": problem.name,
@@ -50,6 +52,8 @@ def stage_result(stage: Stage, status: str | None = None, reason: str = "") -> d
         "target_labels": {
             n: label for n, label in zip(problem.targets.names, problem.targets.labels, strict=True) if label
         },
+        "target_standard_errors": named(problem.targets.names, errors) if np.isfinite(errors).any() else None,
+        "parameter_labels": {name: text for each in problem.stages for name, text in each.parameter_labels.items()},
         "weighting": problem.weighting.kind,
         "evaluations": len(account.statuses),
         "rounds": account.rounds,
