@@ -85,7 +85,8 @@ def view_tag(directory: RunDirectory) -> tuple[str, str]:
     free = [name for name, entry in entries.items() if isinstance(entry, Mapping) and "bounds" in entry]
     metrics = ["loss", *(key(f"{group}.{name}") for name in free[:MOST_COLUMNS] for group in ("estimate", "se"))]
     columns = ["tags.`smm.status`", *(f"metrics.`{name}`" for name in metrics)]
-    state = {"selectedColumns": columns, "columnOrder": columns, "columnWidths": {"attributes.`Run Name`": 300}}
+    widths = {"attributes.`Run Name`": 320} | {column: min(max(7 * len(column) - 30, 100), 260) for column in columns}
+    state = {"selectedColumns": columns, "columnOrder": list(widths), "columnWidths": widths}
     return VIEW_TAG, orjson.dumps(state).decode()
 
 

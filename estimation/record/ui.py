@@ -5,11 +5,12 @@ import os
 import signal
 import socket
 import sqlite3
+import warnings
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from estimation.errors import InputError
+from estimation.errors import InputError, RunError
 from estimation.record.mirror_content import VIEW, VIEW_TAG
 from estimation.record.tracking import QUIET, database_file, tracking_uri, without_secrets
 
@@ -68,10 +69,19 @@ def _application(uri: str) -> Any:
         MLFLOW_ENABLE_AI_GATEWAY="false",
     )
     logging.disable(logging.WARNING)
-    from mlflow.server.fastapi_app import app
+    # The page asks for a kind of download that local files lack, and MLflow logs that as an error each time.
+    logging.getLogger("mlflow.server.handlers").addFilter(lambda record: "presigned" not in record.getMessage())
+    with warnings.catch_warnings(action="ignore"):  # about MLflow's own use of its libraries
+        from mlflow.server.fastapi_app import app
+        from mlflow.server.handlers import initialize_backend_stores
     from starlette.responses import HTMLResponse
     from starlette.routing import Route
 
+    try:  # now, or the threads that serve the first page would race to import the stores
+        initialize_backend_stores(uri, uri, os.environ["_MLFLOW_SERVER_ARTIFACT_ROOT"])
+    except Exception as error:
+        said = str(error).replace(uri, without_secrets(uri))
+        raise RunError(f"MLflow cannot open {without_secrets(uri)}: {said}") from None
     app.router.routes.insert(0, Route("/smm", lambda _: HTMLResponse(START_PAGE % _landing(database))))
     return app
 

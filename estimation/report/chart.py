@@ -63,11 +63,12 @@ class Scale:
         """Round values and their labels. Long labels get more room."""
         if self.log and self.high > 8 * self.low:
             return self._log_ticks()
-        for most in (6, 4, 3):
+        for most in (6, 4):
             ticks = self._even_ticks(most)
-            if len(ticks) * max(map(len, ticks.values()), default=0) <= 26:
-                break
-        return ticks
+            if len(ticks) > 1 and len(ticks) * max(map(len, ticks.values())) <= 26:
+                return ticks
+        first, *_, last = self._even_ticks(6).items()
+        return dict([first, last])
 
     def _even_ticks(self, most: int) -> dict[float, str]:
         rough = self.high / most - self.low / most

@@ -6,7 +6,7 @@ options: {people: 5000}                # keywords for the model
 parameters:
   offer_rate: [0.05, 1]                # estimated, between these bounds
   separation_rate: {bounds: [0.001, 0.1], scale: log}
-  sigma: {bounds: [0.05, 1], start: 0.3}
+  sigma: {bounds: [0.05, 1], start: 0.3, label: Spread of log offers σ}
   benefit: 0.4                         # fixed
   interest_rate: 0.004
 
