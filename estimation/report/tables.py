@@ -80,11 +80,13 @@ def sweep(result: Record) -> Table:
         return list(dict.fromkeys(name for cell in cells.values() for name in cell[block]))
 
     parameters, targets, predicted = keys("parameters"), keys("targets"), keys("predicted")
+    moments = [] if result["estimates"] else keys("moments")  # with nothing to estimate, they are the result
     policies = [(name, moment) for name, moments in result["counterfactuals"].items() for moment in moments]
     header = [
         *leading,
         *distinct(parameters, leading + trailing, "parameter"),
         *(f"target.{name}" for name in targets),
+        *(f"moment.{name}" for name in moments),
         *(f"predicted.{name}" for name in predicted),
         *(f"counterfactual.{name}.{moment}" for name, moment in policies),
         *(f"change.{name}.{moment}" for name, moment in policies),
@@ -96,6 +98,7 @@ def sweep(result: Record) -> Table:
             *(cell[column] for column in leading[1:]),
             *map(cell["parameters"].get, parameters),
             *map(cell["targets"].get, targets),
+            *map(cell["moments"].get, moments),
             *map(cell["predicted"].get, predicted),
             *(
                 cell["counterfactuals"].get(n, {}).get(m, {}).get(key)

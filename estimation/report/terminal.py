@@ -8,6 +8,7 @@ from estimation.report.text import number, paragraph, table
 Record = Mapping[str, Any]
 
 MOST_MOMENTS = 30  # rows; beyond that, those that matter most
+MOST_WITHOUT_TARGETS = 200  # the moments are then the result
 MOST_MINIMA = 5
 MOST_COUNTERFACTUAL_ROWS = 12
 
@@ -75,14 +76,21 @@ def fit_table(result: Record) -> str:
     if len(targeted) > MOST_MOMENTS:
         worst = set(sorted(targeted, key=lambda name: -abs(shares[name] or 0))[:MOST_MOMENTS])
         shown = [name for name in targeted if name in worst]
-    shown = shown + [name for name in moments if name in untargeted][: MOST_MOMENTS - len(shown)]
+    shown = (
+        shown
+        + [name for name in moments if name in untargeted][
+            : (MOST_MOMENTS if targets else MOST_WITHOUT_TARGETS) - len(shown)
+        ]
+    )
     rows = []
     for name in shown:
         model, target, share = moments[name], targets.get(name), shares[name]
         gap = None if model is None or target is None else model - target
         part = "untargeted" if name in untargeted and targets else "-" if share is None else f"{share:.1%}"
         rows.append([name, number(target), number(model), number(gap, 3), part])
-    more = f"\n({len(moments) - len(shown):,} more moments are not shown.)" if len(shown) < len(moments) else ""
+    more = (
+        f"\n({len(moments) - len(shown):,} more moments are in the JSON result.)" if len(shown) < len(moments) else ""
+    )
     return table(["moment", "target", "model", "difference", "share of loss"], rows) + more if rows else ""
 
 

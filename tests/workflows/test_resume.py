@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import time
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ import estimation
 from estimation import InputError
 from estimation.problem.space import Space
 from estimation.record.directory import RunDirectory
-from tests.helpers import HERE, QUIETLY, TRUTH
+from tests.helpers import HERE, QUIETLY, TRUTH, finished, until
 
 
 @pytest.fixture
@@ -165,3 +166,16 @@ def test_a_second_driver_on_a_live_run_is_refused(project):
     spec = project.curve()
     with RunDirectory.at("run").locked(), pytest.raises(InputError, match=r"still going \(process \d+"):
         estimation.run(spec, out="run", **HERE)
+
+
+def test_a_reader_of_a_live_run_never_sees_a_broken_or_shrinking_record(project):
+    project.curve()
+    run = project.start("run", "spec.yaml", "--out", "run", "--workers", "3", "--tracking", "off", DELAY="0.05")
+    until((project.path / "run" / "provenance.json").exists, run)
+    seen = []
+    while run.poll() is None:
+        seen.append(estimation.load("run").evaluations)
+        time.sleep(0.2)
+    finished(run)
+    result = estimation.load("run")
+    assert seen == sorted(seen) and len(set(seen)) > 2 and seen[-1] <= result.evaluations == len(result.history)

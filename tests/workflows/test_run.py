@@ -1,4 +1,5 @@
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -112,3 +113,24 @@ def test_names_stay_text_in_a_spreadsheet_and_come_back_as_they_were(project):
         assert not any(
             cell.startswith(("=", "@")) for line in file.read_text().splitlines() for cell in line.split(",")
         )
+
+
+@pytest.mark.slow
+def test_the_last_thousand_of_ten_thousand_evaluations_cost_the_driver_at_most_twice_the_first(project):
+    """Cost is counted in function calls, which no other load on the machine can change."""
+    counted, marks = [0], []
+
+    def count(frame, event, argument):
+        counted[0] += 1
+
+    def moments(params):
+        marks.append(counted[0])
+        return {"a": np.sin(40 * params["x"]) + params["y"], "b": np.cos(50 * params["y"]), "c": params["x"]}
+
+    sys.setprofile(count)
+    try:
+        search = {"max_evaluations": 10_000, "starts": 10_000}
+        estimation.estimate(moments, BOX, {"a": 1, "b": 2, "c": 0.5}, search=search, inference="off", **HERE)
+    finally:
+        sys.setprofile(None)
+    assert len(marks) > 10_000 and marks[-1] - marks[-1001] <= 2 * (marks[1000] - marks[0])

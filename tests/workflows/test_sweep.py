@@ -83,6 +83,11 @@ def test_a_grid_takes_every_combination(project):
         )
 
 
+def test_a_model_with_nothing_to_estimate_is_evaluated_in_each_cell(project):
+    sweep = estimation.sweep(linear, {"a": 1, "b": 0, "shift": 0}, sweep={"parameters": {"a": [2, 3]}}, **HERE)
+    assert sweep.table["moment.m2"].tolist() == [2, 4, 6]
+
+
 def test_a_cell_whose_best_basin_is_another_is_found_and_named(project):
     def wells(params):
         return {"square": params["x"] ** 2, "tilt": 0.1 * params["x"]}
