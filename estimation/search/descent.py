@@ -39,6 +39,7 @@ class Descent:
         self.starts = 1  # itself, and the searches that were stopped on their way to it
         self.done = False
         self.ending = Ending.MINIMUM  # once it is done
+        self.at_edge = False  # of the region where the model solves
         self.exact = False  # its loss is zero, as nearly as rounding allows
         self.noise_radius = 0.0
         self._steps: Steps | None = None

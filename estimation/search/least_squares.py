@@ -7,23 +7,36 @@ known to be sharp promise no gain.
 """
 
 from collections.abc import Generator
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.linalg import norm
 
 from estimation.problem.arrays import Array
 from estimation.search import probes
+from estimation.search.basin import Basin
 from estimation.search.descent import LOOSE, TIGHT, Descent, Ending, Steps
 from estimation.search.neighbourhood import Neighbourhood
 from estimation.search.protocol import Answer
 from estimation.search.region import Region
-from estimation.search.roughness import NoiseTest
-from estimation.search.surrogate import Surrogate
-from estimation.search.trust_region import best_step
+from estimation.search.roughness import NoiseTest, tread
+from estimation.search.surrogate import ETAS, Guess, Surrogate
+from estimation.search.trust_region import best_step, linear_step
 
 FIRST_RADIUS, LARGEST_RADIUS = 0.2, 0.5
 SHORTEST_STEP = 1e-11  # less is rounding
 PATIENCE = 4  # iterations over which progress is judged; n + 1 single evaluations count as one
+
+
+@dataclass(frozen=True)
+class Plan:
+    model: Surrogate
+    walls: tuple[Array, Array]
+    step: Array
+    length: float
+    expected: float  # fall in the loss
+    held_back: bool  # by the radius, on a slope that is far from zero
+    stale: bool  # some slope was measured over a longer distance than the radius
 
 
 class LeastSquares(Descent):
@@ -36,13 +49,13 @@ class LeastSquares(Descent):
         self.radius = FIRST_RADIUS
         self.near = Neighbourhood(self.n)
         self.noise_test = NoiseTest()
-        self.slopes: Array | None = None
+        self.basin: Basin | None = None  # as of the last fit
         self.noise = 0.0  # length of the noise in the residuals
         self.effort = 0.0  # iterations so far
         self._trail: list[tuple[float, float]] = []  # (effort, loss)
         self._fits = 0
         self._blocked = 0  # steps that ended where the model fails
-        self._inverse: Array | None = None
+        self._upsets = 0  # tiny steps on good slopes that failed all the same, as happens only at a kink
 
     @property
     def slow(self) -> bool:
@@ -54,29 +67,18 @@ class LeastSquares(Descent):
         return 2 * self.noise * (self.loss / len(self.residual)) ** 0.5
 
     def attracts(self, other: Descent) -> bool:
-        """Whether our slopes still hold at the other's point, so that a Newton step from there would land near here."""
-        offset = other.point - self.point
-        snagged = other.done and Ending.SNAGGED in (self.ending, other.ending)
-        if norm(offset) < (0.02 if snagged else 1e-5):
+        snagged = self.done and self.ending is Ending.SNAGGED
+        loosely = other.done and (snagged or other.ending is Ending.SNAGGED)
+        if norm(other.point - self.point) < (0.02 if loosely else 1e-5):
             return True
-        if self.slopes is None or not self.slopes.any():
-            return False
-        if self._inverse is None:
-            # Directions in which the residuals are flat, or drowned in noise, do not tell minima apart.
-            U, sizes, Vt = np.linalg.svd(self.slopes, full_matrices=False)
-            relative, flat = sizes / sizes[0], 1e-7 + 30 * self.noise / sizes[0]
-            self._inverse = (Vt.T * (relative / (relative**2 + flat**2) / sizes[0])) @ U.T
-        change, linear = other.residual - self.residual, self.slopes @ offset
-        distance, missed = norm(self._inverse @ linear), change - linear
-        slack = 3 * self.noise + 1e-7 * np.abs(self.slopes).max()
-        explained = norm(missed) <= 0.3 * norm(change) + slack
-        return bool(distance < 0.2 and explained and norm(self._inverse @ missed) <= 0.3 * distance + self._jitter)
+        return not snagged and self.basin is not None and self.basin.holds(other.point, other.residual)
 
-    @property
-    def _jitter(self) -> float:
-        """How far noise alone may throw a Newton step."""
-        assert self._inverse is not None
-        return 1e-5 + 3 * self.noise * float(norm(self._inverse)) / len(self.residual) ** 0.5
+    def expect_noise(self, radius: float) -> None:
+        """Take it as proved that slopes must be measured over about this distance."""
+        level = int(np.abs(np.log(ETAS / radius)).argmin())
+        self.near.guess = Guess(eta=level, least_eta=max(level - 1, 1))
+        self.noise_test.assume(float(ETAS[self.near.guess.least_eta]))
+        self.radius, self._trail = FIRST_RADIUS, []
 
     def close(self) -> None:
         super().close()
@@ -92,8 +94,10 @@ class LeastSquares(Descent):
             yield from self._descend()
         if self.noise_radius and self.leading and self.loss > 0:
             yield from self._settle()
-        steepest = 0.0 if self.slopes is None else np.abs(self.slopes).max()
+        steepest = 0.0 if self.basin is None else np.abs(self.basin.J).max()
         self.exact = bool(np.sqrt(self.loss) <= 1e-9 * steepest)
+        if self.exact:
+            self.ending = Ending.MINIMUM
 
     def _open(self) -> Steps:
         """Measure the first slopes. Spare width goes to steps if there are points to guess from, else to probes."""
@@ -111,107 +115,120 @@ class LeastSquares(Descent):
             answer = yield from self._ask(self.start[None])
             if self.loss < np.inf:
                 answer = yield from self._ask(self.region.project(axes))
-        for size in (0.1, 0.3, None):
-            if self.loss == 0 or (self.loss < np.inf and not (answer.residuals[: self.n + 1] == self.residual).all()):
-                return
-            if self.loss < np.inf and size:
+
+        def flat() -> bool:
+            return 0 < self.loss < np.inf and bool((answer.residuals[: self.n + 1] == self.residual).all())
+
+        for size in (0.1, 0.3):
+            if flat():
                 answer = yield from self._ask(
                     self._cloud(self.point, probes.random_axes(self.rng, self.n), size, self.n + 1)
                 )
-        self.ending = Ending.BLIND
+        if self.loss == np.inf or flat():
+            self.ending = Ending.BLIND
 
     def _descend(self) -> Steps:
         failed, sharpenings = False, 0
         while self.loss > 0:
             model = self._fit()
             self.radius = max(self.radius, self.noise_radius)
-            walls = self._walls(self.point)
-            step = best_step(model, self.radius, *walls)
-            length, expected = float(norm(step)), float(model.gain(step)) * model.unit**2
-            if self._over(model, length):
+            plan = self._plan(model)
+            if self._over(plan):
                 return
             tolerance = TIGHT if self.leading else LOOSE
-            nothing_to_gain = expected <= tolerance * self.loss or length < SHORTEST_STEP
+            nothing_to_gain = plan.expected <= tolerance * self.loss or plan.length < SHORTEST_STEP
             blur, axes = model.blur
-            stale = blur[0] > max(self.radius, 4 * model.eta)
             sharp = max(4 * model.eta, 0.1 * tolerance**0.5)
-            doubtful = model.noisy and not self.noise_radius and (failed or nothing_to_gain or self.slow)
-            if doubtful and (nothing_to_gain or self.width <= 4):
+            may_sharpen = blur[0] > sharp and sharpenings < 4
+            test_noise = model.noisy and not self.noise_radius and (failed or nothing_to_gain or self.slow)
+
+            if test_noise and (nothing_to_gain or self._share <= 4):
                 yield from self._ask_and_test(np.zeros((0, self.n)), model)
-            elif nothing_to_gain or (self._guessing(model, length) and blur[0] > sharp and sharpenings < 4):
-                if blur[0] <= sharp or sharpenings >= 4:
-                    if length >= SHORTEST_STEP and self.leading:
-                        yield from self._ask(self.region.project(self.point + step[None]))
-                    return
-                sharpenings += 1
-                size = max(1e-4 * min(blur[0], 1), sharp / 4)
+            elif may_sharpen and (nothing_to_gain or self._guessing(model, plan.length)):
                 count = max(int((blur > sharp).sum()), min(self._share, self.n))
-                yield from self._ask(self._cloud(self.point, axes, size, count))
-            elif self._share == 1 and failed and (stale or self.noise_radius):
+                yield from self._ask(self._cloud(self.point, axes, max(1e-4 * min(blur[0], 1), sharp / 4), count))
+                sharpenings += 1
+            elif nothing_to_gain:
+                if plan.length >= SHORTEST_STEP and self.leading:
+                    yield from self._ask(self.region.project(self.point + plan.step[None]))
+                return
+            elif self._share == 1 and failed and (plan.stale or self.noise_radius):
                 size = max(0.1 * self.radius, model.eta)
                 yield from self._ask(self._cloud(self.point, axes * self.rng.choice([-1, 1]), size, 1))
                 failed = False
             else:
-                ratio = yield from self._step(model, walls, step, stale, doubtful)
+                ratio = yield from self._step(plan, test_noise)
                 failed = ratio < 0.1
-                if ratio > 1e-3 and length > 1e-6:
+                self._upsets += failed and plan.held_back and not plan.stale and plan.length < 1e-4
+                if ratio > 1e-3 and plan.length > 1e-6:
                     sharpenings = 0
 
-    def _step(
-        self, model: Surrogate, walls: tuple[Array, Array], step: Array, stale: bool, doubtful: bool
-    ) -> Generator[Array, Answer, float]:
-        """Try the step and adjust the radius. Returns the gain over the expected gain, or NaN where the model fails."""
-        centre, before, length = self.point, self.loss, float(norm(step))
-        width = self._share - (2 if doubtful and self._share > 4 else 0)
-        steps = [step]
-        if self._blocked in (1, 4) and self.radius > 1e-3:
-            # The failing region may be an island. Twice in a search, try to leap it.
-            self._blocked += 1
-            steps.append(best_step(model, max(0.4, 2 * self.radius), *self.region.walls(centre), step))
-        for radius in (2.5 * self.radius, length / 4, 8 * self.radius):
-            if len(steps) < max(min(width - self.n, 4), min(width // 4, 4)) and (
-                radius < length or length > 0.9 * self.radius
-            ):
-                other = best_step(model, radius, *walls, step if radius > length else None)
-                if all(norm(other - s) > 0.01 * norm(s) for s in steps):
-                    steps.append(other)
-        points = self.region.project(centre + np.array(steps))
-        size = max(0.05 * length, model.eta)
-        points = np.vstack([points, self._cloud(points[0], model.blur[1], size, width - len(steps))])
-        answer = yield from (self._ask_and_test(points, model) if doubtful else self._ask(points))
+    def _plan(self, model: Surrogate) -> Plan:
+        """The step that the surrogate recommends. Notes also what it would mean if the search ended here."""
+        walls = self._walls(self.point)
+        step = best_step(model, self.radius, *walls)
+        length, expected = float(norm(step)), float(model.gain(step)) * model.unit**2
+        held_back = length > 0.5 * self.radius and expected > 1e-3 * length * self.loss and not self.noise_radius
+        if self.radius > 0.01 or self.noise_radius:
+            self._upsets = 0
+        self.ending = Ending.SNAGGED if held_back or self._upsets >= (5 if self.leading else 2) else Ending.MINIMUM
+        self.at_edge = self.near.fence(self.point, 1e-4) is not None
+        return Plan(model, walls, step, length, expected, held_back, model.blur[0][0] > max(self.radius, 4 * model.eta))
 
-        moved, ratio = float(norm(self.point - centre)), (before - self.loss) / model.unit**2 / float(model.gain(step))
+    def _step(self, plan: Plan, test_noise: bool) -> Generator[Array, Answer, float]:
+        """Try the step and adjust the radius. Returns the gain over the expected gain, or NaN where the model fails."""
+        centre, before, model = self.point, self.loss, plan.model
+        width = self._share - 2 * (test_noise and self._share > 4)
+        points = self.region.project(centre + np.array(self._fan(plan, width)))
+        size = max(0.05 * plan.length, model.eta)
+        points = np.vstack([points, self._cloud(points[0], model.blur[1], size, width - len(points))])
+        answer = yield from (self._ask_and_test(points, model) if test_noise else self._ask(points))
+
+        moved, ratio = float(norm(self.point - centre)), (before - self.loss) / plan.expected
         lost = not np.isfinite(answer.residuals[0]).all()
         self._blocked += lost
-        tried = min(self.radius, length)
-        if lost and moved < length:
-            self.radius = 0.7 * min(self.radius, 1.5 * length)
+        if lost and moved < plan.length:
+            self.radius = 0.7 * min(self.radius, 1.5 * plan.length)
         elif ratio >= 0.1 or (width > self.n and moved > 0):
             least = self.radius / (2 if width == 1 else 4)
             self.radius = min(max(2 * moved if ratio >= 0.7 else moved, least), LARGEST_RADIUS)
-        elif stale and width <= self.n:  # the slopes are to blame, more than the radius
-            self.radius = max(0.7 * min(self.radius, 2 * length), self.radius / 4)
+        elif plan.stale and width <= self.n:  # the slopes are more to blame than the radius
+            self.radius = max(0.7 * min(self.radius, 2 * plan.length), self.radius / 4)
         else:
-            self.radius = tried / (4 if width > self.n else 2)
+            self.radius = min(self.radius, plan.length) / (4 if width > self.n else 2)
         return np.nan if lost and moved == 0 else ratio
+
+    def _fan(self, plan: Plan, width: int) -> list[Array]:
+        """The planned step, and as many longer and shorter ones as leave room for probes."""
+        steps, most = [plan.step], min(max(width - self.n, width // 4), 4)
+        if self._blocked in (1, 4) and self.radius > 1e-3:
+            # The failing region may be an island. Twice in a search, try to leap it.
+            self._blocked += 1
+            steps.append(best_step(plan.model, max(0.4, 2 * self.radius), *self.region.walls(self.point), plan.step))
+        for radius in (2.5 * self.radius, plan.length / 4, 8 * self.radius):
+            shorter = radius < plan.length
+            if len(steps) < most and (shorter or plan.length > 0.9 * self.radius):
+                other = best_step(plan.model, radius, *plan.walls, None if shorter else plan.step)
+                if all(norm(other - s) > 0.01 * norm(s) for s in steps):
+                    steps.append(other)
+        return steps
 
     def _guessing(self, model: Surrogate, length: float) -> bool:
         """Whether to sharpen the slopes before trying a step of this length."""
         return False
 
-    def _over(self, model: Surrogate, length: float) -> bool:
-        """Whether to end without having converged, and if so as what."""
+    def _over(self, plan: Plan) -> bool:
+        """Whether to end without having converged."""
         gained = self._gained(PATIENCE)
         if not self.leading and gained < max(0.03 * (self.loss - self.rival), 1e-4 * self.loss):
             if gained > 0.003 * self.loss and not self.noise_radius:
                 self.ending = Ending.BEATEN
-            elif length > 0.5 * self.radius and not self.noise_radius:
-                self.ending = Ending.SNAGGED
             return True
         if self.noise_radius:
             return self._gained(self.noisy_patience) <= self.roughness
-        if self.radius < (1e-9 if self.leading else 1e-5) and length > 0.5 * self.radius and not model.noisy:
-            self.ending = Ending.SNAGGED
+        if self.radius < (1e-9 if self.leading else 1e-5) and self.ending is Ending.SNAGGED and not plan.model.noisy:
+            return True
+        if self._upsets >= 10 and gained < 0.01 * self.loss:
             return True
         return self._gained(3 * PATIENCE) <= 1e-9 * self.loss
 
@@ -219,22 +236,33 @@ class LeastSquares(Descent):
         """Under noise the lowest loss so far is partly luck. Follow the surrogate's minimum, and sample close to it.
 
         Far probes, which fade out over the first half, pin the surrogate down. The close points then make it likely
-        that the lowest loss of all belongs to a point at the minimum of the noise-free loss.
+        that the lowest loss of all belongs to a point at the minimum of the noise-free loss. But where close points
+        share their noise, as when a simulation counts people, they are no fresh draws, and short steps gain more.
         """
         self.noise_test.assume(self.noise_radius)
-        centre, spent, total, closeness = self.point, 0, self.settling * (self.n + 1), 1 / 200
+        centre, spent, total, shared = self.point, 0, self.settling * (self.n + 1), False
         while spent < total and self.leading:
             model = self.near.model(centre, self.residual, self.noise_test.ceiling)
             eta = max(model.eta, self.noise_radius / 3)
-            centre = self.region.project(centre + best_step(model, eta, *self._walls(centre))[None])[0]
             count = max(self._share, self.n + 1)
             far, axes = int(count * max(0, 1 - 2 * spent / total)), probes.random_axes(self.rng, self.n)
-            close = self._cloud(centre, axes, closeness * eta, count - far)
+            slopes = model.expand(self.point - centre)[1]
+            centre = self.region.project(centre + best_step(model, 3 * eta, *self._walls(centre))[None])[0]
+            if shared:
+                close = self._short_steps(slopes, model.unit, eta, count - far)
+            else:
+                close = self._cloud(centre, axes, eta / 200, max(count - far, 2))
             answer = yield from self._ask(np.vstack([self._cloud(centre, axes, 2 * eta, far), close]))
+            shared = shared or bool(norm(answer.residuals[-1] - answer.residuals[-2]) < 0.3 * self.noise)
             spent += count
-            # Points so close that they share their noise are no fresh draws.
-            if len(close) > 1 and norm(answer.residuals[-1] - answer.residuals[-2]) < 0.3 * self.noise:
-                closeness = min(4 * closeness, 0.3)
+
+    def _short_steps(self, J: Array, unit: float, eta: float, count: int) -> Array:
+        """Gauss-Newton steps from the best point, of many lengths, each on its residuals plus a draw of the noise."""
+        steps, walls = np.zeros((count, self.n)), self._walls(self.point)
+        for step, share in zip(steps, 0.02 ** self.rng.random(count), strict=True):
+            shake = self.rng.normal(size=len(J)) * self.noise * (share / len(J)) ** 0.5
+            step += linear_step((self.residual + shake) / unit, J, 3 * share * eta, *walls)
+        return self.region.project(self.point + steps)
 
     @property
     def _share(self) -> int:
@@ -256,11 +284,17 @@ class LeastSquares(Descent):
 
     def _fit(self) -> Surrogate:
         self.noise_test.age(self.effort, self.loss)
+        clear_of_steps = min(
+            30 * tread(self.near.good.points - self.point, self.near.good.residuals - self.residual), 0.03
+        )
+        if clear_of_steps > 4 * ETAS[self.near.guess.least_eta]:
+            self.expect_noise(clear_of_steps)  # or it would take one step for a minimum
         thorough = self._share > 1 or self._fits % 4 == 0
         model = self.near.model(self.point, self.residual, self.noise_test.ceiling, thorough)
-        self._fits, self.slopes, self._inverse = self._fits + 1, model.J * model.unit, None
+        self._fits += 1
         confirmed = self.noise_test.confirms(model)
         self.noise, self.noise_radius = (float(norm(model.noise)) * model.unit, model.eta) if confirmed else (0.0, 0.0)
+        self.basin = Basin(self.point, self.residual, model.J * model.unit, self.noise) if model.J.any() else None
         return model
 
     def _walls(self, centre: Array) -> tuple[Array, Array]:

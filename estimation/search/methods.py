@@ -9,7 +9,7 @@ from estimation.problem.arrays import Array
 from estimation.problem.search_settings import SearchSettings
 from estimation.problem.space import Space
 from estimation.search import probes, recall
-from estimation.search.descent import Descent
+from estimation.search.descent import Descent, Ending
 from estimation.search.least_squares import LeastSquares
 from estimation.search.ledger import BudgetSpent, Ledger, join, losses, rows
 from estimation.search.multistart import Multistart, patience
@@ -46,7 +46,7 @@ def search(space: Space, settings: SearchSettings, seed: int, budget: int, known
     try:
         if settings.method == "optuna":
             reason = yield from _run_optuna(multistart, settings, known)
-            if settings.local == "none" or ledger.best_point is None:
+            if settings.local == "none":
                 return race.outcome(False, reason)
         if known is not None:
             _resume(multistart, known)
@@ -54,7 +54,8 @@ def search(space: Space, settings: SearchSettings, seed: int, budget: int, known
             multistart.launch(region.start())
         reason = yield from multistart.run()
         if is_local and settings.local in LOCAL and race.minima:
-            yield from _polish(multistart, LOCAL[settings.local])
+            yield from race.polish(race.listed, LOCAL[settings.local])
+        yield from _unsnag(race)
     except BudgetSpent:
         return race.outcome(False, _out_of_budget(budget))
     return race.outcome(True, reason)
@@ -91,6 +92,7 @@ def refine(
             race.running.append(descent)
             while race.running:
                 yield from race.play(race.proposals(ledger.width), "refining")
+        yield from _unsnag(race)
     except BudgetSpent:
         return race.outcome(False, _out_of_budget(budget), _origins(race, began, points))
     if not race.minima:
@@ -131,18 +133,13 @@ def _resume(multistart: Multistart, known: Answer) -> None:
     earlier = recall.earlier_starts(known)
     multistart.credit(earlier)
     for i in recall.earlier_ends(known):
-        multistart.launch(rows(known, [i]), known, recall.Resumed, counts=not len(earlier))
+        multistart.launch(rows(known, [i]), known, recall.Resumed, counts=not len(earlier)).starts = 1
 
 
-def _polish(multistart: Multistart, kind: type[Descent]) -> Generator[Batch, Answer, None]:
-    """Follow each minimum with a second kind of local search."""
-    race = multistart.race
-    ends, race.minima = race.minima, []
-    for end in ends:
-        multistart.launch(Answer(end.point[None], end.residual[None]), None, kind, counts=False).starts = end.starts
-    while race.running:
-        yield from race.play(race.proposals(race.ledger.width), kind.name)
-    race.minima = race.minima or ends
+def _unsnag(race: Race) -> Generator[Batch, Answer, None]:
+    """Surrogates are smooth, so they cannot follow a kink. Nelder-Mead can, if there are not too many parameters."""
+    if race.leader is not None and race.leader.ending is Ending.SNAGGED and race.leader.n <= 12:
+        yield from race.polish([race.leader], NelderMead)
 
 
 def _evaluate_starts(

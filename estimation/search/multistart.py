@@ -81,7 +81,7 @@ class Multistart:
         """Returns why it ended."""
         race, width = self.race, self.ledger.width
         while self._rescue() or race.running or self._wanted():
-            if self.ledger.best_point is None and self._sampled >= patience(self.n):
+            if self.ledger.best_point is None and max(self._sampled, self.ledger.spent) >= patience(self.n):
                 break
             hungry = False  # for more sample points
             while not hungry and self._wanted() and (race.spare >= min(self.n / 2 + 1, width) or not race.running):
@@ -114,7 +114,7 @@ class Multistart:
         if leader is None:
             return False
         # Minima with one loss are one answer under several names, and nothing can beat an exact fit.
-        levels = np.sort([d.loss for d in self.race.minima])
+        levels = np.array([d.loss for d in self.race.listed])
         distinct = 1 if leader.exact else 1 + int((np.diff(levels) > 1e-3 * levels[1:]).sum())
         hits = leader.starts + sum(
             d.starts for d in self.race.minima if d is not leader and d.loss <= 1.001 * leader.loss
@@ -158,7 +158,7 @@ class Multistart:
     def _rescue(self) -> bool:
         """A best point that is snagged may be short of the minimum, so try again from a little way off."""
         leader = self.race.leader
-        if leader is None or leader.ending is not Ending.SNAGGED or self._rescues >= MOST_RESCUES:
+        if leader is None or not leader.done or leader.ending is not Ending.SNAGGED or self._rescues >= MOST_RESCUES:
             return False
         if all(d.counts for d in self.race.running):
             self._rescues += 1
@@ -170,7 +170,7 @@ class Multistart:
         race = self.race
         if race.leader is None:
             return "The loss is flat around every point that was tried, so nothing marks the best one as a minimum."
-        if race.leader.ending is Ending.SNAGGED:
+        if race.leader.ending is Ending.SNAGGED or race.leader.at_edge:
             note = " The best point is at a kink or a jump in the loss, or at the edge of where the model solves."
         else:
             note = ""
@@ -179,7 +179,7 @@ class Multistart:
                 f"The {self.local.name} search converged." if self.starts == 1 else f"All {self.starts} starts ended."
             )
             return ended + note
-        found = "one minimum" if len(race.minima) == 1 else f"{len(race.minima)} distinct minima"
+        found = "one minimum" if len(race.listed) == 1 else f"{len(race.listed)} distinct minima"
         summary = f"{race.finished + self._credit} starts found {found}"
         if self._settled():
             return f"{summary}, and more are unlikely to find a better one.{note}"

@@ -26,6 +26,12 @@ class Race:
         return min(self.minima + self.running, key=lambda d: d.loss, default=None)
 
     @property
+    def listed(self) -> list[Descent]:
+        """The minima worth reporting, best first. A snag on a ridge is none, unless two searches ended on it."""
+        ends = sorted(self.minima, key=lambda d: d.loss)
+        return ends[:1] + [d for d in ends[1:] if d.starts >= (1 if d.ending is Ending.MINIMUM else 2)]
+
+    @property
     def best_loss(self) -> float:
         return np.inf if self.leader is None else self.leader.loss
 
@@ -70,6 +76,19 @@ class Race:
             self._review(descent)
         return sampled
 
+    def polish(self, ends: list[Descent], kind: type[Descent]) -> Generator[Batch, Answer, None]:
+        """Follow each of these ends with another kind of local search."""
+        for end in ends:
+            descent = kind(end.region, end.rng, end.point)
+            descent.move_to_best(Answer(end.point[None], end.residual[None]))
+            descent.counts, descent.starts = False, 0
+            self.minima.remove(end)
+            self._merge(end, descent)
+            self.running.append(descent)
+        while self.running:
+            yield from self.play(self.proposals(self.ledger.width), kind.name)
+        self.minima = self.minima or ends
+
     def _review(self, descent: Descent) -> None:
         others = [d for d in self.minima + self.running if d is not descent and d.loss <= descent.loss < np.inf]
         target = next((d for d in _nearest(others, descent) if d.attracts(descent)), None)
@@ -100,14 +119,15 @@ class Race:
         if point is None:
             return Outcome((), False, NO_SOLUTION)
         origins = origins or {}
-        ends = sorted(self.minima, key=lambda d: d.loss)
+        ends = self.listed
         # A budget can cut a round short, and leave the best point with no search that has seen it.
         if leader is None or (leader.loss > loss and np.abs(leader.point - point).max() > 0.05):
             best, noise_radius = Minimum(point, loss, 0), 0.0
         else:
+            point = leader.point if leader.loss == loss else point  # several points may tie
             best, noise_radius = Minimum(point, loss, max(leader.starts, 1), origins.get(leader)), leader.noise_radius
             ends = [d for d in ends if d is not leader and not leader.attracts(d)]
-        others = (Minimum(d.point, d.loss, max(d.starts, 1), origins.get(d)) for d in ends)
+        others = (Minimum(d.point, d.loss, d.starts, origins.get(d)) for d in ends)
         return Outcome((best, *others), converged, reason, noise_radius)
 
 

@@ -6,10 +6,10 @@ from numpy.linalg import norm
 from estimation.problem.arrays import Array
 from estimation.search import probes
 from estimation.search.descent import Ending, Steps
-from estimation.search.least_squares import LeastSquares
+from estimation.search.least_squares import LeastSquares, Plan
 from estimation.search.ledger import keys, losses
 from estimation.search.protocol import Answer
-from estimation.search.surrogate import ETAS, Guess, Surrogate
+from estimation.search.surrogate import ETAS, Surrogate
 from estimation.search.trust_region import best_step
 
 
@@ -26,10 +26,6 @@ class Refinement(Resumed):
 
     noisy_patience, settling = 1.5, 2
 
-    def expect_noise(self, radius: float) -> None:
-        self.near.guess = Guess(int(np.abs(np.log(ETAS / radius)).argmin()))
-        self.noise_test.assume(radius)
-
     @property
     def _share(self) -> int:
         return 1
@@ -43,13 +39,14 @@ class Refinement(Resumed):
     def _guessing(self, model: Surrogate, length: float) -> bool:
         return not model.noisy and length < model.blur[0][0] < 0.01
 
-    def _over(self, model: Surrogate, length: float) -> bool:
+    def _over(self, plan: Plan) -> bool:
+        model = plan.model
         if not self.leading:
             reach = best_step(model, 0.3, *self.region.walls(self.point))
             if self.loss - 3 * model.gain(reach) * model.unit**2 - 2 * self.roughness > 1.05 * self.rival:
                 self.ending = Ending.BEATEN
                 return True
-        return super()._over(model, length)
+        return super()._over(plan)
 
 
 def lowest_around(known: Answer, radius: float, most: int, below: float = np.inf) -> list[int]:

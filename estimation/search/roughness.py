@@ -49,3 +49,20 @@ class NoiseTest:
         confirmed = self.ceiling >= norm(claim)
         self._confirmed_at = model.eta / SHORTER if confirmed else np.inf
         self._expires, self._least_loss = effort + LIFETIME, float(at_centre @ at_centre) / 10 if confirmed else 0.0
+
+
+def tread(offsets: Array, change: Array) -> float:
+    """If a residual moves in steps, as a count of simulated people does, the width of the centre's step; else 0.
+
+    `change`, shape (K, m), is how the residuals at `offsets` differ from the centre's. A stepped residual is exactly
+    constant in every direction close by. So is one that rests on a floor, but that is never both higher and lower
+    farther off, and other residuals go on changing.
+    """
+    still, n = change == 0, offsets.shape[1]
+    suspect = still.sum(axis=0) > n  # the centre is among the points
+    if not suspect.any():
+        return 0.0
+    size = np.abs(change).max(axis=0)
+    suspect &= (change > 0).any(axis=0) & (change < 0).any(axis=0) & (size > 1e-4 * size.max())
+    flat = [offsets[same] for same in (still.all(axis=1), *still.T[suspect][:10]) if same.sum() > n]
+    return max((float(np.linalg.svd(points, compute_uv=False)[-1]) for points in flat), default=0.0)

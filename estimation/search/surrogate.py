@@ -9,7 +9,7 @@ factorisation serves all residuals. Three things are chosen by marginal likeliho
     metric   whether the residuals bend alike in all directions, or most where they are steepest, as across a valley
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,7 @@ class Guess:
     eta: int = 0  # position in ETAS
     ell: int = 1  # position in ELLS
     J: Array | None = None
+    least_eta: int = 0  # lower positions are ruled out
 
 
 @dataclass(frozen=True)
@@ -98,8 +99,8 @@ def fit(S: Array, R: Array, base: Array, guess: Guess, ceiling: float = np.inf, 
         if guess.J is not None and guess.J.any():
             across = _Regression(S, change, _valley_metric(guess.J))
             regression = max(regression, across, key=lambda r: r.solve(eta, ell).evidence)
-        eta = 0
-        for level in range(1, len(ETAS)):
+        eta = guess.least_eta
+        for level in range(eta + 1, len(ETAS)):
             # Noise far below the spacing of the points cannot be seen, so those levels need no trial.
             if ETAS[level] > 0.03 * regression.distance[1] and (thorough or abs(level - guess.eta) <= 1):
                 trial = regression.solve(level, ell)
@@ -109,7 +110,7 @@ def fit(S: Array, R: Array, base: Array, guess: Guess, ceiling: float = np.inf, 
                     eta = level
         nearby = [level for level in (ell, ell - 1, ell + 1) if 0 <= level < len(ELLS)]
         ell = max(nearby, key=lambda level: regression.solve(eta, level).evidence)
-    return regression.surrogate(eta, ell, base / unit, unit)
+    return regression.surrogate(replace(guess, eta=eta, ell=ell), base / unit, unit)
 
 
 def _valley_metric(J: Array) -> Array:
@@ -151,15 +152,15 @@ class _Regression:
             self._solutions[eta, ell] = self._factorise(eta, ell)
         return self._solutions[eta, ell]
 
-    def surrogate(self, eta: int, ell: int, base: Array, unit: float) -> Surrogate:
-        found, p = self.solve(eta, ell), self.p
+    def surrogate(self, guess: Guess, base: Array, unit: float) -> Surrogate:
+        found, p, ell = self.solve(guess.eta, guess.ell), self.p, guess.ell
         b = lapack.dtrtrs(found.qr[:p], found.rotated[:p])[0]
         left = found.rotated.copy(order="F")
         left[:p] = 0
         left = lapack.dormqr("L", "N", found.qr, found.tau, left, 64 * left.shape[1])[0][:-p]
         weights = ELLS[ell] ** 4 * found.scale[:, None] * lapack.dtrtrs(found.L, left, lower=1, trans=1)[0]
         J, nodes, precision = b[1:].T, self.nodes / ELLS[ell] ** 2, np.triu(found.qr[1:p, 1:])
-        return Surrogate(unit, base + b[0], J, nodes, weights, precision, found.noise, Guess(eta, ell, J))
+        return Surrogate(unit, base + b[0], J, nodes, weights, precision, found.noise, replace(guess, J=J))
 
     def _signal(self, ell: int) -> tuple[Array, Array]:
         """The covariance of the higher terms, and each point's variance with what even they miss."""

@@ -41,6 +41,11 @@ def best_step(model: Surrogate, radius: float, G: Array, h: Array, start: Array 
     return s
 
 
+def linear_step(r: Array, J: Array, radius: float, G: Array, h: Array) -> Array:
+    """Minimise the sum of squares of r + J s."""
+    return _quadratic_step(J.T @ J, J.T @ r, radius, G, h, np.zeros(J.shape[1]))
+
+
 def _quadratic_step(B: Array, g: Array, radius: float, G: Array, h: Array, s: Array) -> Array:
     """Minimise g's + s'Bs/2 by an active-set method, from the allowed step s."""
     if not len(h):

@@ -1,0 +1,37 @@
+"""Telling whether a point lies in the basin of a known low point, so that a search from it would be wasted."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.linalg import norm
+
+from estimation.problem.arrays import Array
+
+
+@dataclass(frozen=True)
+class Basin:
+    point: Array
+    residual: Array
+    J: Array  # the slopes there, not all zero
+    noise: float  # length of the noise in the residuals
+
+    def holds(self, point: Array, residual: Array) -> bool:
+        """Whether the slopes still explain the residuals there, and a Newton step on them would land much nearer.
+
+        The second test does not depend on the moments' weights, so one heavy moment cannot hide what the others show.
+        """
+        change, linear = residual - self.residual, self.J @ (point - self.point)
+        missed = change - linear
+        if norm(missed) > 0.3 * norm(change) + 3 * self.noise + 1e-7 * np.abs(self.J).max():
+            return False
+        distance = norm(self._inverse @ linear)
+        jitter = 1e-5 + 3 * norm(self.noise * self._inverse) / len(residual) ** 0.5
+        return bool(distance < 0.2 and norm(self._inverse @ missed) <= 0.3 * distance + jitter)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        """Of J, leaving out directions that are flat or drowned in noise: they do not tell minima apart."""
+        U, sizes, Vt = np.linalg.svd(self.J, full_matrices=False)
+        relative, flat = sizes / sizes[0], 1e-7 + 30 * self.noise / sizes[0]
+        return (Vt.T * (relative / (relative**2 + flat**2) / sizes[0])) @ U.T
