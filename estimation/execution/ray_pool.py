@@ -1,6 +1,7 @@
 """Long-lived Ray actors, replaced when they die, and as many as the cluster holds while it grows and shrinks."""
 
 import logging
+import signal
 import time
 from collections import Counter
 from contextlib import ExitStack, suppress
@@ -37,6 +38,7 @@ class _Actor(Worker):
     def begin(self, *arguments: Any) -> tuple[str, str, str]:
         import ray
 
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})  # a model may rely on it to end its own children
         context = ray.get_runtime_context()
         temp = ray._private.worker._global_node.get_session_dir_path()
         return context.get_node_id(), *self.start(*arguments, temp)  # type: ignore[call-arg]

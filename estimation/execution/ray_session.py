@@ -64,17 +64,31 @@ def ray_session(cpus: int, address: str | None, host: str | None = None, token: 
         afterwards = stack.enter_context(ExitStack())
         stack.callback(ray.shutdown)
         try:
-            ray.init(**settings, logging_level=logging.ERROR, log_to_driver=False)
+            with _spared_by_slurm():
+                ray.init(**settings, logging_level=logging.ERROR, log_to_driver=False)
+                if threading.current_thread() is threading.main_thread() and on_term is not None:
+                    signal.signal(signal.SIGTERM, on_term)  # Ray puts its own in place, which exits without saving
+                if not address:
+                    afterwards.enter_context(_janitor(ray, os.path.dirname(settings["_temp_dir"])))
         except Exception as error:
             reason = str(error).strip().splitlines()[0] if str(error).strip() else type(error).__name__
             if address:
                 raise RunError(f"The Ray cluster at {address} could not be joined: {reason}") from None
             raise RunError(f"Ray could not start: {reason}\n`--workers 0` evaluates in this process.") from None
-        if threading.current_thread() is threading.main_thread() and on_term is not None:
-            signal.signal(signal.SIGTERM, on_term)  # Ray puts its own in place, which exits without saving
-        if not address:
-            afterwards.enter_context(_janitor(ray, settings["_temp_dir"]))
         yield ray
+
+
+@contextmanager
+def _spared_by_slurm() -> Iterator[None]:
+    """Processes that start in here do not hear SIGTERM.
+
+    Slurm sends it to all of a job's processes at once. A raylet that obeyed would end the driver before it had saved.
+    """
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM} if "SLURM_JOB_ID" in os.environ else ())
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _janitor(ray: Any, folder: str) -> subprocess.Popen[bytes]:
@@ -122,7 +136,7 @@ def _starting(cpus: int, stack: ExitStack, host: str | None, token: str | None) 
 
 
 def private_node(stack: ExitStack, secret: str, on_loopback: bool) -> Path:
-    """Prepare this process to start a lean Ray node that asks for a token. Returns its short private directory."""
+    """Prepare this process to start a lean Ray node that asks for a token. Returns a short private directory for it."""
     from ray._private import node, ray_constants, utils
 
     folder = _private_folder()
@@ -144,7 +158,7 @@ def private_node(stack: ExitStack, secret: str, on_loopback: bool) -> Path:
     # Ray's minimal mode, as if its dashboard were not installed. The full agent listens on one fixed port, and is
     # so slow to start on a busy machine that the node gives up waiting for it.
     stack.enter_context(patch.object(utils, "get_dashboard_dependency_error", ImportError))
-    return folder
+    return folder / "r"  # Ray opens the directory that it is given to all users
 
 
 def _reread_token() -> None:

@@ -70,8 +70,7 @@ def batch_script(config: SlurmConfig, run: Path, name: str) -> str:
         "account": config.account or False,
         "qos": config.qos or False,
         "mem": config.memory or False,
-        "chdir": run,
-        "output": "job.log",
+        "output": _literal(f"{run}/job.log"),
         "open-mode": "append",
         "signal": f"B:USR1@{warning}",
         "requeue": True,
@@ -87,6 +86,11 @@ def batch_script(config: SlurmConfig, run: Path, name: str) -> str:
         not_requeued=NOT_REQUEUED,
         max_requeues=config.max_requeues,
     )
+
+
+def _literal(path: str) -> str:
+    """Slurm fills in % patterns in a log's path, unless that has a backslash: it then takes those for escapes."""
+    return path.replace("\\", "\\\\") if "\\" in path else path.replace("%", "%%")
 
 
 def _directive(flag: str, value: Any) -> str:

@@ -21,7 +21,7 @@ RESERVED_FLAGS = {
     "time": "Use the key `time`",
     "cpus-per-task": "Use the key `cpus_per_node`",
     **dict.fromkeys(("ntasks", "ntasks-per-node"), "Use the keys `nodes` and `cpus_per_node`"),
-    **dict.fromkeys(("output", "error", "open-mode", "chdir"), "The log is job.log in the run's folder"),
+    **dict.fromkeys(("output", "error", "open-mode"), "The log is job.log in the run's folder"),
     **dict.fromkeys(("signal", "requeue", "no-requeue"), "Use the key `max_requeues`"),
     **dict.fromkeys(("array", "wrap", "wait", "test-only"), "A run is one job, which is queued and left to run"),
 }

@@ -7,6 +7,7 @@ import re
 import shutil
 import tarfile
 import zipfile
+from contextlib import suppress
 from importlib.metadata import requires, version
 from pathlib import Path, PurePosixPath
 from typing import IO
@@ -67,9 +68,10 @@ def read_part(log: str) -> tuple[int, bytes]:
     if found := re.search(rf"^{courier.MARK} (\d+) (\S+) (\S+)$", log, re.MULTILINE):
         if found[1] == "0":
             return 0, b""
-        content = base64.b64decode(found[3] + "==")
-        if hashlib.sha256(content).hexdigest() == found[2]:
-            return int(found[1]), content
+        with suppress(ValueError):
+            content = base64.b64decode(found[3])
+            if hashlib.sha256(content).hexdigest() == found[2]:
+                return int(found[1]), content
     raise RunError("The run's files arrived damaged. Fetch them again.")
 
 
@@ -78,7 +80,7 @@ def unpack(packed: IO[bytes], directory: RunDirectory) -> None:
     with tarfile.open(fileobj=packed) as archive:
         for member in sorted(archive, key=lambda member: member.name == directory.result.name):
             parts = PurePosixPath(member.name).parts
-            is_ours = parts and parts[0] not in ("/", "code", "lock") and not parts[0].startswith(PREFIX)
+            is_ours = parts and parts[0] not in ("code", "lock") and not parts[0].startswith(("/", PREFIX))
             if member.isfile() and is_ours and ".." not in parts and (content := archive.extractfile(member)):
                 with replacing(directory.path.joinpath(*parts)) as temporary, temporary.open("wb") as file:
                     shutil.copyfileobj(content, file)

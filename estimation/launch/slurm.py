@@ -48,7 +48,7 @@ class Slurm(Launcher[SlurmConfig]):
             raise InputError(f"Slurm refused the job. It says:\n{refusal}") from None
         if not (found := re.search(r"(\d+)(?:;(\S+))?\s*$", answer)):
             raise RunError(f"sbatch gave no job number. It said: {answer.strip()}")
-        self.note(id=found[1], cluster=found[2], folder=str(self.directory.path))
+        self.note(id=found[1], cluster=found[2], script=str(script))
         reason = ""
         with suppress(RunError):
             reason = self._queued().get("reason", "")
@@ -66,26 +66,26 @@ class Slurm(Launcher[SlurmConfig]):
         return call([program, *cluster, *words], plain)
 
     def _queued(self) -> dict[str, str]:
-        """Empty if Slurm has forgotten the job. Its number may by now be another's, so the folder must agree."""
+        """Empty if Slurm has forgotten the job. Its number may by now be another's, so the script must agree."""
         try:
-            answer = self._ask("squeue", "-h", "--states=all", f"--jobs={self.job['id']}", "-o", "%T|%r|%M|%l|%N|%Z")
+            answer = self._ask("squeue", "-h", "--states=all", f"--jobs={self.job['id']}", "-o", "%T|%r|%M|%l|%N|%o")
         except Refused as refusal:
             if "Invalid job id" in str(refusal):
                 return {}
             raise
         for line in answer.splitlines():
             fields = dict(
-                zip(("state", "reason", "used", "limit", "nodes", "folder"), line.split("|", 5), strict=False)
+                zip(("state", "reason", "used", "limit", "nodes", "script"), line.split("|", 5), strict=False)
             )
-            if fields.get("folder") == self.job["folder"]:
+            if fields.get("script") == self.job["script"]:
                 return fields
         return {}
 
     def _accounted(self) -> str:
         with suppress(RunError):
-            for line in self._ask("sacct", "-nPX", f"--jobs={self.job['id']}", "-o", "State,WorkDir").splitlines():
-                state, _, folder = line.partition("|")
-                if folder == self.job["folder"]:
+            for line in self._ask("sacct", "-nPX", f"--jobs={self.job['id']}", "-o", "State,SubmitLine").splitlines():
+                state, _, command = line.partition("|")
+                if command.endswith(self.job["script"]):
                     return state
         return ""
 

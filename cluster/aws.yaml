@@ -1,0 +1,12 @@
+# Machines from AWS, for one run. They cost money: `smm submit` stays until the run ends, then takes them down.
+# It needs `pip install boto3` and your AWS credentials. Read "What has been tested" in docs/cluster.md first.
+kind: cloud
+provider: aws
+region: us-east-1
+machine: c6i.8xlarge
+cpus_per_node: 32     # of that machine
+max_nodes: 8          # workers, besides one small head
+spot: true            # for workers. One that is reclaimed costs only its points in flight
+idle_minutes: 5
+time: "06:00:00"      # the run is stopped and fetched then, and each machine ends itself 30 minutes later
+# packages: [quantecon]    # what else the model imports

@@ -1,0 +1,73 @@
+import re
+
+import pytest
+
+from estimation import InputError
+from estimation.launch.allocation import cpus_by_node, spans_nodes
+from estimation.launch.config import KINDS, read_config, seconds_in
+from estimation.problem.bundled import bundled
+
+
+@pytest.mark.parametrize(
+    ("time", "seconds"),
+    [("90", 5400), ("1:30", 90), ("36:00:05", 129_605), ("2-3", 183_600), ("1-0:30", 88_200), ("1-01:01:01", 90_061)],
+)
+def test_times_mean_what_they_mean_to_slurm(time, seconds):
+    assert seconds_in(time) == seconds
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("kind: slurm\ncpu_per_node: 2", "line 2: unknown key 'cpu_per_node'. Did you mean 'cpus_per_node'?"),
+        ("kind: slrum", "Did you mean 'slurm'?"),
+        ("nodes: 2", "needs the key `kind`"),
+        ("kind: slurm\ntime: 12h", "line 2: time: '12h' is not a time limit"),
+        ("kind: slurm\ntime: 1:75:00", "is not a time limit"),
+        ("kind: slurm\ntime: 0", "is not a time limit"),
+        ("kind: slurm\nnodes: 0", "nodes cannot be 0"),
+        ("kind: slurm\nmemory: lots", "is not an amount of memory"),
+        ('kind: slurm\npartition: "a\\nrm x"', "partition: give one line"),
+        ('kind: slurm\nsbatch: {comment: "a\\nrm x"}', "'comment' takes one line"),
+        ("kind: slurm\nsbatch: {'a b': 1}", "not the long name of a flag"),
+        ("kind: slurm\nsbatch: {--nodes: 3}", "Use the key `nodes`"),
+        ("kind: ray_jobs", "'address' is missing"),
+        ("kind: ray_jobs\naddress: ray://head:10001", "Ray's dashboard"),
+        ("kind: ray_jobs\naddress: http://me:hunter2@head", "Use `token_file`"),
+        ("kind: ray_jobs\naddress: head:8265\ntoken: hunter2", "Did you mean 'token_file'?"),
+        ("kind: cloud\nprovider: gcp\nregion: r\nmachine: m\nmax_nodes: 1\ncpus_per_node: 1\ntime: 5", "`project`"),
+        ("kind: kuberay\nmax_nodes: 1\ncpus_per_node: 1", "'time' is missing"),
+    ],
+)
+def test_a_bad_config_is_refused_by_name(project, text, message):
+    with pytest.raises(InputError, match=re.escape(message)) as caught:
+        read_config(project.write("cluster.yaml", text))
+    assert "hunter2" not in str(caught.value)
+
+
+def test_the_bundled_configs_are_valid_with_their_comments_switched_on_and_cover_every_kind(project):
+    kinds = set()
+    for path in bundled("cluster").glob("*.yaml"):
+        fuller = re.sub(r"^# (?=\w+:( |$)|  - )", "", path.read_text(), flags=re.MULTILINE)
+        assert read_config(project.write("fuller.yaml", fuller)) != read_config(path)
+        kinds.add(read_config(path).kind)
+    assert kinds == set(KINDS)
+
+
+def test_unequal_nodes_keep_the_cpus_that_slurm_granted():
+    assert cpus_by_node("32(x2),16,4(x3)") == [32, 32, 16, 4, 4, 4]
+
+
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        ({"JOB_NUM_NODES": "2"}, True),
+        ({"JOB_NUM_NODES": "1"}, False),
+        ({"JOB_NUM_NODES": "2", "STEP_ID": "0"}, False),
+        ({"JOB_NUM_NODES": "2", "STEP_ID": "0", "PTY_PORT": "1"}, True),
+    ],
+    ids=["batch script", "one node", "one of srun's tasks", "interactive shell"],
+)
+def test_only_a_process_that_has_the_allocation_to_itself_spreads_over_it(monkeypatch, variables, expected):
+    monkeypatch.setattr("os.environ", {f"SLURM_{name}": v for name, v in (variables | {"JOB_ID": "1"}).items()})
+    assert spans_nodes() == expected
