@@ -1,3 +1,4 @@
+import signal
 import sys
 from typing import Annotated
 
@@ -30,6 +31,7 @@ def check(
     def say(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a model that hangs is ended too
     with keeping_stdout_clean():
         found = check_problem(open_problem(spec, dotted=o.assignments(overrides)), seconds, workers, say)
     print(to_json(found).decode().rstrip() if as_json else check_summary(found))

@@ -8,7 +8,7 @@ from estimation.report.text import duration, number, paragraph, printable, table
 
 Record = Mapping[str, Any]
 
-RECOMPILES = 1.0  # seconds that a second worker spends before its first answer, beyond which it is worth a word
+FEWEST_FOR_A_SHARE = 8  # points
 
 
 def check_summary(found: Record) -> str:
@@ -16,7 +16,9 @@ def check_summary(found: Record) -> str:
     if found["sweep_cells"]:
         parts.append(f"The sweep is valid, and has {counted(found['sweep_cells'], 'cell')}. Its time comes on top.")
     count = sum(len(stage["problems"]) for stage in found["stages"])
-    parts.append(f"Not ready: {counted(count, 'problem')} to fix." if count else "Ready to run.")
+    is_partial = any(stage["not_checked"] for stage in found["stages"])
+    good = "No problem found so far. With more --seconds, the check goes further." if is_partial else "Ready to run."
+    parts.append(f"Not ready: {counted(count, 'problem')} to fix." if count else good)
     return "\n\n".join(filter(None, parts))
 
 
@@ -40,27 +42,25 @@ def _stage(stage: Record) -> list[str]:
     return [
         "\n".join([printable(stage["name"]), *lines]),
         _forecast(stage["forecast"]),
+        paragraph(f"{'; '.join(stage['not_checked'])}.", "Not checked: ") if stage["not_checked"] else "",
         *(_finding(text, "Warning: ") for text in stage["warnings"]),
         *(_finding(text, "Problem: ") for text in stage["problems"]),
     ]
 
 
 def _compiling(stage: Record) -> str:
-    first, later = stage["compile_seconds"], stage["next_worker_seconds"] or 0.0
-    if first is None:
+    if (first := stage["compile_seconds"]) is None:
         return ""
     text = f"{first:.1f} s at the first call" if first >= 0.05 else "none"
-    text += f", after {stage['load_seconds']:.1f} s to load the model"
-    if first > RECOMPILES and later > max(RECOMPILES, first / 2):
-        return f"{text}; each worker pays it again (with numba, use cache=True)"
-    return text
+    return f"{text}, after {stage['load_seconds']:.1f} s to load the model"
 
 
 def _failing(stage: Record) -> list[list[str]]:
     if not (sampled := stage["sampled"]):
         return []
     failed = sum(region["points"] for region in stage["failures"].values())
-    rows = [["box that fails", f"{failed / sampled:.0%} ({failed:,} of {counted(sampled, 'point')})"]]
+    count = f"{failed:,} of {counted(sampled, 'point')}"
+    rows = [["box that fails", f"{failed / sampled:.0%} ({count})" if sampled >= FEWEST_FOR_A_SHARE else count]]
     for kind, region in stage["failures"].items():
         where = " and ".join(f"{low:.4g} <= {name} <= {high:.4g}" for name, (low, high) in region["where"].items())
         why = f" ({region['example'][:60]})" if kind == "infeasible" else ""

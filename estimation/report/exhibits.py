@@ -158,8 +158,14 @@ def counterfactuals(result: Record, most: int = 200) -> Exhibit:
     return Exhibit(header, rows, (0, 1), note).trimmed()
 
 
-def finding(cell: Record) -> str:
-    words = {"converged": "", "budget": "out of budget", "unidentified": "not identified"}
+def finding(result: Record, cell: Record) -> str:
+    """What is unusual about a sweep's cell, if anything."""
+
+    def is_on_bound(name: str, estimates: Record) -> bool:
+        return estimates.get(name) in result["bounds"][name]
+
+    hits = any(is_on_bound(p, cell["estimates"]) and not is_on_bound(p, result["estimates"]) for p in result["bounds"])
+    words = {"converged": "reaches a bound" * hits, "budget": "out of budget", "unidentified": "not identified"}
     return "another basin" if cell["jumped"] else str(words.get(cell["status"], cell["status"]))
 
 
@@ -172,7 +178,7 @@ def robustness(result: Record, most_cells: int | None = None) -> Exhibit:
             name,
             *(write(cell["estimates"].get(parameter)) for parameter, write in writers.items()),
             rounded(cell["loss"]) if result["targets"] else "",
-            finding(cell),
+            finding(result, cell),
         ]
         for name, cell in cells[:most_cells]
     ]

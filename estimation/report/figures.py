@@ -19,9 +19,13 @@ from estimation.report.text import printable
 WIDTH, DPI = 6.5, 200  # inches; dots an inch
 ROOM = {1: 60, 2: 30, 3: 24}  # characters in a line of a panel's title, by the number of panels abreast
 STYLE = {
-    "font.size": 8,
+    "font.family": ["STIXGeneral", "DejaVu Sans"],  # both come with matplotlib; the first goes with Times
+    "font.size": 9,
     "text.parse_math": False,  # a $ in a name is a dollar
     "text.usetex": False,
+    "text.hinting": "none",  # so that text has the same width in the layout, the PNG and the PDF
+    "figure.constrained_layout.w_pad": 0.08,
+    "figure.constrained_layout.h_pad": 0.06,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "pdf.fonttype": 42,  # many journals refuse the default, Type 3
@@ -76,12 +80,12 @@ def _panels(chart: Chart) -> Figure:
     columns = min(len(panels), 2 if panels[0].rows or len(panels) == 4 else 3)
     labels = [[_wrapped(row, 48 if columns == 1 else 24) for row in panel.rows] for panel in panels]
     lines = max((label.count("\n") + 1 for rows in labels for label in rows), default=0)
-    height = 0.55 + (0.05 + 0.125 * lines) * max(map(len, labels)) if lines else (3.1, 2.2, 1.7)[columns - 1]
-    height += 0.13 * max(len(_wrapped(p.title or p.x_label, ROOM[columns]).splitlines()) for p in panels)
+    height = 0.55 + (0.05 + 0.14 * lines) * max(map(len, labels)) if lines else (3.1, 2.2, 1.7)[columns - 1]
+    height += 0.15 * max(len(_wrapped(p.title or p.x_label, ROOM[columns]).splitlines()) for p in panels)
     rows = math.ceil(len(panels) / columns)
     figure = Figure(figsize=(WIDTH, height * rows + 0.45), layout="constrained")
     if chart.omitted:
-        figure.suptitle(chart.omitted, fontsize=8)
+        figure.suptitle(chart.omitted, fontsize=9)
     handles: dict[str, Any] = {}
     for i, panel in enumerate(panels):
         axes = figure.add_subplot(rows, columns, i + 1)
@@ -123,27 +127,29 @@ def _frame(axes: Axes, panel: Panel, rows: list[str], columns: int) -> None:
     axes.set_xlabel(_wrapped(panel.x_label, ROOM[columns]))
     axes.set_ylabel(_wrapped(panel.y_label, 24))
     # A given height spares matplotlib from measuring everything to place the title.
-    axes.set_title(_wrapped(panel.title, ROOM[columns]), y=1, fontsize=8, fontweight="bold")
+    axes.set_title(_wrapped(panel.title, ROOM[columns]), y=1, fontsize=9, fontweight="bold")
 
 
 def _heat_map(chart: HeatMap) -> Figure:
     rows = [_wrapped(row, 48) for row in chart.rows]
     lines = max(row.count("\n") + 1 for row in rows)
-    is_turned = len(chart.columns) * (2 + max(map(len, chart.columns))) > 60
-    columns = [_wrapped(column, 30, 2) if chart.has_numbers else printable(column)[:60] for column in chart.columns]
-    room = 0.06 * max(len(line) for column in columns for line in column.splitlines() or [""]) if is_turned else 0.2
-    size = max(WIDTH, 3 + 0.125 * len(columns)), 0.7 + room + (0.05 + 0.125 * lines) * len(rows)
+    abreast = 54 // len(chart.columns)  # characters that fit over a column
+    is_turned = any(len(c) > 2 * abreast or max(map(len, c.split()), default=0) > abreast for c in chart.columns)
+    width, most = (abreast, 4) if not is_turned else (30, 2) if chart.has_numbers else (60, 1)
+    columns = [_wrapped(column, width, most) for column in chart.columns]
+    room = 0.06 * max(len(line) for column in columns for line in column.splitlines() or [""]) if is_turned else 0.4
+    size = max(WIDTH, 3 + 0.135 * len(columns)), 0.8 + room + (0.05 + 0.14 * lines) * len(rows)
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.add_subplot()
     axes.pcolormesh(chart.colours, edgecolors="white", linewidth=0.5)
     for i in range(len(rows)):
         for j in range(len(columns)):
             if text := chart.text(i, j):
-                axes.text(j + 0.5, i + 0.5, text, ha="center", va="center", fontsize=7, in_layout=False)
+                axes.text(j + 0.5, i + 0.5, text, ha="center", va="center", fontsize=8, in_layout=False)
     axes.set_xticks([j + 0.5 for j in range(len(columns))], columns, rotation=90 * is_turned)
     axes.set_yticks([i + 0.5 for i in range(len(rows))], rows)
     axes.invert_yaxis()
     axes.tick_params(length=0, labeltop=True, labelbottom=False)
     axes.spines[:].set_visible(False)
-    figure.supxlabel(textwrap.fill(chart.caption, 115), fontsize=7)
+    figure.supxlabel(textwrap.fill(chart.caption, 115), fontsize=8)
     return figure

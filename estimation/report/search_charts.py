@@ -72,7 +72,7 @@ def profiles(result: Record, most: int) -> Chart | None:
     for name, profile in list(found.items())[:most]:
         shown = [
             marks("line", BLUE, "", profile["values"], profile["loss"]),
-            marks("ring", BLUE, "least loss with the parameter held here", profile["values"], profile["loss"]),
+            marks("ring", BLUE, "least loss at this value", profile["values"], profile["loss"]),
             marks("dot", ORANGE, "estimate", result["estimates"][name], result["loss"]),
         ]
         panels.append(Panel(shown, parameter_label(result, name), "loss", log_x=name in result["log_scale"]))

@@ -142,9 +142,9 @@ def _sweep(result: Record) -> dict[str, list[Block | None]]:
     if "cells" not in result:
         return {}
     odd = [
-        [name, exhibits.finding(cell), cell["reason"]]
+        [name, exhibits.finding(result, cell), cell["reason"]]
         for name, cell in result["cells"].items()
-        if name != "baseline" and exhibits.finding(cell)
+        if name != "baseline" and exhibits.finding(result, cell)
     ]
     note = first_of(len(odd[:30]), len(odd), "such cells")
     every_cell = exhibits.robustness(result, MOST_CELLS // (len(result["estimates"]) + 3))

@@ -6,7 +6,7 @@ options: {people: 5000}                # keywords for the model
 parameters:
   offer_rate: [0.05, 1]                # estimated, between these bounds
   separation_rate: {bounds: [0.001, 0.1], scale: log}
-  sigma: {bounds: [0.05, 1], start: 0.3, label: Spread of log offers σ}
+  sigma: {bounds: [0.05, 1], start: 0.3, label: σ}    # a label is for tables and figures
   benefit: 0.4                         # fixed
   interest_rate: 0.004
 
@@ -19,4 +19,4 @@ counterfactuals:
 
 sweep:                                 # for `smm sweep`
   targets: {unemployment_rate: {scale: [0.9, 1.1]}, finding_rate: {se: [-1, 1]}}
-  parameters: {benefit: [0.3, 0.5]}
+  parameters: {benefit: [0.35, 0.45]}

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from itertools import islice
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,7 +33,8 @@ MOST_SAMPLED = 256
 FIRST_TRIES = 8  # points that are tried for a first success, however long they take
 STEPS = (0.05, 0.3, 0.45)  # shares of a parameter's range, each from another point, before it is said to move nothing
 ROUNDING = 1e-12  # a relative change of a moment that is no change
-HUNG_AFTER, LEAST_PATIENCE = 20, 10.0  # a point is given up after that many times the slowest so far; seconds
+SLOW_START = 3.0  # seconds
+HUNG_AFTER, LEAST_PATIENCE = 20, 10.0  # a point is given up after that many typical calls; seconds
 
 
 def check_problem(problem: Problem, seconds: float, workers: int | None, say: Callable[[str], None]) -> dict[str, Any]:
@@ -66,6 +68,7 @@ class _Checker:
         self._deadline = np.inf
         self._problems: list[str] = []
         self._warnings: list[str] = list(problem.weighting.warnings)
+        self._untried: list[str] = []  # for lack of time, or of points at which the model has a solution
         self.best: Trial | None = None
 
     def _points(self) -> list[Array]:
@@ -113,12 +116,17 @@ class _Checker:
     def _evaluate(self, values: Array) -> Trial:
         return self._answer(Evaluator(self._problem, self._account).evaluate(values[None], "checking"))[0]
 
-    def _has_time(self) -> bool:
-        return time.monotonic() + self._typical() * len(self._problem.settings) < self._deadline
+    def _has_time(self, spared: float = 0.0) -> bool:
+        return time.monotonic() + spared + self._typical() * len(self._problem.settings) < self._deadline
 
     def _sample(self) -> Trial:
         self._sampled.append(self._evaluate(self._queue.pop(0)))
         return self._sampled[-1]
+
+    def _sample_until(self, count: int, share_of_time: float) -> None:
+        spared = (1 - share_of_time) * self._seconds
+        while self._queue and len(self._sampled) < count and self._has_time(spared):
+            self._sample()
 
     def run(self, workers: int | None) -> dict[str, Any]:
         problem = self._problem
@@ -127,13 +135,13 @@ class _Checker:
             self._say(f"{problem.name}: calling the model, which may have to compile")
             start, first = self._first_success()
             if first is not None:
-                self._deadline = time.monotonic() + self._seconds
                 self._say(f"{problem.name}: trying it for up to {self._seconds:.0f} s")
                 found["deterministic"] = self._repeats(first)
+                self._deadline = time.monotonic() + self._seconds
                 self._try_extras(first)
+                self._sample_until(FIRST_TRIES, share_of_time=1 / 3)
                 found["moves_nothing"] = self._idle_parameters(first) if found["deterministic"] else None
-                while self._queue and self._has_time():
-                    self._sample()
+                self._sample_until(MOST_SAMPLED, share_of_time=1)
                 self.best, found["untargeted"] = best_of(problem, [first, *self._sampled]), untargeted(problem, first)
                 mean = float(np.mean(self._later_calls or self._first_calls))
                 found["forecast"] = forecast(problem, mean, self._first_calls[0], workers)
@@ -147,13 +155,13 @@ class _Checker:
             "start": {"status": start.status, "loss": float(loss(problem, start.matched))},
             "load_seconds": self._probe.start_seconds,
             "compile_seconds": max(self._first_calls[0] - self._typical(), 0.0) if later else None,
-            "next_worker_seconds": max(self._first_calls[1] - self._typical(), 0.0) if self._first_calls[1:] else None,
             "seconds": {"median": self._typical(), "slowest": max(later)} if later else None,
             "memory_bytes": self._probe.peak_memory or None,
             "sampled": len(self._sampled),
             "failures": failures,
             "problems": self._problems,
             "warnings": self._warnings,
+            "not_checked": self._untried,
         }
 
     def _first_success(self) -> tuple[Trial, Trial | None]:
@@ -201,7 +209,7 @@ class _Checker:
             self._problems.append(str(error))
         for name, change in problem.counterfactuals.items():
             if not self._has_time():
-                self._warnings.append(f"There was no time to try the counterfactual '{name}'.")
+                self._untried.append(f"the counterfactual '{name}'")
                 continue
             values = named(problem.parameters.names, first.values) | change.parameters
             task = evaluator.evaluate(np.array([list(values.values())]), "counterfactuals", change.options, False)
@@ -209,7 +217,7 @@ class _Checker:
                 said = self._warnings if trial.status == "infeasible" else self._problems
                 said.append(f"The counterfactual '{name}' ended as '{trial.status}' at a trial point:\n{trial.message}")
 
-    def _idle_parameters(self, first: Trial) -> list[str]:
+    def _idle_parameters(self, first: Trial) -> list[str] | None:
         """The free parameters that move no targeted moment. Fixed ones that move no moment at all get a warning."""
         parameters = self._problem.parameters
         suspects = [name for name in parameters.names if name not in self._problem.inherited]
@@ -230,12 +238,10 @@ class _Checker:
                 "add a target that depends on it, or hold it fixed."
             )
         if fixed := [name for name in idle if name not in free]:
-            self._warnings.append(f"No moment moves with the fixed {_listed(fixed)}. Does the model read it?")
+            self._warnings.append(f"No moment of the baseline moves with the fixed {_listed(fixed)}. Is that meant?")
         if unknown := [name for name in suspects if name in parameters.free and name not in idle]:
-            self._warnings.append(
-                f"Whether {_listed(unknown)} can move a moment is not known: time ran out, or the model failed nearby."
-            )
-        return free
+            self._untried.append(f"whether a moment moves with {_listed(unknown)}")
+        return free if free or not unknown else None
 
     def _moves(self, name: str, base: Trial, step: float) -> bool | None:
         """Whether a step either way changes the moments. None if the model has no solution at either."""
@@ -276,7 +282,13 @@ class _Checker:
             self._warnings.append("The earlier stage is not estimated here: its best trial point stands in.")
         if first is None:
             return
-        if sum(region["points"] for region in failures.values()) > len(self._sampled) / 2:
+        if min(self._first_calls) - self._typical() > SLOW_START and not any(Path(self._scratch).rglob("*.nbc")):
+            self._warnings.append(
+                "Every worker's first call is slow. With numba, @njit(cache=True) compiles only once."
+            )
+        if self._queue and len(self._sampled) < FIRST_TRIES:
+            self._untried.append("the share of the box that fails")
+        elif sum(region["points"] for region in failures.values()) > len(self._sampled) / 2:
             self._warnings.append("Most of the box fails. Narrower bounds, or constraints, would save evaluations.")
         cures = {
             "error": "If it has no solution there, raise estimation.Infeasible.",

@@ -134,6 +134,13 @@ def test_labels_of_parameters_reach_the_tables_and_may_change_after_the_run(proj
     assert estimation.load("run").parameter_labels == {"a": "Decay, α"}  # so from the frozen spec
 
 
+def test_a_cell_that_ends_on_a_bound_is_pointed_out(project):
+    spec = {"model": lambda p: {"m": p["a"]}, "parameters": {"a": (0, 1)}, "targets": {"m": 0.5}}
+    result = estimation.sweep(spec, sweep={"targets": {"m": [0.6, 2]}}, search="least_squares", **HERE)
+    report = Report.at(result.directory)
+    assert report.rows_of("m=2")[0] == ["reaches a bound"] and "reaches a bound" not in report.rows_of("m=0.6")[-1]
+
+
 def test_a_view_that_fails_costs_nothing_else_and_is_said(tmp_path, monkeypatch):
     monkeypatch.setattr(outputs, "run_page", lambda *_: 1 / 0)
     result = estimation.run(runs.AWKWARD, search="least_squares", out=tmp_path / "run", **HERE)

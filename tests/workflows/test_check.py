@@ -47,7 +47,7 @@ def test_it_names_parameters_that_move_nothing_but_not_one_that_acts_in_places(p
     body = "return {'x': a, 'y': max(b, 0.6), 'z': p['used'], 'untargeted': p['c']}"
     stage, printed = checked(project, body, spec=spec)
     assert stage["moves_nothing"] == ["c"] and printed.endswith("1 problem to fix.")
-    assert stage["warnings"] == ["No moment moves with the fixed 'typo'. Does the model read it?"]
+    assert stage["warnings"] == ["No moment of the baseline moves with the fixed 'typo'. Is that meant?"]
 
 
 @pytest.mark.parametrize(
@@ -82,6 +82,12 @@ def test_it_tries_the_counterfactuals_and_every_stage(project):
     stage, printed = checked(project, "return {'x': a / p['tax'], 'y': 4 * b}", spec=spec)
     assert stage["start"]["loss"] == pytest.approx(0.25, abs=1e-3)  # so b is the earlier stage's best
     assert printed.startswith("first spec valid") and "'free' ended as 'error'" in stage["problems"][0]
+
+
+def test_what_there_was_no_time_for_is_not_passed(project):
+    stage, printed = checked(project, "return {'x': a, 'y': a}", seconds=0)
+    assert stage["moves_nothing"] is None and "Ready" not in printed
+    assert "Not checked: whether a moment moves with 'a', 'b'; the share of the box that fails." in printed
 
 
 def test_a_target_that_the_model_lacks_is_bad_input(project):
