@@ -20,7 +20,7 @@ SETTLED, SETTLED_IF_ROUGH = 1e-5, 0.1
 def reweighted(evaluator: Evaluator, fit: Fit, baseline: Fit | None = None) -> Task[Fit]:
     """Estimates again under the inverse of the covariance at the last estimate. Other weightings need nothing.
 
-    New weights can favour another basin, so the second step is a full search, which knows the first step's moments.
+    New weights can favour another basin, so the second step both refines the first step's minima and searches anew.
     Given the final fit of a `baseline` that differs little, it only checks the minima of the two.
     """
     choice = fit.problem.weighting_choice
@@ -34,7 +34,9 @@ def reweighted(evaluator: Evaluator, fit: Fit, baseline: Fit | None = None) -> T
             return _unfinished(evaluator, before, f"Step {step} of the {choice} weighting was not taken. {error}")
         weighting = replace(build_weighting("optimal", before.problem.targets, V), kind=choice, inverts=V)
         problem = replace(before.problem, weighting=weighting)
-        fit = yield from _minimised(evaluator, problem, before, baseline, thorough=step == 2 and baseline is None)
+        fit = yield from _minimised(evaluator, problem, before, baseline)
+        if step == 2 and baseline is None:
+            fit = yield from _searched_afresh(evaluator, fit, before)
         move = np.linalg.norm(weighting.residuals(fit.best.matched - before.best.matched))
         settled = move <= (SETTLED_IF_ROUGH if fit.outcome.noise_radius > 0 else SETTLED)
         if choice == "two_step" or problem.covariance_function is None or settled or not fit.outcome.converged:
@@ -47,10 +49,10 @@ def reweighted(evaluator: Evaluator, fit: Fit, baseline: Fit | None = None) -> T
     return fit
 
 
-def _minimised(evaluator: Evaluator, problem: Problem, before: Fit, baseline: Fit | None, thorough: bool) -> Task[Fit]:
-    """One step. All the steps share one budget."""
+def _minimised(evaluator: Evaluator, problem: Problem, before: Fit, baseline: Fit | None) -> Task[Fit]:
+    """One step, from the last step's minima and stored moments. All the steps share one budget."""
     spent = len(evaluator.account.trials)
-    if thorough or spent >= problem.budget:
+    if spent >= problem.budget:
         return (yield from fitting.fit(evaluator.with_problem(problem), before.trials, spent))
     left = (problem.budget - spent) * problem.evaluation.replications
     capped = replace(problem, search=problem.search.model_copy(update={"max_evaluations": left}))
@@ -61,6 +63,26 @@ def _minimised(evaluator: Evaluator, problem: Problem, before: Fit, baseline: Fi
             before = replace(before, trials=[*before.trials, *map(evaluator.match, baseline.trials)])
     fit = yield from fitting.refit(evaluator.with_problem(capped), before, starts)
     return replace(fit, problem=problem)
+
+
+def _searched_afresh(evaluator: Evaluator, local: Fit, first_step: Fit) -> Task[Fit]:
+    """The better of `local` and a new global search, if the spec asks for one. Its opening sample is in the journal."""
+    problem, spent = local.problem, len(evaluator.account.trials)
+    if problem.search.method not in ("auto", "optuna") and (problem.search.starts or 1) == 1:
+        return local
+    out_of_budget = replace(local.outcome, converged=False, reason="The budget ran out in the second weighting step.")
+    if spent >= problem.budget:
+        return replace(local, outcome=out_of_budget)
+    try:
+        fresh = yield from fitting.fit(evaluator.with_problem(problem), spent=spent)
+    except RunError:  # the budget ended before it found a point with a solution
+        return replace(local, outcome=out_of_budget)
+    if fresh.loss > local.loss * (1 + 1e-9):
+        found = local if fresh.outcome.converged else replace(local, outcome=out_of_budget)
+    else:
+        found = fresh
+    trials = {trial.values.tobytes(): trial for trial in (*first_step.trials, *local.trials, *fresh.trials)}
+    return replace(found, trials=list(trials.values()))
 
 
 def _unfinished(evaluator: Evaluator, fit: Fit, reason: str) -> Fit:

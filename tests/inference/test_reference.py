@@ -39,7 +39,9 @@ def test_nist_certified_estimates_and_errors(estimate, name, start):
             return {"y": eval(formula, {**data, "b": list(p.values())})}
 
     parameters = {f"b{j}": {"bounds": bounds[j], "start": first[j]} for j in range(len(first))}
-    result = estimate(model, parameters, {"y": {"value": response, "se": case["residual_sd"]}})
+    # From MGH17's far start, one local search ends in a true local minimum on these bounds.
+    search = {"method": "auto" if (name, start) == ("MGH17", "start1") else "least_squares"}
+    result = estimate(model, parameters, {"y": {"value": response, "se": case["residual_sd"]}}, search=search)
     # Terms can swap places, so compare the parameters in order of size.
     order, certified_order = np.argsort(array(result.estimates)), np.argsort(certified)
     assert array(result.estimates)[order] == pytest.approx(certified[certified_order], rel=1e-5, abs=0)

@@ -40,9 +40,12 @@ def test_a_constant_covariance_gives_the_optimal_estimate(estimate, weighting):
     assert result.standard_errors == pytest.approx(optimal.standard_errors)
 
 
-@pytest.mark.parametrize("budget", [5, 40, 70])
-def test_all_steps_share_one_budget(estimate, budget):
-    result = run(estimate, "iterated", search={"max_evaluations": budget}, inference={"enabled": False})
+@pytest.mark.parametrize("method", ["auto", "least_squares"])
+@pytest.mark.parametrize("budget", [5, 40, 70, 400])
+def test_all_steps_share_one_budget(estimate, budget, method):
+    result = run(
+        estimate, "iterated", search={"max_evaluations": budget, "method": method}, inference={"enabled": False}
+    )
     assert result.evaluations <= budget
 
 
