@@ -22,4 +22,4 @@ parameters:
   z_sd: 0.00199              # Table I's 0.01, read as the unconditional standard deviation
 targets: nine_targets.csv    # without the leverage gap, which does not exist here
 weighting: relative
-search: {starts: 2, width: 8, max_evaluations: 600}
+search: {starts: 3, width: 8, max_evaluations: 900}
