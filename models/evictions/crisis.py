@@ -82,7 +82,7 @@ class CrisisMarket:
         p, a, cost = self.p, at.a[j], WORKS * at.r + self.g
         A = a.sum() * E
         t = A * p.f_bar - a @ cost
-        u, phi, _ = best_quality(p.technology, at.PL[j], t, A, 0.0)
+        u, phi, _ = best_quality.py_func(p, at.PL[j], t, A, 0.0)
         q, PZ, paid = p.f_bar + u, t + A * u, a @ WORKS
         score = -np.inf if p.beta * at.PL[j] <= p.kappa else phi * PZ if phi > 0 else PZ
         return Lease(score, 2 * p.c0 * u * (at.da[j] @ (q * E - cost) - paid) + A * paid, at.r, q, phi, at.k, a)
@@ -113,7 +113,7 @@ class CrisisMarket:
         normal = np.zeros(2, LEASE)
         for j, lease in enumerate(self.leases[:2]):
             normal["k"][j], normal["q"][j], normal["phi"][j] = lease.k[:2], lease.q, lease.phi
-        return stationary(self.group, self.p.separation_rate, normal, self.h, np.empty(2))
+        return stationary(tuple(self.group), self.p.separation_rate, normal, self.h, np.empty(2))
 
     def housed_path(self, months: list[int]) -> list[float]:
         """How many are housed in each month (eqs. 22-24), when these aggregate states follow a long normal spell."""

@@ -8,15 +8,15 @@ import numpy as np
 
 from .landlords import LEASE, months_begun
 from .leases import blank_menu, choose_leases
-from .numerics import Array, NotConverged, Records, kernel, solve_2x2
+from .numerics import Array, Fields, NotConverged, Records, kernel, solve_2x2
 from .parameters import Parameters
 from .renters import Group
 
 
 @kernel
-def stationary(group: Group, sigma: float, leases: Records, h: Array, searchers: Array) -> float:
+def stationary(renters: Fields, sigma: float, leases: Records, h: Array, searchers: Array) -> float:
     """The fixed point of eqs. 22-24, written to `h` and `searchers`. Returns the group's part of Q (eq. 25)."""
-    jobless, employed = leases[0], leases[1]
+    group, jobless, employed = Group(*renters), leases[0], leases[1]
     for j in range(2):  # at first, per searcher in state j
         begun0, begun1 = months_begun(group.keep, group.find, leases[j].k[0], leases[j].k[1], 1 - sigma, j)
         h[j, 0], h[j, 1] = leases[j].phi * begun0, leases[j].phi * begun1
@@ -64,13 +64,13 @@ def solve_equilibrium(p: Parameters, groups: Sequence[Group], near: Equilibrium 
 
     It exists even when a group is shut out: its markets are then closed.
     """
-    n, technology = len(groups), p.technology
+    n, technology = len(groups), tuple(p.technology)
     leases = [near.markets[i % len(near.markets)].leases.copy() if near else np.zeros(2, LEASE) for i in range(n)]
     menus, h, searchers = [blank_menu(group) for group in groups], np.empty((n, 2, 2)), np.empty((n, 2))
 
     def quality_supplied(Q: float) -> float:
         E, supplied = math.exp(p.eta * Q), 0.0
-        for i, group in enumerate(groups):
+        for i, group in enumerate(map(tuple, groups)):
             if not choose_leases(technology, group, E, menus[i], leases[i]):
                 raise NotConverged("The solver did not converge: the choice of leases did not settle.")
             supplied += stationary(group, p.separation_rate, leases[i], h[i], searchers[i])

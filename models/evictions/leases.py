@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from .landlords import LEASE, set_rent
-from .numerics import Record, Records, kernel, solve_2x2
+from .numerics import Fields, Record, Records, kernel, solve_2x2
 from .parameters import Technology
 from .renters import Group
 
@@ -73,8 +73,9 @@ def set_quality(p: Technology, E: float, g0: float, g1: float, lease: Record) ->
 
 
 @kernel
-def choose_leases(p: Technology, group: Group, E: float, menu: Records, leases: Records) -> bool:
+def choose_leases(technology: Fields, renters: Fields, E: float, menu: Records, leases: Records) -> bool:
     """Solve eq. 20 for both markets by policy iteration, in place, from `leases`. Returns whether it converged."""
+    p, group = Technology(*technology), Group(*renters)
     jobless, employed, rents = leases[0], leases[1], menu.shape[1]
     for iteration in range(100):
         # What searchers gain from the present leases: g = beta phi P Z, which is linear in g.

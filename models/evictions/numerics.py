@@ -12,6 +12,9 @@ from estimation import Infeasible
 Array = NDArray[np.float64]
 Record = Any  # one element of a structured array, whose fields compiled code reads and writes as attributes
 Records = NDArray[np.void]
+# Python hands a NamedTuple to a kernel as a plain tuple. numba knows such a class by its name alone, so after a second
+# import of this package (an edit in a notebook, say) every call with one would take a path ten times slower.
+Fields = tuple[float, ...]
 
 kernel = njit(cache=True, error_model="numpy")
 

@@ -65,10 +65,11 @@ def _solve(
     owners = Owners(shares * (1 - start.b), L, L.copy(), LTV_STEP * start.p_n)
 
     for sweep in range(MAX_SWEEPS):
-        backward(p, end, choosey, weeks)
+        backward(tuple(p), tuple(end), choosey, weeks)
         if p.principal_reduction > 0:  # Section 6.3: who qualifies depends on the price in week 0
             owners.owed[:] = L - np.clip(L - 1.15 * weeks["V_n"][0], 0, p.principal_reduction)
-        if forward(p, start, owners, approvals is None, cap, 1.0 if sweep < 100 else 0.5, weeks) < TOLERANCE:
+        step = 1.0 if sweep < 100 else 0.5
+        if forward(tuple(p), tuple(start), tuple(owners), approvals is None, cap, step, weeks) < TOLERANCE:
             break
     else:
         raise NotConverged(f"The solver did not converge: the paths still moved after {MAX_SWEEPS} sweeps.")

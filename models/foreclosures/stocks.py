@@ -8,17 +8,18 @@ from numba import njit
 from .owners import Owners, foreclose_slowly, last_week_underwater, move_or_default
 from .parameters import Parameters
 from .steady_state import SteadyState
-from .weeks import Weeks
+from .weeks import Fields, Weeks
 
 
 @njit(cache=True, error_model="numpy")
 def forward(
-    p: Parameters, start: SteadyState, owners: Owners, ration: bool, cap: float, step: float, weeks: Weeks
+    parameters: Fields, old_state: Fields, mortgages: Fields, ration: bool, cap: float, step: float, weeks: Weeks
 ) -> float:
-    """Run from the old steady state `start`, and move the unknown paths `step` of the way to what results.
+    """Run from the old steady state, and move the unknown paths `step` of the way to what results.
 
     Returns the largest gap between the two. Approvals P are taken as given unless the lender may `ration`.
     """
+    p, start, owners = Parameters(*parameters), SteadyState(*old_state), Owners(*mortgages)
     gamma, gamma_L, gamma_r, sigma = p.move_rate, p.amortization_rate, p.reapply_rate, p.flag_exit_rate
     zeta, chi, mu = p.renter_space, p.capital_ratio, 1 / p.beta - 1
     uncovered = 1 - p.bailout_share - p.private_equity_share  # eq. 20 has this factor; Appendix B.2 omits it

@@ -7,14 +7,15 @@ from numba import njit
 from . import steady_state
 from .parameters import Parameters
 from .steady_state import SteadyState
-from .weeks import Weeks
+from .weeks import Fields, Weeks
 
 bargain = njit(cache=True, error_model="numpy")(steady_state.bargain)
 
 
 @njit(cache=True, error_model="numpy")
-def backward(p: Parameters, end: SteadyState, choosey: bool, weeks: Weeks) -> None:
-    """Eqs. 5-10, from the new steady state `end` back to week 0. Buyers who are not `choosey` ignore REO listings."""
+def backward(parameters: Fields, new_state: Fields, choosey: bool, weeks: Weeks) -> None:
+    """Eqs. 5-10, from the new steady state back to week 0. Buyers who are not `choosey` ignore REO listings."""
+    p, end = Parameters(*parameters), SteadyState(*new_state)
     beta, gamma, gamma_r, lam, w = p.beta, p.move_rate, p.reapply_rate, p.valuation_rate, p.seller_weight
     a = p.valuation_fraction * p.valuation_floor
     V_n, V_d, B, G = end.V_n, end.V_d, end.B, end.G

@@ -1,9 +1,14 @@
 """What is known about each week of the downturn. The two passes read and write an array of these records."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 Weeks = NDArray[np.void]
+# Python hands a NamedTuple to a kernel as a plain tuple. numba knows such a class by its name alone, so after a second
+# import of this package (an edit in a notebook, say) every call with one would take a much slower path.
+Fields = tuple[Any, ...]
 
 WEEK = np.dtype(
     [
