@@ -94,10 +94,12 @@ def fit(S: Array, R: Array, base: Array, guess: Guess, ceiling: float = np.inf, 
     unit = float(max(np.abs(base).max(), np.abs(change[: n + 1]).max())) or 1.0
     change = np.clip(change, -1e60 * unit, 1e60 * unit) / unit
     eta, ell = guess.eta, guess.ell
-    regression = _Regression(S, change, np.eye(n))
+    # The evidence does not change if the residuals are rotated, so many of them can be traded for K.
+    few = np.transpose(np.linalg.qr(change.T, mode="r")) if change.shape[1] > 3 * len(S) > 3 * (n + 3) else change
+    regression = _Regression(S, few, np.eye(n))
     if len(S) > n + 3:
         if guess.J is not None and guess.J.any():
-            across = _Regression(S, change, _valley_metric(guess.J))
+            across = _Regression(S, few, _valley_metric(guess.J))
             regression = max(regression, across, key=lambda r: r.solve(eta, ell).evidence)
         eta = guess.least_eta
         for level in range(eta + 1, len(ETAS)):
@@ -110,6 +112,8 @@ def fit(S: Array, R: Array, base: Array, guess: Guess, ceiling: float = np.inf, 
                     eta = level
         nearby = [level for level in (ell, ell - 1, ell + 1) if 0 <= level < len(ELLS)]
         ell = max(nearby, key=lambda level: regression.solve(eta, level).evidence)
+    if few is not change:
+        regression = _Regression(S, change, regression.metric)
     return regression.surrogate(replace(guess, eta=eta, ell=ell), base / unit, unit)
 
 
@@ -134,7 +138,7 @@ class _Regression:
     """Generalised least squares of R on [1, S], with the higher terms and the noise as its errors."""
 
     def __init__(self, S: Array, R: Array, metric: Array) -> None:
-        self.p = S.shape[1] + 1
+        self.p, self.metric = S.shape[1] + 1, metric
         self.nodes = S @ metric
         self.gram = self.nodes @ S.T
         self.distance = np.sqrt(np.maximum(self.gram.diagonal(), 0))
