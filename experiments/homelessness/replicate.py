@@ -28,9 +28,9 @@ def replicate(out: Path, **flags: Any) -> dict[str, float]:
     for city, exponent in exponents.items():
         settings: dict[str, Any] = {"options": {"city": city}, "parameters": {"sorting_exponent": exponent}}
         sweep = estimation.sweep(HERE / "sensitivity.yaml", **settings, out=out / city, **flags)
-        base = sweep.baseline.moments
-        results[city] = {"sorting_exponent": exponent, **base, **in_other_units(base), **table_c1(base, sweep.cells)}
-        unfitted = estimation.evaluate(HERE / "sensitivity.yaml", options={"city": city})
+        base = estimation.evaluate(HERE / "policies.yaml", **settings)["moments"]
+        results[city] = {"sorting_exponent": exponent, **base, **in_other_units(base), **table_c1(sweep)}
+        unfitted = estimation.evaluate(HERE / "policies.yaml", options={"city": city})
         results[f"{city}_unfitted"] = unfitted["moments"]
 
     for name, spec in {"estimated": "spec.yaml", "dispersions": "dispersion.yaml"}.items():
@@ -61,12 +61,10 @@ def in_other_units(m: Mapping[str, float]) -> dict[str, float]:
     }
 
 
-def table_c1(base: Mapping[str, float], cells: Mapping[str, Any]) -> dict[str, float]:
+def table_c1(sweep: estimation.Sweep) -> dict[str, float]:
     """Reductions in homelessness. The printed ones fit only if measured from the unperturbed baseline."""
-    reductions = {}
-    for case, cell in cells.items():
-        m = cell["moments"]
-        for policy in POLICIES:
-            homeless = m["base_homeless"] + m[f"{policy}_homeless_change"]
-            reductions[f"{policy}_reduction_{case}"] = base["base_homeless"] - homeless
-    return reductions
+    return {
+        f"{policy}_reduction_{case}": sweep.baseline.moments["homeless"] - outcome["homeless"]["value"]
+        for case, cell in sweep.cells.items()
+        for policy, outcome in cell["counterfactuals"].items()
+    }

@@ -135,10 +135,9 @@ def adjust_markets(markets: Markets, state: State, response: float, rent_step: f
 
 
 @njit(cache=True)
-def iterate(
-    households: Households, markets: Markets, state: State, rent_step: float, amenity_step: float, passes: int
-) -> float:
-    """Update `state` in place until it settles, and return its distance from equilibrium."""
+def iterate(fields: tuple[tuple, tuple, tuple], rent_step: float, amenity_step: float, passes: int) -> float:
+    """Update the state in place until it settles, and return its distance from equilibrium."""
+    households, markets, state = Households(*fields[0]), Markets(*fields[1]), State(*fields[2])
     # A lasting rise in one rent weighs 1/(1 - β) on both arrivals and departures.
     response = -2 * households.rent_coef / (1 - households.beta)
     gap = inf
@@ -191,7 +190,9 @@ def solve(households: Households, markets: Markets, start: State | None = None, 
     """
     for rent_step, amenity_step, passes in SCHEDULES:
         state = equal_start(households) if start is None else State(*(array.copy() for array in start))
-        gap = iterate(households, markets, state, rent_step, amenity_step if endogenous else 0.0, passes)
+        # Plain tuples: numba dispatches named ones slowly once their package has been imported a second time.
+        fields = tuple(households), tuple(markets), tuple(state)
+        gap = iterate(fields, rent_step, amenity_step if endogenous else 0.0, passes)
         if gap <= TOLERANCE:
             return state
     raise NotConverged(f"The solver did not converge: the city's equilibrium conditions are still off by {gap:.1e}.")

@@ -97,11 +97,12 @@ def residuals(unknowns: Array, market: Market, scenario: Scenario, room: Array, 
 
 
 @njit(cache=True, error_model="numpy")
-def newton(x: Array, market: Market, scenario: Scenario, room: Array) -> tuple[float, tuple[float, ...]]:
+def newton(x: Array, market_fields: tuple, scenario_fields: tuple, room: Array) -> tuple[float, tuple[float, ...]]:
     """Move x to the equilibrium. Returns the residuals' norm and the allocation's scalars; its arrays are in `room`.
 
     Newton's method with step halving. The Jacobian is differenced afresh only when progress slows.
     """
+    market, scenario = Market(*market_fields), Scenario(*scenario_fields)
     trial, step, F, F_trial = np.zeros((4, 6))
     J = np.zeros((6, 6))
     squares = residuals(x, market, scenario, room, F)
@@ -174,7 +175,8 @@ def solve_linear(A: Array, b: Array, out: Array) -> None:
 def solve(market: Market, scenario: Scenario, start: Equilibrium | None = None) -> Equilibrium:
     """The equilibrium of a scenario, searched for from another one or from the reference point."""
     x, room = np.zeros(6) if start is None else start.unknowns.copy(), np.empty((6, 5))
-    gap, scalars = newton(x, market, scenario, room)
+    # Plain tuples: numba dispatches named ones slowly once their package has been imported a second time.
+    gap, scalars = newton(x, tuple(market), tuple(scenario), room)
     found = Equilibrium(x, room[0], room[1], room[2], room[3], room[4], *scalars)
     if gap < 1e-9:
         return found

@@ -28,6 +28,13 @@ def test_the_targets_give_the_known_loss_at_the_papers_parameters():
     assert estimation.evaluate("homelessness", at=at)["loss"] == pytest.approx(7.2765, abs=1e-4)
 
 
+def test_table_c1_is_a_sweep(tmp_path):
+    sweep = estimation.sweep("homelessness/sensitivity", out=tmp_path / "sweep", **IN_PROCESS)
+    under_policy = [outcome["homeless"]["value"] for outcome in sweep.cells["interest_low"]["counterfactuals"].values()]
+    reductions = [sweep.baseline.moments["homeless"] - homeless for homeless in under_policy]
+    assert reductions == pytest.approx([4437.9, 1008.9, 2001.3], abs=0.1)
+
+
 @pytest.fixture
 def own_city(tmp_path):
     for folder in ("models/homelessness", "experiments/homelessness"):
