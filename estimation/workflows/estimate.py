@@ -44,7 +44,9 @@ def estimate_stages(stages: list[Stage]) -> Task[None]:
         if passed.keys() & stage.problem.parameters.free.keys():
             stage.problem = replace(stage.problem, parameters=stage.problem.parameters.starting_from(passed))
         for name in passed.keys() & set(stage.problem.parameters.fixed) - set(stage.problem.inherited):
-            stage.account.warn(f"'{name}' is fixed in this spec, so the earlier stage's estimate of it is not used.")
+            if passed[name] != stage.problem.parameters.fixed[name]:
+                earlier = f"the earlier stage's value of it, {passed[name]:.6g},"
+                stage.account.warn(f"'{name}' is fixed in this spec, so {earlier} is not used.")
         passed = passed_on((yield from _estimate(stage, uncertainty)))
         uncertainty = stage.uncertainty
 
