@@ -17,6 +17,7 @@ parameters:
   liquidity_scale: [0.15, 0.45]
   reapply_rate: 0.125
   flag_exit_rate: 0.007692307692   # 1/130
+  renter_space: 0.65               # as in steady_state.yaml: a sweep changes both
   retention: 0.1                   # as the paper prints it; its eqs. 19-20 imply 1
 targets: targets.csv
 weighting: relative

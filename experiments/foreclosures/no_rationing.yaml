@@ -11,6 +11,7 @@ options: {variant: no_rationing}
 parameters:
   valuation_fraction: [0.60, 0.90]
   liquidity_scale: [0.10, 0.60]
+  renter_space: 0.65    # as in steady_state.yaml
 targets:
   log_price_decline: -0.388
   total_foreclosures: 0.0834

@@ -15,6 +15,7 @@ parameters:
   equity_freeze_weeks: [130, 260]
   private_equity_share: [0.30, 0.55]
   liquidity_scale: [0.15, 0.45]
+  renter_space: 0.65             # as in steady_state.yaml
   bailout_share: 0.25
   payment_relief: 0
   principal_reduction: 0         # thousands of dollars

@@ -8,7 +8,7 @@ parameters:
   valuation_rate: [0.008, 0.025]
   reo_flow: [-1.0, -0.15]
   rental_stock: [0.016, 0.027]
-  renter_space: 0.65
+  renter_space: 0.65     # only estimates pass to a later stage, so its spec must repeat what is fixed here
 targets:                 # Table 2
   mean_price: 300        # thousands of dollars
   reo_discount: 0.125

@@ -54,10 +54,11 @@ def test_the_paper_replicates_except_where_it_is_known_not_to(replication):
         "partial_support.gain": 3.838,
         "full_support.gain": 8.285,
         "sensitivity.jacobian[eviction_rate,kappa]": -6.462,
-        "sensitivity.minus_elasticity[sigma_f,cost_variance]": -0.4435,
         "moratorium_of_table_16.mean_gain_low": 1.438,
     }
     assert table["computed"][list(expected)].to_dict() == pytest.approx(expected, abs=0.002)
+    # Our inference uses exact slopes, and the independent figure the paper's 1% steps.
+    assert table["computed"]["sensitivity.minus_elasticity[sigma_f,cost_variance]"] == pytest.approx(-0.4435, rel=0.01)
 
     misses = {name for name in table.index[table["verdict"] == "does not match"] if not name.startswith("estimated.")}
     assert misses == {
