@@ -105,12 +105,12 @@ def cma_es(meter: Meter, start: Array) -> None:
 
 
 def batch_tranquilo(meter: Meter, start: Array) -> None:
-    from tranquilo.tranquilo import tranquilo
+    from tranquilo.tranquilo import _tranquilo  # the entry point that optimagic uses
 
-    def batch(points: list[Array], **_: Any) -> list[Array]:
+    def batch(points: list[Array], *_: Any) -> list[Array]:
         return list(_penalised(meter, np.array(points)))
 
-    tranquilo(
+    _tranquilo(
         functype="least_squares",
         batch_fun=batch,
         x=start,

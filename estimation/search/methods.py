@@ -130,7 +130,7 @@ def _run_optuna(
 
 
 def _resume(multistart: Multistart, known: Answer) -> None:
-    earlier = recall.earlier_starts(known)
+    earlier = recall.earlier_starts(known, multistart.ledger.width)
     multistart.credit(earlier)
     for i in recall.earlier_ends(known):
         multistart.launch(rows(known, [i]), known, recall.Resumed, counts=not len(earlier)).starts = 1

@@ -1,5 +1,7 @@
 """Picking up from points that an earlier search evaluated, perhaps under other targets or weights."""
 
+from collections import Counter
+
 import numpy as np
 from numpy.linalg import norm
 
@@ -75,8 +77,11 @@ def earlier_ends(known: Answer) -> list[int]:
     return ends
 
 
-def earlier_starts(known: Answer) -> Array:
-    """The known points at which a least-squares search began, told by its opening probes."""
+def earlier_starts(known: Answer, width: int) -> Array:
+    """The known points at which a least-squares search began, told by its opening probes.
+
+    If nothing was polished, the run may have been cut off early, so the starts of its last rounds are left out.
+    """
     points, n = known.points, known.points.shape[1]
     index = {key: i for i, key in enumerate(keys(points, 9))}
     found = np.full((min(n, 3), len(points)), -1)
@@ -85,4 +90,6 @@ def earlier_starts(known: Answer) -> Array:
         found[axis] = [index.get(key, -1) for key in keys(moved, 9)]
     began = (found >= 0).sum(axis=0) >= min(n, 2)
     began[found[:, began][found[:, began] >= 0]] = False  # a probe is not a start
+    if max(Counter(keys(points, 4)).values()) <= n:
+        began[-8 * width :] = False
     return points[began]

@@ -80,6 +80,12 @@ def test_a_head_start_that_saw_one_basin_does_not_excuse_the_global_search():
     assert run(SQUARE, two_wells, known=local.history).x[0] == pytest.approx(wells(0.5)[0], abs=1e-6)
 
 
+def test_starts_that_an_interrupted_run_only_began_are_not_counted_as_done():
+    space = box([-2] * 4, [2] * 4)  # where the valley has a second minimum
+    begun = run(space, valley, width=256, budget=512)
+    assert len(run(space, valley, width=256, known=begun.history).outcome.minima) == 2
+
+
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))])
 def test_a_damped_oscillation_with_dozens_of_basins_and_a_region_without_solution(seed):
     t, truth = np.linspace(0, 10, 120), np.array([2.0, 0.15, 11.3, 0.7])
