@@ -53,3 +53,49 @@ def test_draws_without_an_estimate_are_counted_and_left_out(estimate):
         model, {"a": (-5, 5)}, with_se([1, 1], [0.1] * 2), after=first.directory, inference={"bootstrap": 30}
     )
     assert warned(later, f"{30 - later.bootstrap['draws']} of the 30 bootstrap draws")
+
+
+INTERRUPTIBLE = """
+import os
+import numpy as np
+
+def moments(p):
+    with open("calls", "a") as calls:
+        calls.write(".")
+    if os.path.getsize("calls") == int(os.environ["STOP_AT"]):
+        raise KeyboardInterrupt
+    return {"m0": p["a"], "m1": p["a"] * p["b"], "m2": p["b"] ** 2}
+
+def covariance(p):
+    return np.diag([1, p["a"], p["b"]]) / 100
+"""
+
+
+@pytest.mark.slow
+def test_weighting_steps_profiles_and_draws_resume_to_the_same_result(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "model.py").write_text(INTERRUPTIBLE)
+
+    def run(out, stop_at):
+        monkeypatch.setenv("STOP_AT", str(stop_at))
+        return estimation.estimate(
+            "model.py:moments",
+            parameters={"a": (0.1, 3), "b": (0.1, 3)},
+            targets=by_name([1, 2.1, 3.9]),
+            covariance="model.py:covariance",
+            weighting="two_step",
+            search={"starts": 2},
+            inference={"profiles": True, "bootstrap": 10},
+            out=out,
+            workers=0,
+            tracking="off",
+        )
+
+    whole = run("whole", 0)
+    calls = (tmp_path / "calls").stat().st_size
+    for share in (0.1, 0.2, 0.3, 0.6, 0.9):
+        with pytest.raises(KeyboardInterrupt):
+            run("broken", int((1 + share) * calls))
+    resumed = run("broken", 0)
+    for key in ("estimates", "standard_errors", "profiles", "bootstrap", "evaluations", "warnings"):
+        assert getattr(resumed, key) == getattr(whole, key)
