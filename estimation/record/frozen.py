@@ -30,6 +30,7 @@ def own_files(source: ModelSource) -> list[Path]:
 def code_root(sources: list[ModelSource]) -> Path:
     """The folder that `code/` is a partial copy of."""
     folders = [folder for source in sources for folder in (source.workdir, *(f.parent for f in own_files(source)))]
+    folders += [source.root for source in sources if source.kind == "file" and source.root]  # a package keeps its name
     return Path(os.path.commonpath(folders))
 
 
