@@ -16,7 +16,7 @@ from typing import Any
 from estimation.errors import InputError, RunError
 from estimation.execution.ray_session import import_ray, ray_session
 from estimation.execution.threads import usable_cpus
-from estimation.launch.programs import call, last_lines
+from estimation.launch.programs import call, last_lines, require
 
 START_VARIABLE, START_SECONDS = "SMM_START_TIMEOUT", 300
 STOP_SECONDS = 10
@@ -25,7 +25,8 @@ STOP_SECONDS = 10
 def spans_nodes() -> bool:
     """Whether this process has an allocation of several nodes to itself. One of srun's tasks keeps to its own node."""
     is_a_task = "SLURM_STEP_ID" in os.environ and "SLURM_PTY_PORT" not in os.environ
-    return "SLURM_JOB_ID" in os.environ and os.environ.get("SLURM_JOB_NUM_NODES", "1") != "1" and not is_a_task
+    is_described = "SLURM_JOB_NODELIST" in os.environ and "SLURM_JOB_CPUS_PER_NODE" in os.environ
+    return is_described and os.environ.get("SLURM_JOB_NUM_NODES", "1") != "1" and not is_a_task
 
 
 def allocation_for(cpus: int | None) -> AbstractContextManager[Any] | None:
@@ -56,6 +57,8 @@ def allocation_session() -> Iterator[Any]:
     seconds = os.environ.get(START_VARIABLE, str(START_SECONDS))
     if not seconds.isdigit():
         raise InputError(f"{START_VARIABLE} is '{seconds}'. Set it to a whole number of seconds.")
+    for program in ("scontrol", "srun"):
+        require(program, "It starts the allocation's other nodes. A --workers that fits this node keeps the run here.")
     names = call(["scontrol", "show", "hostnames", os.environ["SLURM_JOB_NODELIST"]]).split()
     granted = dict(zip(names, cpus_by_node(os.environ["SLURM_JOB_CPUS_PER_NODE"]), strict=True))
     here = granted.pop(os.environ.get("SLURMD_NODENAME") or socket.gethostname().partition(".")[0], 0)

@@ -211,6 +211,7 @@ class Rented(RayJob[R]):
                     break
                 except RunError as error:
                     if attempt == DOWN_ATTEMPTS:
+                        say(self.job["words"])  # what went wrong before, if anything did
                         raise RunError(
                             f"The cluster {self.id} could not be taken down, and MAY STILL BE COSTING MONEY. "
                             f"`smm cancel {shlex.quote(str(self.directory))}` tries again.\n{error}"

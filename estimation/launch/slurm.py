@@ -10,6 +10,7 @@ from estimation.launch.batch_script import NOT_REQUEUED, batch_script
 from estimation.launch.config import SlurmConfig
 from estimation.launch.launcher import Launcher, Phase, State, job_file, write_privately
 from estimation.launch.programs import Refused, call, last_lines, require
+from estimation.record.files import read_json
 
 PHASES: dict[str, Phase] = {  # in any other state, a job is waiting
     "COMPLETED": "finished",
@@ -17,8 +18,8 @@ PHASES: dict[str, Phase] = {  # in any other state, a job is waiting
     **dict.fromkeys(("CANCELLED", "DEADLINE", "PREEMPTED", "TIMEOUT"), "stopped"),
     **dict.fromkeys(("BOOT_FAIL", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY"), "failed"),
 }
-# Slurm accepts such jobs by default, and then never starts them.
-HOPELESS = {"PartitionTimeLimit": "time", "PartitionNodeLimit": "nodes", "PartitionConfig": "nodes or cpus_per_node"}
+# By default Slurm queues a job that is past its partition's limits, and never starts it. Only a trial says so.
+HOPELESS = ("time limit is invalid", "Node count specification invalid", "More processors requested than permitted")
 SITE_VARIABLES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT")
 CANCEL_SECONDS = 120
 
@@ -43,21 +44,13 @@ class Slurm(Launcher[SlurmConfig]):
         script = job_file(self.directory, "sh")
         write_privately(script, self.preview())
         try:
+            _try_out(str(script))
             answer = call(["sbatch", "--parsable", str(script)], _environment(tracking))
         except Refused as refusal:
             raise InputError(f"Slurm refused the job. It says:\n{refusal}") from None
         if not (found := re.search(r"(\d+)(?:;(\S+))?\s*$", answer)):
             raise RunError(f"sbatch gave no job number. It said: {answer.strip()}")
         self.note(id=found[1], cluster=found[2], script=str(script))
-        reason = ""
-        with suppress(RunError):
-            reason = self._queued().get("reason", "")
-        if reason in HOPELESS:
-            self._ask("scancel", found[1])
-            raise InputError(
-                f"Slurm would never start this job ({reason}), so it was cancelled. "
-                f"Lower {HOPELESS[reason]} or choose another partition; `sinfo` shows their limits."
-            )
 
     def _ask(self, program: str, *words: str) -> str:
         cluster = [f"--clusters={self.job['cluster']}"] if self.job["cluster"] else []
@@ -98,8 +91,14 @@ class Slurm(Launcher[SlurmConfig]):
             return State(phase, f"{job}: {accounted}") if is_told else State("ended", f"{job}: no longer in the queue")
         words = f"{job}: {queued['state']}" + (f" ({queued['reason']})" if queued["reason"] != "None" else "")
         if (phase := self._phase(queued["state"])) == "running":
+            if self._has_estimate():  # Slurm can take minutes to clear a job away
+                return State("finished", words)
             words += f" on {queued['nodes']}, {queued['used']} of {queued['limit']} used"
         return State(phase, words)
+
+    def _has_estimate(self) -> bool:
+        status = (read_json(self.directory.result) or {}).get("status")
+        return status in ("converged", "budget") and not self.directory.is_live()
 
     def _phase(self, state: str) -> Phase:
         if state == "FAILED" and NOT_REQUEUED in last_lines(self.log(), 1):
@@ -117,6 +116,15 @@ class Slurm(Launcher[SlurmConfig]):
 
     def fetch(self) -> State:
         return self.state()
+
+
+def _try_out(script: str) -> None:
+    """Other objections may pass, as when nodes are down for a day, or will come again from the real submission."""
+    try:
+        call(["sbatch", "--test-only", script], _environment(None))
+    except Refused as refusal:
+        if any(words in str(refusal) for words in HOPELESS):
+            raise Refused(f"{refusal}\n`sinfo --long` shows each partition's limits.") from None
 
 
 def _environment(tracking: str | None) -> dict[str, str]:

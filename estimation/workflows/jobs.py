@@ -18,7 +18,7 @@ from estimation.record.tracking import Tracker, tracking_of, tracking_uri
 from estimation.report.progress import Progress
 from estimation.report.text import duration
 
-FOLLOW_SECONDS = 2.0
+SHORTEST_PAUSE, LONGEST_PAUSE = 1.0, 15.0  # seconds between looks at a log; a queue is shared with others
 STALE_SECONDS = 60
 BY_RESULT: dict[str, Phase] = {"converged": "finished", "budget": "finished", "interrupted": "stopped"}
 HINTS = {
@@ -67,13 +67,13 @@ def status(directory: RunDirectory) -> Status:
         phase = "finished"
     elif phase == "ended":
         phase = BY_RESULT.get(result.get("status", ""), "failed") if is_known and is_here else "unknown"
-    went_wrong = phase in ("failed", "stopped")
+    went_wrong, has_loss = phase in ("failed", "stopped"), result.get("loss") is not None
     tail = last_lines(log) if went_wrong else ""
     return Status(
         state=phase,
         job=state.words,
         progress=_progress(directory, phase) if is_here else _last_progress_line(log),
-        result=f"{result['status']}, loss {result['loss']:.6g}" if phase == "finished" and result.get("loss") else "",
+        result=f"{result['status']}, loss {result['loss']:.6g}" if phase == "finished" and has_loss else "",
         cause=_cause(result, state, log) if phase == "failed" else "",
         log=tail,
         next=_next(directory, phase, is_here, launcher is not None, result),
@@ -116,15 +116,15 @@ def _next(directory: RunDirectory, phase: str, is_here: bool, has_job: bool, res
 
 def log_pieces(directory: RunDirectory, follow: bool) -> Iterator[str]:
     with closing(_launcher(directory)) as launcher:
-        shown = ""
+        shown, pause = "", SHORTEST_PAUSE
         while True:
             is_last = not follow or launcher.state().is_over
             text = launcher.log()
             yield text.removeprefix(shown)
             if is_last:
                 return
-            shown = text
-            time.sleep(FOLLOW_SECONDS)
+            shown, pause = text, min(1.5 * pause, LONGEST_PAUSE) if text == shown else SHORTEST_PAUSE
+            time.sleep(pause)
 
 
 def cancel(directory: RunDirectory) -> State:

@@ -17,6 +17,7 @@ from unittest.mock import patch
 from estimation.errors import InputError, RunError, suggestion
 from estimation.execution.ray_session import ray_session
 from estimation.execution.threads import usable_cpus
+from estimation.launch.allocation import allocation_for
 from estimation.problem.bundled import bundled
 from estimation.problem.fingerprint import file_digest
 from estimation.problem.model_loader import numba_cache_in
@@ -58,7 +59,8 @@ def replicate(paper: str, out: str | os.PathLike[str] | None, flags: Flags) -> R
     with directory.locked(), _script(folder) as script, ExitStack() as stack:
         directory.figures.mkdir(exist_ok=True)
         if flags.workers != 0:  # one Ray serves all of the paper's runs
-            stack.enter_context(ray_session(flags.workers or usable_cpus(), flags.address))
+            everywhere = None if flags.address else allocation_for(flags.workers)
+            stack.enter_context(everywhere or ray_session(flags.workers or usable_cpus(), flags.address))
         computed = script.replicate(directory.path, workers=flags.workers, tracking=flags.tracking or "off")
         table = judged(published.to_dict("records"), computed)
         write_csv(directory.path / "replication.csv", table)

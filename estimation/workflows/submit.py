@@ -16,6 +16,8 @@ from estimation.launch.launcher import Launcher, job_file, say
 from estimation.launch.nearby import copy_nearby
 from estimation.launch.ray_jobs import token_file
 from estimation.problem.document import read_document
+from estimation.problem.fingerprint import is_library
+from estimation.problem.model_source import ModelSource, find_model
 from estimation.problem.problem import Problem
 from estimation.problem.search_settings import DEFAULT_WIDTH
 from estimation.problem.sweep_plan import with_flags
@@ -61,8 +63,7 @@ def _plan(request: Request) -> _Plan:
     is_sweep = request.sweep or request.leave_one_out or request.move is not None
     earlier, baseline, tracking = RunDirectory.at(request.spec), None, request.tracking
     if earlier.provenance.is_file():
-        if (read_json(earlier.result) or {}).get("nothing_to_resume"):
-            raise InputError(f"The run in {earlier} never had a usable point. Mend the model and submit its spec.")
+        _refuse_if_hopeless(earlier)
         problem, provenance = stored_problem(earlier, request.dotted)
         if is_sweep and provenance["kind"] != "sweep" and out != earlier:
             baseline = earlier
@@ -76,6 +77,11 @@ def _plan(request: Request) -> _Plan:
     problem = with_flags(problem, request.move, request.leave_one_out)
     check(problem, is_sweep)
     return _Plan(config, problem, "sweep" if is_sweep else "run", out, baseline, tracking_uri(tracking))
+
+
+def _refuse_if_hopeless(run: RunDirectory) -> None:
+    if (read_json(run.result) or {}).get("nothing_to_resume"):
+        raise InputError(f"The run in {run} never had a usable point. Mend the model and submit its spec.")
 
 
 def preview(request: Request) -> str:
@@ -98,6 +104,10 @@ def submit(request: Request) -> Launcher[Any]:
     is_new = plan.out is None or not plan.out.path.exists()
     launcher.directory = directory = plan.out or RunDirectory.new(problem.name)
     _settle_earlier_job(directory)
+    if directory == RunDirectory.at(request.spec):
+        _refuse_if_hopeless(directory)  # which may only just have been fetched
+    elif plan.baseline is None and (begun is None or (read_json(begun.provenance) or {}).get("frozen")):
+        problem = _by_path(problem)
     try:
         with explaining_full_disk(directory), directory.locked():
             linked = _freeze(replace(plan, problem=problem), directory, reuse)
@@ -128,6 +138,21 @@ def sized(problem: Problem, workers: int | None, begun: RunDirectory | None) -> 
     elif width != DEFAULT_WIDTH:
         say(f"search.width of {problem.name} is set to {width} for {workers} workers. Set the same to repeat this run.")
     return replace(problem, search=problem.search.model_copy(update={"width": width}))
+
+
+def _by_path(problem: Problem) -> Problem:
+    """Name by its file each model of the user's own that is found on Python's path, so that its copy is what runs."""
+
+    def located(source: ModelSource) -> ModelSource:
+        if source.kind != "installed" or source.root is None or is_library(source.root):
+            return source
+        stem = source.root.joinpath(*source.module.split("."))
+        found = find_model(f"{stem}{'' if stem.is_dir() else '.py'}:{source.attribute}", source.root, source.workdir)
+        return replace(found.including(source.files), keywords=source.keywords)
+
+    earlier = _by_path(problem.earlier) if isinstance(problem.earlier, Problem) else problem.earlier
+    function = problem.covariance_function and located(problem.covariance_function)
+    return replace(problem, model=located(problem.model), covariance_function=function, earlier=earlier)
 
 
 def _settle_earlier_job(directory: RunDirectory) -> None:

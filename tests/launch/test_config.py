@@ -69,5 +69,6 @@ def test_unequal_nodes_keep_the_cpus_that_slurm_granted():
     ids=["batch script", "one node", "one of srun's tasks", "interactive shell"],
 )
 def test_only_a_process_that_has_the_allocation_to_itself_spreads_over_it(monkeypatch, variables, expected):
-    monkeypatch.setattr("os.environ", {f"SLURM_{name}": v for name, v in (variables | {"JOB_ID": "1"}).items()})
+    variables |= {"JOB_NODELIST": "n[1-2]", "JOB_CPUS_PER_NODE": "2(x2)"}
+    monkeypatch.setattr("os.environ", {f"SLURM_{name}": value for name, value in variables.items()})
     assert spans_nodes() == expected

@@ -5,7 +5,7 @@ import re
 import secrets
 import subprocess
 import sys
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -102,52 +102,35 @@ def test_a_job_is_submitted_followed_cancelled_continued_and_fetched_as_nodes_co
     ]
 
 
-def test_an_autoscaler_is_asked_for_the_workers_that_the_search_can_use(project, bed):
+def test_an_autoscaler_is_asked_for_the_workers_that_the_search_can_use_and_then_for_none(project, bed):
     """Ray's fake provider adds nodes as processes on the head's machine."""
     write_study(project)
-    expected, trail = local(project), Trail(project.path / "trail")
-    worker = {
-        "resources": {"CPU": 2, "object_store_memory": 10**8},
-        "node_config": {},
-        "min_workers": 0,
-        "max_workers": 3,
-    }
-    config = {
-        "cluster_name": "fake",
-        "max_workers": 3,
-        "provider": {
-            "type": "fake_multinode",
-            "use_node_id_as_ip": True,
-            "disable_node_updaters": True,
-            "disable_launch_config_check": True,
-        },
-        "available_node_types": {
-            "ray.head.default": {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0},
-            "worker": worker,
-        },
-        "head_node_type": "ray.head.default",
-        "upscaling_speed": 10,
-        "auth": {},
+    expected, trail, head = local(project), Trail(project.path / "trail"), f"{ADDRESSES['n1']}:6379"
+    switches = dict.fromkeys(("use_node_id_as_ip", "disable_node_updaters", "disable_launch_config_check"), True)
+    config = {"cluster_name": "fake", "provider": {"type": "fake_multinode", "gcs_address": head, **switches}}
+    config |= {"max_workers": 3, "head_node_type": "ray.head.default", "upscaling_speed": 1, "idle_timeout_minutes": 5}
+    config |= {"auth": {}, "file_mounts": {}, "cluster_synced_files": [], "initialization_commands": []}
+    config |= {f"{role}_{step}_commands": [] for role in ("head", "worker") for step in ("setup", "start_ray")}
+    config["available_node_types"] = {
+        "ray.head.default": {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0},
+        "worker": {"resources": {"CPU": 2, "object_store_memory": 10**8}, "node_config": {}, "max_workers": 3},
     }
     file = project.write("autoscaler.yaml", json.dumps(config))
     fake = ["RAY_FAKE_CLUSTER=1", "RAY_enable_autoscaler_v2=0", "RAY_AUTH_MODE=disabled", f"TRAIL={trail.path}"]
-    with ExitStack() as stack:
-        flags = ["--head", "--num-cpus=0", "--include-dashboard=false", f"--autoscaling-config={file}"]
-        stack.enter_context(ray_node(bed, "n1", fake, *flags))
-        words = ["run", "study/spec.yaml", "--out", "run", "--tracking", "off", "--workers", "2"]
-        run = project.start(
-            *words, "--address", f"{ADDRESSES['n1']}:6379", before=bed.on("n1", project.path), RAY_AUTH_MODE="disabled"
-        )
-        trail.await_held(["n1"], lambda: run.poll() is None or pytest.fail(run.stderr.read()))
-        (log,) = bed.path("/var/tmp/ray", "n1").glob("session_2*/logs/monitor.log")
-        until(lambda: "{'CPU': 1}: 2 from request_resources()" in log.read_text(), seconds=120)
+    flags = ["--head", "--num-cpus=0", "--include-dashboard=false", f"--autoscaling-config={file}"]
+    words = ["run", "study/spec.yaml", "--out", "run", "--tracking", "off", "--workers", "2", "--address", head]
+
+    def autoscaler_log():
+        return max(bed.path("/var/tmp/ray", "n1").glob("session_2*/logs/monitor.log")).read_text()
+
+    def last_request():
+        return re.findall(r"From request_resources:\n(.*)\n", autoscaler_log())[-1].strip()
+
+    with ray_node(bed, "n1", fake, *flags):
+        run = project.start(*words, before=bed.on("n1", project.path), RAY_AUTH_MODE="disabled")
+        trail.await_held(["n1"], lambda: run.poll() is None or pytest.fail(run.stderr.read() + autoscaler_log()))
+        until(lambda: last_request().startswith("{'CPU': 1}: 2 from"), seconds=120)
         trail.release()
         finished(run)
-        assert project.result("run") == expected
-        until(
-            lambda: (
-                "from request_resources()"
-                not in log.read_text().rpartition("== Autoscaler status")[2].replace("From request_resources", "")
-            ),
-            seconds=120,
-        )
+        until(lambda: last_request() == "(none)", seconds=120)
+    assert project.result("run") == expected

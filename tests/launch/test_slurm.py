@@ -166,7 +166,9 @@ def test_a_node_that_never_joins_is_named(user, bed):
     user.write(
         "bin/srun", "#!/bin/sh\necho 'srun: step creation temporarily disabled' >&2\nexec cat >/dev/null\n"
     ).chmod(0o755)
-    job = Job(user, bed, "run", TWO_NODES + f"start_timeout: 1\nsetup: ['PATH={user.path}/bin:$PATH']")
+    job = Job(
+        user, bed, "run", TWO_NODES + f"start_timeout: 1\nsetup: ['PATH={user.path}/bin:$PATH']", "--tracking", "off"
+    )
     job.await_state("FAILED")
     status = user.smm("status", "run").stdout
     assert re.search(r"State: +failed(.|\n)*Cause: +n2 did not join within 1 s(.|\n)*temporarily disabled", status)
@@ -177,7 +179,8 @@ def test_a_node_that_never_joins_is_named(user, bed):
     ("setting", "words"),
     [
         ("partition: gpu", "invalid partition specified: gpu"),
-        ("time: '2:00:00'", "PartitionTimeLimit"),
+        ("time: '2:00:00'", "Requested time limit is invalid"),
+        ("nodes: 3", "Node count specification invalid"),
         ("sbatch: {no-such-flag: 1}", "unrecognized option '--no-such-flag"),
     ],
 )
@@ -188,7 +191,7 @@ def test_a_job_that_slurm_would_not_run_is_refused_in_its_words(user, bed, setti
 
 
 def test_a_failed_setup_line_ends_the_job_and_shows_in_its_status(user, bed):
-    job = Job(user, bed, "run", "kind: slurm\nsetup: [modul load python]")
+    job = Job(user, bed, "run", "kind: slurm\nsetup: [modul load python]", "--tracking", "off")
     job.await_state("FAILED")
     assert re.search(r"State: +failed(.|\n)*modul: command not found", user.smm("fetch", "run", expect=1).stderr)
     assert user.smm("logs", "run", "--follow").stdout == job.log()

@@ -140,6 +140,20 @@ def test_a_frozen_model_may_read_absolute_paths_and_be_resumed_again_and_again(u
     assert sorted(directory.code.rglob("*.*")) == files
 
 
+@pytest.mark.parametrize("spec", ["study/spec.yaml", "src/economy/spec.yaml"], ids=["on the path", "around its spec"])
+def test_a_model_in_a_package_of_the_users_is_frozen_too(user, monkeypatch, spec):
+    user.write("src/economy/__init__.py", "")
+    user.write("src/economy/slope.py", "SLOPE = 2")
+    user.write("src/economy/line.py", "from economy.slope import SLOPE\nmoments = lambda p: {'y': SLOPE * p['x']}")
+    model = "economy.line" if spec.startswith("study") else "line.py"
+    user.write(spec, f"model: {model}\nparameters: {{x: 3}}")
+    monkeypatch.syspath_prepend(user.path / "src")
+    directory = send(spec)
+    user.write("src/economy/slope.py", "SLOPE = 100")
+    run_the_job(directory)
+    assert user.result(RUN)["moments"] == {"y": 6}
+
+
 def test_a_finished_run_is_the_baseline_of_a_submitted_sweep_and_is_left_as_it_is(user):
     before = local(user)
     directory = send("local", move="10%")
