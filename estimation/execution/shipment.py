@@ -1,14 +1,17 @@
 """Sends a model to workers. A worker runs exactly the code that the run began with, shared file system or not."""
 
+import io
 import os
 import sys
-from dataclasses import dataclass, replace
+import time
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import cloudpickle
 
 from estimation.errors import InputError, RunError
-from estimation.problem.fingerprint import file_digest, is_library, is_users_module
+from estimation.problem.fingerprint import file_digest, is_library, reached
 from estimation.problem.model_source import ModelSource
 
 LARGEST_SHIPPED = 50 * 2**20  # bytes for one file; a larger one must be on the workers' file system
@@ -21,6 +24,7 @@ class Shipment:
     contents: dict[str, bytes]
     function: bytes = b""
     import_path: tuple[str, ...] = ()
+    packed: float = field(default_factory=time.time)
 
     @classmethod
     def pack(cls, source: ModelSource) -> "Shipment":
@@ -44,6 +48,8 @@ class Shipment:
 
     def _is_intact(self, name: str) -> bool:
         path = self.source.files[name]
+        if name in self.source.named and path.is_file() and path.stat().st_mtime > self.packed:
+            return True  # the model's log, most likely; the run's end reports it if it is changed data
         return path.is_file() and file_digest(path) == self.digests[f"file {name}"]
 
     def _copied_to(self, scratch: Path) -> ModelSource:
@@ -77,20 +83,36 @@ class Shipment:
         )
 
 
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, type) and hasattr(value, "class_type"):  # numba cannot pickle a jitclass, so remake it
+            return _jitclass, (value.__bases__[0], list(value.class_type.struct.items()))
+        return super().reducer_override(value)
+
+
+def _jitclass(written: type, fields: list[Any]) -> Any:
+    from numba.experimental import jitclass
+
+    return jitclass(written, fields)
+
+
 def pickled(value: object, label: str) -> bytes:
     """The user's own modules go by value, so workers see them as they are in memory and not as they are on disk."""
-    owners = {getattr(value, "__module__", None), getattr(getattr(value, "func", None), "__module__", None)}
-    modules = [sys.modules[name] for name in owners if name in sys.modules and is_users_module(name)]
-    modules = [module for module in modules if module.__name__ not in cloudpickle.list_registry_pickle_by_value()]
+    registered = cloudpickle.list_registry_pickle_by_value()
+    modules = [
+        m for m in reached(value)[0] if m.__name__ not in registered and str(getattr(m, "__file__", "")).endswith(".py")
+    ]
+    stream = io.BytesIO()
     try:
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
-        return bytes(cloudpickle.dumps(value))
+        _Pickler(stream).dump(value)
     except Exception as error:
         raise InputError(
-            f"{label} cannot be sent to the workers: {error}. Open files and connections inside the model, "
-            "or put it in a file and name that, or use workers=0."
+            f"{label} cannot be sent to the workers: {error}. Make open files, connections and instances of a jitclass "
+            "inside the model; or name the model by its file, as in 'model.py:moments'; or use workers=0."
         ) from None
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
+    return stream.getvalue()

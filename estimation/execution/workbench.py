@@ -8,11 +8,12 @@ from itertools import groupby
 from pathlib import Path
 
 from estimation.execution.calls import ModelCaller
+from estimation.execution.stopping import check_stop
 from estimation.execution.watchdog import Watchdog
-from estimation.problem.evaluation import Evaluation, Limits, Point
-from estimation.problem.file_watch import inputs_among, watching
+from estimation.problem.evaluation import Evaluation, Limits, Point, Setting
+from estimation.problem.file_watch import OUTPUT, inputs_among, watching
 from estimation.problem.fingerprint import file_digest
-from estimation.problem.model_source import ModelSource
+from estimation.problem.model_source import ModelSource, named_paths
 
 LONGEST_BATCH = 0.1  # seconds; what is left then goes back to the queue, so a slow point holds up no others
 COMPILED_IF_OVER = 0.02  # seconds; after a batch this slow, look for newly compiled code to share
@@ -39,6 +40,8 @@ class Workbench:
         watchdog = watchdog or Watchdog()
         self._callers = {role: ModelCaller(*model, watchdog, scratch) for role, model in models.items()}
         self._began = began
+        self._has_run: set[str] = set()
+        self._paths: dict[str, set[str]] = {}
         self._noticed = {role: set(map(str, source.files.values())) for role, (source, _) in models.items()}
 
     def evaluate(self, points: Sequence[Point], before_each: Callable[[int], None] | None = None) -> Reply:
@@ -46,25 +49,50 @@ class Workbench:
         for role, group in groupby(points, lambda point: point.setting.model):
             caller, done = self._callers[role], len(reply.evaluations)
             opened: set[str] = set()
-            with caller.loaded.active(caller.source.workdir), watching(opened):
-                for point in group:
+            written: set[str] = set()
+            batch = list(group)
+            named = self._named(caller.source, batch[0].setting)
+            is_first = role not in self._has_run
+            stamps = {path: _stamp(path) for path in named if is_first and caller.source.kind == "command"}
+            with caller.loaded.active(caller.source.workdir), watching(opened, written):
+                for point in batch:
                     if reply.evaluations and time.monotonic() > deadline:
                         break
                     if before_each is not None:
                         before_each(len(reply.evaluations))
                     reply.evaluations.append(caller.evaluate(point))
-            self._note_files(role, opened, reply)
+                    check_stop()
+            written.update(path for path, stamp in stamps.items() if _stamp(path) != stamp)
+            self._note_files(role, opened, written & named, reply)
             if caller.loaded.cache and any(e.seconds > COMPILED_IF_OVER for e in reply.evaluations[done:]):
                 caller.loaded.cache.publish()
             if time.monotonic() > deadline:
                 break
         return reply
 
-    def _note_files(self, role: str, opened: set[str], reply: Reply) -> None:
-        source, noticed = self._callers[role].source, self._noticed[role]
-        if source.kind == "command" or not (new := opened - noticed):
-            return
-        noticed |= new
-        for path in inputs_among(new, self._began):
-            if path not in source.files.values():
-                reply.data_files.append((role, os.path.relpath(path, source.workdir), file_digest(path)))
+    def _named(self, source: ModelSource, setting: Setting) -> set[str]:
+        if setting.key not in self._paths:
+            self._paths[setting.key] = set(named_paths(setting.options, source.workdir).values())
+        return self._paths[setting.key]
+
+    def _note_files(self, role: str, opened: set[str], written: set[str], reply: Reply) -> None:
+        """Tell of data that the model read, and of files that an option names but that are the model's output."""
+        caller, noticed = self._callers[role], self._noticed[role]
+        source, known = caller.source, caller.loaded.data_read
+        found = dict.fromkeys(map(Path, written), OUTPUT)
+        if role not in self._has_run:  # a model that is still loaded may hold what it read in an earlier run
+            found = known | found
+            self._has_run.add(role)
+        if source.kind != "command" and (new := opened - noticed):
+            noticed |= new
+            read = {
+                path: file_digest(path) for path in inputs_among(new, self._began) if path not in source.files.values()
+            }
+            known |= read
+            found = read | found
+        reply.data_files += [(role, os.path.relpath(path, source.workdir), sha256) for path, sha256 in found.items()]
+
+
+def _stamp(path: str) -> int | None:
+    """What a program opens cannot be seen, but what changes during its first call is taken to be its output."""
+    return os.stat(path).st_mtime_ns if os.path.isfile(path) else None

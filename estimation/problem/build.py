@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -79,7 +80,9 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
 
 def _frees_nothing(parameters: Any) -> bool:
     return isinstance(parameters, Mapping) and all(
-        isinstance(entry, int | float) or (isinstance(entry, Mapping) and "value" in entry)
+        isinstance(entry, Real)
+        or (isinstance(entry, Mapping) and "value" in entry)
+        or (isinstance(entry, Mapping) and "value" in entry)
         for entry in parameters.values()
     )
 
@@ -144,6 +147,8 @@ def _parameters(
     inherited = tuple(name for name in passed_on if name not in entries)
     places = tuple(document.place("constraints", i) for i in range(len(spec.constraints)))
     parameters = Parameters(entries | dict.fromkeys(inherited, np.nan), tuple(spec.constraints), places)
+    if earlier is not None and inherited and spec.constraints:  # check them now, with the earlier estimates unknown
+        replace(parameters, entries=entries | {name: Free(-1e9, 1e9) for name in inherited}).space  # noqa: B018
     return parameters, inherited
 
 
@@ -223,18 +228,21 @@ def _models(document: Document, spec: Spec) -> tuple[ModelSource, ModelSource | 
         raise InputError(f"{document.place('workdir')}: workdir: there is no folder {workdir}.")
     variants = [*spec.counterfactuals.values(), *spec.sweep.cases.values()]
     values = [spec.options, [v.options for v in variants], [axis.values for axis in spec.sweep.options.values()]]
-    data = existing_files(values, workdir)
+    data: dict[str, Path] = {}
+    folders = {}
     for i, entry in enumerate(map(str, spec.data)):
         files = sorted((workdir / entry).rglob("*")) if (workdir / entry).is_dir() else []
         listed = existing_files([entry, *(os.path.join(entry, f.relative_to(workdir / entry)) for f in files)], workdir)
         if not listed:
             raise InputError(f"{document.place('data', i)}: data: there is no file '{entry}' in {workdir}.")
         data |= listed
+        folders[entry] = tuple(listed)
 
     def source(key: str, given: Any) -> ModelSource:
         with document.at(key):
             given = document.located(given)
-            return examined(find_model(given, document.folder_for(key, given), workdir).including(data))
+            found = replace(find_model(given, document.folder_for(key, given), workdir), folders=folders)
+            return examined(found.including(data).with_options(values))
 
     model = source("model", spec.model)
     covariance = source("covariance", spec.covariance) if _names_a_function(spec.covariance) else None

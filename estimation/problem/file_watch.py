@@ -17,14 +17,16 @@ from estimation.problem.fingerprint import is_library
 _NOT_DATA = (".nbi", ".nbc", ".so", ".lock")
 _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/share/", "/usr/lib/", "/lib/")
 
-_opened: list[set[str]] = []  # one set for each open `watching` block
+OUTPUT = "output"  # stands for the digest of a file that the model writes
+
+_opened: list[tuple[set[str], set[str]]] = []  # read and written, for each open `watching` block
 
 
 def _hook(event: str, arguments: tuple[Any, ...]) -> None:
     if _opened and event == "open":
         path, _, flags = arguments
-        if isinstance(path, str | os.PathLike) and not flags & (os.O_WRONLY | os.O_RDWR):
-            _opened[-1].add(os.path.abspath(path))
+        if isinstance(path, str | os.PathLike):
+            _opened[-1][bool(flags & (os.O_WRONLY | os.O_RDWR))].add(os.path.abspath(path))
 
 
 @cache
@@ -33,10 +35,10 @@ def _install() -> None:
 
 
 @contextmanager
-def watching(opened: set[str]) -> Iterator[None]:
-    """Add to `opened` the paths that are opened for reading in this block."""
+def watching(opened: set[str], written: set[str] | None = None) -> Iterator[None]:
+    """Add to `opened` the paths that are opened for reading in this block, and to `written` the others."""
     _install()
-    _opened.append(opened)
+    _opened.append((opened, set() if written is None else written))
     try:
         yield
     finally:

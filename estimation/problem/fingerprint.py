@@ -3,10 +3,12 @@
 Pickles are not: they hold object ids, and numba's hold a fresh UUID.
 """
 
+import copyreg
 import hashlib
+import os
 import sys
 import sysconfig
-from collections.abc import Mapping
+from collections.abc import Mapping, MutableSequence
 from functools import cache, partial
 from pathlib import Path, PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -14,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-MAX_DEPTH = 40
+MAX_DEPTH = 100
 OUR_PACKAGE = Path(__file__).resolve().parents[1]
 
 
@@ -29,6 +31,13 @@ def named_digests(model: Any) -> dict[str, str]:
     walk = _Walk()
     walk.parts["value of the model itself"] = _hash(walk.describe(model))
     return walk.parts
+
+
+def reached(value: Any) -> tuple[list[ModuleType], list[Any]]:
+    """The user's modules that a value depends on, and the numba functions, each after those that it calls."""
+    walk = _Walk()
+    walk.describe(value)
+    return [sys.modules[name] for name in sorted(walk.modules) if name in sys.modules], walk.jitted
 
 
 def file_digest(path: Path) -> str:
@@ -61,6 +70,11 @@ def _hash(*pieces: str) -> str:
     return hashlib.sha256("\0".join(pieces).encode(errors="backslashreplace")).hexdigest()
 
 
+def _opaque(value: Any) -> str:
+    """What cannot be looked into is equal only to itself, in this process."""
+    return f"{type(value).__name__} {os.getpid()} {id(value)}"
+
+
 def _global_names(code: CodeType) -> set[str]:
     inner = (_global_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
     return set(code.co_names).union(*inner)
@@ -69,6 +83,8 @@ def _global_names(code: CodeType) -> set[str]:
 class _Walk:
     def __init__(self) -> None:
         self.parts: dict[str, str] = {}
+        self.modules: set[str] = set()
+        self.jitted: list[Any] = []
         self._open: list[int] = []
         self._seen_code: set[int] = set()
 
@@ -77,8 +93,10 @@ class _Walk:
             value = value.item()
         if value is None or isinstance(value, bool | int | float | complex | str | bytes):
             return repr(value)
-        if id(value) in self._open or len(self._open) > MAX_DEPTH:
+        if id(value) in self._open:
             return "..."
+        if len(self._open) > MAX_DEPTH:
+            return _opaque(value)
         self._open.append(id(value))
         try:
             return self._compound(value)
@@ -93,7 +111,7 @@ class _Walk:
             return f"array{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
         if isinstance(value, PurePath):
             return repr(str(value))
-        if isinstance(value, list | tuple):
+        if isinstance(value, tuple | MutableSequence):
             return _hash("list", *map(describe, value))
         if isinstance(value, set | frozenset):
             return _hash("set", *sorted(map(describe, value)))
@@ -104,9 +122,9 @@ class _Walk:
         if isinstance(value, CodeType):
             return describe([value.co_code, value.co_consts, value.co_names])
         if isinstance(value, ModuleType):
-            if is_users_module(value.__name__) and Path(file := getattr(value, "__file__", "")).is_file():
-                self._record(f"file {Path(file).name}", file_digest(Path(file)))
-            return value.__name__
+            return self._module(value)
+        if isinstance(value, type) and hasattr(value, "class_type"):  # a jitclass wraps the class as it was written
+            return describe(value.__bases__)
         if isinstance(value, partial):
             return describe([value.func, value.args, value.keywords])
         if isinstance(value, MethodType):
@@ -115,19 +133,47 @@ class _Walk:
             return self._definition(value)
         if isinstance(value, staticmethod | classmethod) or hasattr(type(value), "cache_info"):
             return describe(value.__wrapped__)
+        kind: Any = getattr(value, "_numba_type_", None) if "jitclass" in type(value).__module__ else None
+        if hasattr(kind, "struct"):  # an instance of a jitclass
+            return describe([kind.jit_methods, {field: getattr(value, field) for field in kind.struct}])
         if type(value).__module__.startswith("numba"):
             dispatcher = getattr(value, "_dispatcher", getattr(value, "gufunc_builder", value))
-            return describe(getattr(dispatcher, "py_func", type(value)))
+            if hasattr(dispatcher, "py_func"):
+                description = describe(dispatcher.py_func)
+                self.jitted.append(dispatcher)
+                return description
+        if isinstance(value, np.ufunc):
+            return f"ufunc {value.__name__}"
         try:
-            reduced = value.__reduce_ex__(4)
-        except Exception:  # a lock, an open file: it has no content to compare
-            return describe(type(value))
-        return describe([type(value), reduced if isinstance(reduced, str) else reduced[1:3]])
+            reducer = copyreg.dispatch_table.get(type(value))
+            reduced = reducer(value) if reducer else value.__reduce_ex__(4)
+            parts = (
+                reduced if isinstance(reduced, str) else [*reduced[1:3], *(list(items or ()) for items in reduced[3:5])]
+            )
+        except Exception:  # a lock, an open file
+            return _opaque(value)
+        return describe([type(value), parts])
+
+    def _module(self, module: ModuleType) -> str:
+        """A module of the user's counts with all that it holds, since any of it may be reached by name."""
+        name, file = module.__name__, Path(getattr(module, "__file__", None) or "")
+        if is_users_module(name) and file.is_file() and id(module) not in self._seen_code:
+            self._seen_code.add(id(module))
+            self.modules.add(name)
+            self._record(f"file {file.name}", file_digest(file))
+            for key, item in sorted(vars(module).items()):
+                if not key.startswith(("__", "@")):
+                    self._record(f"value {name}.{key}", self.describe(item))
+        return name
 
     def _definition(self, value: FunctionType | type) -> str:
         name = value.__qualname__
         if not is_users_module(value.__module__):
-            return f"{value.__module__}.{name}"
+            made_with = (
+                [cell.cell_contents for cell in getattr(value, "__closure__", None) or ()] if "<" in name else []
+            )
+            return f"{value.__module__}.{name}{self.describe(made_with) if made_with else ''}"
+        self.modules.add(value.__module__)
         if id(value) in self._seen_code:
             return name
         self._seen_code.add(id(value))

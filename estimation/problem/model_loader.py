@@ -10,14 +10,14 @@ import traceback
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from estimation.errors import InputError, suggestion
 from estimation.problem.file_watch import inputs_among, watching
-from estimation.problem.fingerprint import OUR_PACKAGE, digest, is_library, is_users_module
+from estimation.problem.fingerprint import OUR_PACKAGE, digest, file_digest, is_library, is_users_module, reached
 from estimation.problem.model_source import ModelSource
 from estimation.problem.numba_cache import NumbaCache
 
@@ -31,6 +31,7 @@ class LoadedModel:
         self.source = source
         self.function: Any = source.function
         self.cache = None if source.kind == "object" else NumbaCache(source.files.values(), source.digests, scratch)
+        self.data_read: dict[Path, str] = {}  # digests of the files that its calls read, and that it may have kept
         self._modules: dict[str, ModuleType] = {}
         self._tops: set[str] = set()  # the top-level module names that are this model's own
         if source.root is not None and (source.kind == "file" or not is_library(source.root)):
@@ -140,7 +141,7 @@ def load_model(source: ModelSource, scratch: Path | None = None) -> LoadedModel:
     if source.kind in ("object", "command"):
         return LoadedModel(source, scratch)
     key = digest([source.path, source.attribute, source.workdir, source.digests])
-    if key not in _loaded:
+    if key not in _loaded or any(not p.is_file() or file_digest(p) != sha for p, sha in _loaded[key].data_read.items()):
         loaded = LoadedModel(source, scratch)
         loaded.import_model()
         _loaded[key] = loaded
@@ -151,6 +152,8 @@ def examined(source: ModelSource) -> ModelSource:
     """The source with what importing it shows: the other files that it reads, and the options that it takes."""
     if source.kind == "command":
         return source
+    if source.kind == "object":
+        _drop_stale_compilations(source.function)
     opened: set[str] = set()
     began = time.time()
     with watching(opened):
@@ -163,17 +166,35 @@ def examined(source: ModelSource) -> ModelSource:
     return replace(source, keywords=Signature(loaded.function).options)
 
 
+def _drop_stale_compilations(function: Any) -> None:
+    """A live function was imported by its user, with numba's own cache, which misses edits to what a function calls."""
+    modules, jitted = reached(function)
+    files = [file for module in modules if os.path.isfile(file := getattr(module, "__file__", None) or "")]
+    edited = max(map(os.path.getmtime, files), default=0.0)
+    for dispatcher in jitted:
+        cache = getattr(dispatcher, "_cache", None)
+        index = getattr(getattr(cache, "_cache_file", None), "_index_path", "")
+        if (
+            cache
+            and is_users_module(dispatcher.py_func.__module__)
+            and os.path.isfile(index)
+            and os.path.getmtime(index) < edited
+        ):
+            dispatcher.recompile()  # which empties the cache first
+
+
 class Signature:
     """What a model takes besides `params`."""
 
     def __init__(self, function: Any) -> None:
-        self.is_class = isinstance(function, type)
+        inner: Any = function.func if isinstance(function, partial) else function
+        self.is_class = isinstance(inner, type)
         label = getattr(function, "__name__", type(function).__name__)
         try:
             arguments = list(inspect.signature(getattr(function, "py_func", function)).parameters.values())
         except (TypeError, ValueError):  # compiled code may not say
             arguments = [inspect.Parameter("params", inspect.Parameter.POSITIONAL_ONLY)]
-        if self.is_class and not any("__call__" in vars(base) for base in function.__mro__):
+        if self.is_class and not any("__call__" in vars(base) for base in inner.__mro__):
             raise InputError(f"the class {label} needs a method __call__(self, params) that returns the moments.")
         if not self.is_class:
             if not arguments or arguments[0].kind in (arguments[0].KEYWORD_ONLY, arguments[0].VAR_KEYWORD):

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from estimation.errors import InputError, suggestion
-from estimation.problem.fingerprint import file_digest, is_library, named_digests
+from estimation.problem.fingerprint import digest, file_digest, is_library, named_digests
 
 LIVE = "<in Python>"  # stands in a frozen spec for what a file cannot hold
 
@@ -29,6 +29,8 @@ class ModelSource:
     command: tuple[str, ...] = ()
     function: Any = None  # a live function or class
     files: Mapping[str, Path] = field(default_factory=dict)  # code and data, by names that survive a move
+    named: frozenset[str] = frozenset()  # those of the files that only an option names: data, or else a log
+    folders: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # declared as data, with their contents
     keywords: frozenset[str] | None = None  # the options that it takes; None for any
 
     @property
@@ -43,12 +45,18 @@ class ModelSource:
     def digests(self) -> dict[str, str]:
         """What the moments depend on, piece by piece, so that a change can be named."""
         digests = {f"file {name}": file_digest(path) for name, path in sorted(self.files.items())}
+        digests |= {f"folder {name}": digest(listing) for name, listing in self.folders.items()}
         if self.kind == "object":
             return digests | named_digests(self.function)
         return digests | {"entry point": self.label}
 
     def accepted(self, options: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in options.items() if self.keywords is None or name in self.keywords}
+
+    def with_options(self, options: Any) -> "ModelSource":
+        """This source with the files that are named anywhere in these options."""
+        fuller = self.including(existing_files(options, self.workdir))
+        return replace(fuller, named=frozenset(fuller.files.keys() - self.files.keys()))
 
     def including(self, files: Mapping[str, Path]) -> "ModelSource":
         known = set(self.files.values())
@@ -132,13 +140,16 @@ def _command(given: Mapping[str, Any], workdir: Path) -> ModelSource:
     return ModelSource("command", workdir, command=command, files=files)
 
 
-def existing_files(value: Any, folder: Path) -> dict[str, Path]:
-    """The files that are named anywhere in a nest of lists and mappings."""
+def named_paths(value: Any, folder: Path) -> dict[str, str]:
+    """Each text in a nest of lists and mappings, and the absolute path that it would be."""
     if isinstance(value, str | os.PathLike):
-        path = os.path.abspath(os.path.join(folder, value))
-        return {os.fspath(value): Path(path)} if os.path.isfile(path) else {}
+        return {os.fspath(value): os.path.abspath(os.path.join(folder, value))}
     items = value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else ()
-    return {name: path for item in items for name, path in existing_files(item, folder).items()}
+    return {name: path for item in items for name, path in named_paths(item, folder).items()}
+
+
+def existing_files(value: Any, folder: Path) -> dict[str, Path]:
+    return {name: Path(path) for name, path in named_paths(value, folder).items() if os.path.isfile(path)}
 
 
 def _package_files(folder: Path) -> list[Path]:

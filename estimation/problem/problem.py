@@ -68,7 +68,7 @@ class Problem:
     def budget(self) -> int:
         """How many points the search may try. Each costs one evaluation for each replication."""
         if self.search.max_evaluations is None:
-            return self.search.budget(self.space.n)
+            return self.search.budget(len(self.parameters.free))
         return self.search.max_evaluations // self.evaluation.replications
 
     @property

@@ -94,7 +94,7 @@ class Axis(Block):
     @model_validator(mode="before")
     @classmethod
     def _short_form(cls, given: Any) -> Any:
-        return {"values": given} if isinstance(given, list | tuple) else given
+        return {"values": list(given)} if isinstance(given, list | tuple | range) or hasattr(given, "shape") else given
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
@@ -109,7 +109,7 @@ class OptionAxis(Block):
     @model_validator(mode="before")
     @classmethod
     def _short_form(cls, given: Any) -> Any:
-        return {"values": given} if isinstance(given, list | tuple) else given
+        return {"values": list(given)} if isinstance(given, list | tuple | range) or hasattr(given, "shape") else given
 
 
 class Case(Counterfactual):

@@ -15,7 +15,6 @@ import numpy as np
 from estimation.errors import InputError, suggestion
 from estimation.problem.arrays import Array
 from estimation.problem.build import check_options, target_table, weighting_choice
-from estimation.problem.covariance import checked_covariance
 from estimation.problem.limits import MAX_SWEEP_CELLS
 from estimation.problem.problem import Problem
 from estimation.problem.spec import Axis, Case
@@ -54,6 +53,11 @@ class Cell:
 
 def _changed(problem: Problem, change: Change) -> Problem:
     targets = problem.targets
+    if problem.weighting_choice is None and change.kind in (
+        "table",
+        "without",
+    ):  # other errors would change the default
+        problem = replace(problem, weighting_choice=problem.weighting.kind)
     match change.kind:
         case "table":
             return _with_table(problem, change.value)
@@ -90,11 +94,15 @@ def _subset(matrix: Array, names: tuple[str, ...], targets: Targets) -> Array:
 
 
 def _with_table(problem: Problem, table: Targets) -> Problem:
-    """Errors that the table lacks are the baseline's, and so is the kind of weighting, even if it was a default."""
-    names = problem.targets.names
-    if table.se is None and problem.targets.se is not None:
-        known = dict(zip(names, problem.targets.se, strict=True))
-        table = replace(table, se=np.array([known.get(name, np.nan) for name in table.names]))
+    """Errors and weights that the table lacks are the baseline's. So are the correlations between its targets."""
+    before, names = problem.targets, problem.targets.names
+    own_se = np.full(len(table.names), np.nan) if table.se is None else table.se
+    if before.se is not None:
+        known = dict(zip(names, before.se, strict=True))
+        table = replace(table, se=np.where(np.isnan(own_se), [known.get(n, np.nan) for n in table.names], own_se))
+    if table.weights is None and before.weights is not None:
+        known = dict(zip(names, before.weights, strict=True))
+        table = replace(table, weights=np.array([known.get(name, 1.0) for name in table.names]))
     matrices = {
         "covariance": problem.covariance,
         "weighting_choice": problem.weighting_choice,
@@ -102,9 +110,9 @@ def _with_table(problem: Problem, table: Targets) -> Problem:
     }
     changes: dict[str, Any] = {k: _subset(m, names, table) for k, m in matrices.items() if isinstance(m, np.ndarray)}
     if "covariance" in changes:
-        checked_covariance(changes["covariance"], table.names, table.se, "the baseline's covariance")
-    if problem.weighting_choice is None:
-        changes["weighting_choice"] = problem.weighting.kind
+        sd = np.sqrt(np.diag(changes["covariance"]))
+        ratio = np.nan_to_num(own_se / np.where(sd > 0, sd, np.nan), nan=1.0)
+        changes["covariance"] = changes["covariance"] * np.outer(ratio, ratio)
     return problem.retargeted(targets=table, **changes)
 
 
@@ -131,9 +139,25 @@ def with_flags(problem: Problem, targets: str | None, leave_one_out: bool) -> Pr
             raise InputError(f"--targets {targets}: say how far to move each target either way, as in 10% or 1se.")
         size, used = float(match[1]), problem.weighting.used
         axis = Axis(se=[-size, size]) if match[2] == "se" else Axis(scale=[(100 - size) / 100, (100 + size) / 100])
-        axes = {name: axis for name, is_used in zip(problem.targets.names, used, strict=True) if is_used}
+        names = [name for name, is_used in zip(problem.targets.names, used, strict=True) if is_used]
+        axes = {name: _joined(sweep.targets.get(name, axis), axis) for name in names}
         sweep = sweep.model_copy(update={"targets": sweep.targets | axes})
     return replace(problem, sweep=sweep)
+
+
+def _joined(first: Axis, second: Axis) -> Axis:
+    lists = {key: [*(getattr(first, key) or ()), *(getattr(second, key) or ())] for key in Axis.model_fields}
+    return Axis(**{key: list(dict.fromkeys(values)) for key, values in lists.items() if values})
+
+
+def shown(value: Any) -> Any:
+    """An option's value for a cell's name or a table: itself if it is a plain one, and else its text on one line."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return (
+        value
+        if isinstance(value, bool | int | float | str)
+        else getattr(value, "__name__", " ".join(str(value).split()))
+    )
 
 
 def plan_cells(problem: Problem) -> list[Cell]:
@@ -166,7 +190,7 @@ def _axes(problem: Problem) -> Iterator[list[Cell]]:
         yield list(_parameter_cells(problem, name, axis))
     for name, options in sweep.options.items():
         depth = _option_stage(problem, ("sweep", "options"), name).depth
-        yield [Cell(f"{name}={value}", (Change("option", name, value, depth),)) for value in options.values]
+        yield [Cell(f"{name}={shown(value)}", (Change("option", name, value, depth),)) for value in options.values]
     tables = [Cell(f"table={name}", (Change("table", name, table),)) for name, table in sweep_tables(problem).items()]
     weightings = [
         Cell(f"weighting={name}", (Change("weighting", name, (w, problem.targets.names)),))

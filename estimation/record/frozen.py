@@ -149,7 +149,7 @@ def _present(block: dict[str, Any]) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {_plain(key) if isinstance(key, str | int | float) else LIVE: _plain(v) for key, v in value.items()}
+        return {_plain(key) if not isinstance(key, tuple) else LIVE: _plain(v) for key, v in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value

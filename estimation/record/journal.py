@@ -15,6 +15,7 @@ from estimation.errors import RunError
 from estimation.execution.scheduler import Origin
 from estimation.execution.workbench import Reply
 from estimation.problem.evaluation import Evaluation, Key, Point, Setting
+from estimation.problem.file_watch import OUTPUT
 from estimation.problem.fingerprint import digest
 
 SYNC_SECONDS = 1.0
@@ -113,7 +114,7 @@ class JournalWriter(Journal):
     def add(self, finished: list[tuple[Point, Evaluation, Origin]], reply: Reply) -> None:
         lines: list[bytes] = []
         for model, path, sha256 in reply.data_files:
-            if (model, path) not in self.data_files:
+            if (model, path) not in self.data_files or sha256 == OUTPUT != self.data_files[model, path]:
                 self.note_data(model, path, sha256)
         for point, evaluation, origin in finished:
             record = {

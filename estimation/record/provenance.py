@@ -10,6 +10,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
+from estimation.problem.file_watch import OUTPUT
 from estimation.problem.fingerprint import digest, file_digest
 from estimation.problem.model_source import ModelSource
 from estimation.problem.problem import FinishedStage, Problem
@@ -71,21 +72,48 @@ def identity(problem: Problem) -> dict[str, str]:
 
 def changes(stored: Mapping[str, Mapping[str, str]], sources: Mapping[str, ModelSource], journal: Journal) -> list[str]:
     """The pieces of code and data that differ from those that gave a journal's moments, as in 'file model.py'."""
-    changed = []
+    changed, outputs = [], _outputs(sources, journal)
     for role, source in sources.items():
         before = stored.get(role, {})
         # A piece that only one side has is reached from a piece that both have, or is data for another sweep cell.
-        changed += [name for name, part in source.digests.items() if before.get(name, part) != part]
+        changed += [
+            name for name, part in source.digests.items() if before.get(name, part) != part and name not in outputs
+        ]
         if before and ("entry point" in before) != ("entry point" in source.digests):
             changed.append("entry point")
     return list(dict.fromkeys(changed + changed_data(sources, journal)))
+
+
+def _outputs(sources: Mapping[str, ModelSource], journal: Journal) -> set[str]:
+    """The pieces that were taken for data because an option names them, but that the model writes."""
+    written = {
+        Path(os.path.normpath(sources[role].workdir / path))
+        for (role, path), sha256 in journal.data_files.items()
+        if role in sources and sha256 == OUTPUT
+    }
+    return {f"file {name}" for source in sources.values() for name in source.named if source.files[name] in written}
+
+
+def changed_meanwhile(sources: Mapping[str, ModelSource], journal: Journal) -> list[str]:
+    """The data that is not as it was when this run began or read it."""
+    named = [
+        f"file {name}"
+        for source in sources.values()
+        for name in sorted(source.named)
+        if digest_if_there(source.files[name]) != source.digests[f"file {name}"]
+    ]
+    return list(
+        dict.fromkeys(
+            [name for name in named if name not in _outputs(sources, journal)] + changed_data(sources, journal)
+        )
+    )
 
 
 def changed_data(sources: Mapping[str, ModelSource], journal: Journal) -> list[str]:
     return [
         f"file {path}"
         for (role, path), sha256 in journal.data_files.items()
-        if role in sources and digest_if_there(sources[role].workdir / path) != sha256
+        if role in sources and sha256 != OUTPUT and digest_if_there(sources[role].workdir / path) != sha256
     ]
 
 

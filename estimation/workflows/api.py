@@ -1,8 +1,10 @@
 """The public functions."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 from estimation.workflows.driver import Flags
 from estimation.workflows.evaluate import evaluate_once
@@ -14,6 +16,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Spec = PathLike | Mapping[str, Any]
+
+# What a result was estimated from, for sweeping it: its directory cannot hold a function that lives in Python.
+_live_specs: "WeakKeyDictionary[Result, tuple[dict[str, Any], dict[str, Any]]]" = WeakKeyDictionary()
 
 
 def estimate(model: Any, parameters: Mapping[str, Any], targets: Any, **keywords: Any) -> Result:
@@ -42,7 +47,10 @@ def run(
     it resumes. Raises InputError for bad input, and RunError if there is no estimate.
     """
     flags = Flags.checked(workers, address, tracking)
-    return load(execute(open_problem(spec, keys, set or {}), False, flags, out, _folder(reuse)).path)
+    result = load(execute(open_problem(spec, keys, set or {}), False, flags, out, _folder(reuse)).path)
+    if isinstance(spec, Mapping):
+        _live_specs[result] = {**spec, **keys}, dict(set or {})
+    return result
 
 
 def sweep(
@@ -68,9 +76,14 @@ def sweep(
     move = targets if isinstance(targets, str) and targets.rstrip().endswith(("%", "se")) else None
     given = {"parameters": parameters, "targets": None if move else targets}
     keys |= {key: value for key, value in given.items() if value is not None}
-    if callable(spec) or (isinstance(spec, str) and ".py" in spec and not os.path.isfile(spec)):
+    dotted, baseline = dict(set or {}), None
+    if isinstance(spec, Result) and spec in _live_specs:
+        baseline, (spec, before) = spec.directory, _live_specs[spec]
+        dotted = before | dotted
+    elif callable(spec) or (isinstance(spec, str | os.PathLike) and re.search(r"\.py(:|$)", os.fspath(spec))):
         spec = {"model": spec}
-    result = load(execute_sweep(_folder(spec), keys, set or {}, move, leave_one_out, flags, out, _folder(reuse)).path)
+    directory = execute_sweep(_folder(spec), keys, dotted, move, leave_one_out, flags, out, _folder(reuse), baseline)
+    result = load(directory.path)
     assert isinstance(result, Sweep)
     return result
 

@@ -3,11 +3,9 @@
 import errno
 import os
 import shlex
-import signal
-import threading
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeVar
@@ -16,6 +14,7 @@ from estimation.errors import InputError, RunError
 from estimation.execution.pool import InProcessPool, Models, Pool
 from estimation.execution.ray_session import host_and_port
 from estimation.execution.scheduler import Activity, Scheduler
+from estimation.execution.stopping import stoppable, undisturbed
 from estimation.execution.tasks import Task
 from estimation.execution.threads import thread_limit
 from estimation.launch.allocation import allocation_for
@@ -24,10 +23,10 @@ from estimation.record.directory import RunDirectory
 from estimation.record.journal import JournalWriter
 from estimation.record.tracking import Tracker, is_unsafe_here, tracking_uri
 from estimation.workflows.monitor import Monitor
+from estimation.workflows.prepare import keep_data
 
 T = TypeVar("T")
 
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 MIRROR_PATIENCE, PATIENCE_PER_CELL = 90.0, 0.5  # seconds that a finished run waits for MLflow
 PATIENCE_WHEN_STOPPED = 15.0
 
@@ -68,6 +67,7 @@ class Driver:
         self._directory, self._journal, self._models, self._flags = directory, journal, models, flags
         self.monitor = Monitor(directory)
         self.cells = 0
+        self._data_kept = 0
         self._scheduler = Scheduler(journal, self._open_pool, self._tick)
         self._failures: Counter[str] = Counter()
         self._counted = 0
@@ -104,13 +104,17 @@ class Driver:
 
         # One thread: sums then come out the same on every machine, and the driver does not compete with its workers.
         with thread_limit(1), ExitStack() as stack:
-            stack.enter_context(_handling(signal.SIG_IGN))  # while the workers are shut down
+            stack.enter_context(undisturbed())
             stack.callback(self._scheduler.close)
-            stack.enter_context(_handling(_stop))
+            stack.enter_context(stoppable())
             return self._scheduler.run(task)
 
     def _tick(self, activity: Activity) -> None:
         self._journal.sync()
+        if len(self._journal.data_files) > self._data_kept:
+            self._data_kept = len(self._journal.data_files)
+            with suppress(OSError):
+                keep_data(self._directory, {role: source for role, (source, _) in self._models.items()}, self._journal)
         evaluations = self._journal.evaluations
         newest = islice(reversed(evaluations.values()), len(evaluations) - self._counted)
         self._failures.update(evaluation.status for evaluation in newest if evaluation.status != "ok")
@@ -130,23 +134,6 @@ class Driver:
                     f"MLflow does not have all of this run ({why}). Nothing is lost: "
                     f"`smm sync {shlex.quote(str(self._directory))}` catches up."
                 )
-
-
-def _stop(number: int, _: Any) -> None:
-    for each in STOP_SIGNALS:
-        signal.signal(each, signal.SIG_IGN)
-    raise KeyboardInterrupt(signal.Signals(number).name)
-
-
-@contextmanager
-def _handling(handler: Callable[[int, Any], None] | signal.Handlers) -> Iterator[None]:
-    with ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            for number in STOP_SIGNALS:
-                before = signal.getsignal(number)
-                signal.signal(number, handler)
-                stack.callback(signal.signal, number, signal.SIG_DFL if before is None else before)
-        yield
 
 
 @contextmanager

@@ -122,7 +122,12 @@ class Evaluator:
             trial = self.trial(replications, stage, targeted)
             trials.append(trial)
             for point, evaluation in replications:
-                account.statuses.setdefault(point.key, trial.status if len(settings) == 1 else evaluation.status)
+                alone = (
+                    trial
+                    if trial.status == "ok" or len(settings) == 1
+                    else self.trial([(point, evaluation)], stage, targeted)
+                )
+                account.statuses.setdefault(point.key, alone.status)
             if targeted and not options and is_own[row]:
                 account.trials.setdefault(replications[0][0].key, trial)
             if targeted and trial.status == "ok" and not account.has_succeeded:

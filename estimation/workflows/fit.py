@@ -71,7 +71,7 @@ def fit(evaluator: Evaluator, stored: Sequence[Trial] = (), spent: int = 0) -> T
     while True:
         known = _answer(problem, *stacked(stored)) if stored else None
         search = methods.search(problem.space, problem.search, problem.seed, budget, known)
-        trail = yield from Trail.recall(evaluator)
+        trail = yield from Trail.recall(evaluator, stacked(stored)[0] if evaluator.account.searches else None)
         try:
             return (yield from _follow(evaluator, search, stored, known, trail, strict=True))
         except Diverged:
@@ -108,7 +108,7 @@ def refit(evaluator: Evaluator, baseline: Fit, starts: Sequence[Array] | None = 
     stored, known = _stored_neighbours(evaluator, baseline, points)
     noise = baseline.outcome.noise_radius
     search = methods.refine(problem.space, problem.search, problem.seed, problem.budget, known, points, noise)
-    trail = yield from Trail.recall(evaluator)
+    trail = yield from Trail.recall(evaluator, np.array([*starts, *(trial.values for trial in stored)]))
     return (yield from _follow(evaluator, search, stored, known, trail, strict=False))
 
 

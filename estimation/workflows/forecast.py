@@ -6,9 +6,9 @@ from typing import Any
 from estimation.execution.threads import usable_cpus
 from estimation.problem.problem import Problem
 
-# Points that a search takes for each free parameter and one, on an easy model and on a hard one. The runs of
-# benchmarks/report.py --forecast show how well these hold.
-POINTS = {"auto": (25, 600), "least_squares": (5, 100), "nelder_mead": (40, 800), "optuna": (40, 400)}
+# Points that a search takes for each free parameter and one, on an easy model and on a hard one. The ranges are
+# set to cover the bundled experiments, which `benchmarks/report.py --forecast` runs; that of optuna is a guess.
+POINTS = {"auto": (25, 600), "least_squares": (5, 100), "nelder_mead": (40, 1200), "optuna": (40, 400)}
 POINTS_A_DRAW = (2, 20)  # the same for estimating again nearby, in a profile or a bootstrap
 POINTS_A_PROFILE = 8
 FILL = 0.8  # of search.width, in a typical round

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from estimation.errors import InputError
+from estimation.problem.file_watch import OUTPUT
 from estimation.problem.model_source import ModelSource
 from estimation.problem.problem import Problem
 from estimation.record import provenance as record
@@ -66,9 +67,10 @@ def check_same_code(
     changed = record.changes(provenance["models"], sources, journal) if journal.evaluations else []
     if accept_changes and changed:
         note = f"The model changed during this run ({', '.join(changed)}). Old and new moments were mixed, as asked."
-        provenance["warnings"].append(note)
-        for role, path in list(journal.data_files):
-            journal.note_data(role, path, record.digest_if_there(sources[role].workdir / path))
+        provenance |= {"warnings": [*provenance["warnings"], note], "mixed": True}
+        for (role, path), sha256 in list(journal.data_files.items()):
+            if sha256 != OUTPUT:
+                journal.note_data(role, path, record.digest_if_there(sources[role].workdir / path))
         return []
     if any(not name.startswith("value") for name in changed):
         raise changed_model(directory, changed)
@@ -143,10 +145,11 @@ def branch(baseline: RunDirectory, directory: RunDirectory, problem: Problem) ->
     """Begin a new run as a copy of another's evaluations, which it then replays."""
     provenance = read_json(baseline.provenance) or {}
     check_same_run(baseline, provenance, "sweep", record.identity(problem))
-    if changed := record.changes(provenance["models"], sources_of(problem), Journal(baseline.journal)):
+    changed = record.changes(provenance["models"], sources_of(problem), Journal(baseline.journal))
+    if any(not name.startswith("value") for name in changed):
         raise changed_model(baseline, changed)
     shutil.copyfile(baseline.journal, directory.journal)
-    kept = {key: provenance[key] for key in ("warnings", "identity", "models")}
+    kept = {key: provenance[key] for key in ("warnings", "identity", "models", "mixed") if key in provenance}
     write_json(directory.provenance, record.new_provenance() | kept | {"kind": "sweep"})
 
 

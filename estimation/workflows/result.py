@@ -121,5 +121,8 @@ def stored(run: RunDirectory) -> tuple[dict[str, Any], "pd.DataFrame | None"]:
 
 
 def _is_outdated(run: RunDirectory, record: dict[str, Any]) -> bool:
-    """Whether a stopped run was resumed since this result, and has not written the next."""
-    return record["status"] == "interrupted" and run.read_progress().get("state") == "running"
+    """Whether the run was taken up again since this result, and has not written the next."""
+    is_going = run.read_progress().get("state") == "running"
+    if not is_going or record["status"] == "interrupted":
+        return is_going
+    return run.journal.exists() and run.journal.stat().st_mtime_ns > run.result.stat().st_mtime_ns

@@ -17,30 +17,34 @@ def copy_evaluations(source: RunDirectory, problem: Problem, journal: JournalWri
     provenance = read_json(source.provenance)
     if provenance is None:
         raise InputError(f"--reuse {source}: that is a stage of a run. Give the run's own folder.")
+    if provenance.get("mixed"):
+        return [f"Nothing was reused from {source}: its model changed while it ran, so its moments are mixed."]
     stored, warnings, position = Journal(source.journal), [], 0
     for stage in problem.stages:
-        role = stage.role("model")
-        points: list[tuple[Point, Evaluation]]
-        if role not in provenance["models"]:
-            points, why_not = [], "it has no such stage"
-        elif changed := changes(provenance["models"], {role: stage.model}, stored):
-            points, why_not = [], f"the model's code or data differs ({', '.join(changed)})"
-        else:
-            points, why_not = _matching(stage, stored)
+        # The same model may have been another stage there.
+        roles = [role for role in provenance["models"] if role.endswith("model")]
+        roles.sort(key=lambda role: role != stage.role("model"))
+        found = {role: _matching(stage, role, provenance["models"], stored) for role in roles}
+        role = next((role for role in roles if found[role][0]), roles[0])
+        points, why_not = found[role]
         if not points:
             which = f" for the stage {stage.name}" if stage.depth else ""
             warnings.append(f"Nothing was reused from {source}{which}: {why_not}.")
             continue
-        data = [(role, path, sha256) for (owner, path), sha256 in stored.data_files.items() if owner == role]
+        data = [(stage.role("model"), path, sha) for (owner, path), sha in stored.data_files.items() if owner == role]
         journal.add([(p, e, (REUSED, i)) for i, (p, e) in enumerate(points, position)], Reply(data_files=data))
         position += len(points)
     return warnings
 
 
-def _matching(problem: Problem, stored: Journal) -> tuple[list[tuple[Point, Evaluation]], str]:
+def _matching(
+    problem: Problem, role: str, models: dict[str, dict[str, str]], stored: Journal
+) -> tuple[list[tuple[Point, Evaluation]], str]:
     """The stored points of this stage's settings, with their values in its order; or why there are none."""
+    if changed := changes(models, {role: problem.model}, stored):
+        return [], f"the model's code or data differs ({', '.join(changed)})"
     names, wanted = problem.parameters.names, {setting.seed: setting for setting in problem.settings}
-    candidates = [record for record in stored.settings.values() if record["model"] == problem.role("model")]
+    candidates = [record for record in stored.settings.values() if record["model"] == role]
     tests = [
         ("it has no evaluations", lambda record: True),
         ("its parameters have other names", lambda record: set(record["parameters"]) == set(names)),

@@ -11,6 +11,7 @@ import numpy as np
 
 from estimation.errors import InputError, RunError
 from estimation.execution.shipment import Shipment
+from estimation.execution.stopping import undisturbed
 from estimation.execution.tasks import Ask, Task
 from estimation.problem.build import build_problem
 from estimation.problem.bundled import find_spec
@@ -22,13 +23,13 @@ from estimation.problem.sweep_plan import Cell, plan_cells, with_flags
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json, write_json
 from estimation.record.journal import Journal
-from estimation.record.provenance import changed_data, code_location
+from estimation.record.provenance import changed_meanwhile, code_location
 from estimation.record.tracking import without_secrets
 from estimation.search import methods
 from estimation.workflows.driver import Driver, Flags, explaining_full_disk
 from estimation.workflows.estimate import Stage, estimate_stages, new_stages
 from estimation.workflows.evaluator import REPEAT_TOLERANCE
-from estimation.workflows.prepare import branch, changed_model, keep_data, prepare, sources_of
+from estimation.workflows.prepare import branch, changed_model, prepare, sources_of
 from estimation.workflows.saving import save
 from estimation.workflows.sweep import sweep_cells
 from estimation.workflows.unfinished import add_stored
@@ -104,13 +105,14 @@ def execute(
             stages = new_stages(problem, driver.monitor.account_for)
             notes = list(provenance["warnings"])
 
+            if suspects:  # outside the block below: a refusal leaves the stored result as it is
+                driver.run(_same_moments(directory, problem, journal, suspects, len(provenance["starts"])))
+                notes.append(
+                    f"What the model captured has changed ({', '.join(suspects)}), "
+                    "but not its moments at the stored points that were tried again."
+                )
+
             def task() -> Task[dict[str, Any]]:
-                if suspects:
-                    yield from _same_moments(directory, problem, journal, suspects, len(provenance["starts"]))
-                    notes.append(
-                        f"What the model captured has changed ({', '.join(suspects)}), "
-                        "but not its moments at the stored points that were tried again."
-                    )
                 yield from estimate_stages(stages)
                 return {} if cells is None else (yield from sweep_cells(stages, cells))
 
@@ -119,13 +121,10 @@ def execute(
             except (KeyboardInterrupt, InputError, RunError) as error:
                 error.directory = directory  # type: ignore[union-attr]
                 if driver.has_evaluated or not directory.result.exists():
-                    with suppress(OSError):
+                    with suppress(OSError), undisturbed():
                         _save_unfinished(directory, stages, journal, notes, error)
                 raise
-            finally:
-                with suppress(OSError):
-                    keep_data(directory, sources_of(problem), journal)
-            if changed := changed_data(sources_of(problem), journal):
+            if changed := changed_meanwhile(sources_of(problem), journal):
                 notes.append(
                     f"Data changed while the run was going ({', '.join(changed)}), so its moments may be mixed."
                 )
@@ -142,13 +141,15 @@ def execute_sweep(
     flags: Flags,
     out: PathLike | None,
     reuse: PathLike | None,
+    baseline: PathLike | None = None,
 ) -> RunDirectory:
-    """`spec` may be a run directory. Its journal is then copied, so the baseline replays and the run stays as it is."""
-    if not isinstance(spec, str | os.PathLike) or not RunDirectory.at(spec).provenance.is_file():
-        return execute(with_flags(open_problem(spec, keywords, dotted), move, leave_one_out), True, flags, out, reuse)
-    baseline = RunDirectory.existing(spec)
-    problem = with_flags(stored_problem(baseline, dotted, keywords)[0], move, leave_one_out)
-    return execute(problem, True, flags, out, reuse, baseline=baseline)
+    """`spec` may be a run directory, which is then the `baseline`. Its journal is copied and replayed."""
+    if isinstance(spec, str | os.PathLike) and RunDirectory.at(spec).provenance.is_file():
+        baseline, problem = spec, stored_problem(RunDirectory.existing(spec), dotted, keywords)[0]
+    else:
+        problem = open_problem(spec, keywords, dotted)
+    run = None if baseline is None else RunDirectory.existing(baseline)
+    return execute(with_flags(problem, move, leave_one_out), True, flags, out, reuse, baseline=run)
 
 
 def _save_unfinished(
@@ -160,16 +161,9 @@ def _save_unfinished(
         stop = "interrupted", f"The run was stopped. `smm resume {shlex.quote(str(directory))}` continues it."
         save(directory, stages, {}, notes, stop)
     else:
-        is_hopeless = (
-            bool(stages[0].account.statuses or isinstance(error, InputError)) and not stages[0].account.has_succeeded
-        )
-        save(
-            directory,
-            stages,
-            {"nothing_to_resume": True} if is_hopeless and not notes else {},
-            notes,
-            ("failed", str(error)),
-        )
+        first = stages[0].account
+        is_hopeless = not first.has_succeeded and (bool(first.statuses) or isinstance(error, InputError))
+        save(directory, stages, {"nothing_to_resume": True} if is_hopeless else {}, notes, ("failed", str(error)))
 
 
 def _same_moments(

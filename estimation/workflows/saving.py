@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import orjson
 
+from estimation.problem.problem import FinishedStage
 from estimation.record.directory import RunDirectory
 from estimation.record.files import to_json, write_json
 from estimation.record.history import Row, columns, write_history
@@ -24,13 +25,15 @@ def save(
     stop: tuple[str, str] | None,
 ) -> dict[str, Any]:
     """`stop` is the status and reason of a run that did not finish. Returns the last stage's result."""
+    first = stages[0].problem.earlier
+    earlier = [first.result] if isinstance(first, FinishedStage) else []
     for stage in stages[:-1]:
         if stage.is_done:
-            _write(RunDirectory(directory.path.joinpath(*["after"] * stage.problem.depth)), stage, stage_result(stage))
+            folder = RunDirectory(directory.path.joinpath(*["after"] * stage.problem.depth))
+            earlier.append(_write(folder, stage, stage_result(stage)))
     result = stage_result(stages[-1], *(stop or ())) | extra
-    unconverged = [s.problem.name for s in stages[:-1] if s.fit is not None and not s.fit.outcome.converged]
-    earlier = [f"The earlier stage {name} ran out of budget before it converged." for name in unconverged]
-    result["warnings"] = [*result["warnings"], *earlier, *notes]
+    inherited = [f"In the earlier stage {each.get('name')}: {text}" for each in earlier for text in each["warnings"]]
+    result["warnings"] = [*result["warnings"], *notes, *inherited]
     return _write(directory, stages[-1], result)
 
 

@@ -1,6 +1,7 @@
 """The cells of a sweep. Each is estimated again from the baseline's stored evaluations, and all run at once."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,16 @@ from estimation.execution.tasks import Fork, Task
 from estimation.inference.linearisation import first_order_change, lost_parameters
 from estimation.problem.arrays import Array
 from estimation.problem.evaluation import Key
+from estimation.problem.inference_settings import InferenceSettings
 from estimation.problem.problem import FinishedStage, Problem
-from estimation.problem.sweep_plan import Cell
+from estimation.problem.sweep_plan import Cell, shown
 from estimation.workflows.counterfactuals import counterfactuals
 from estimation.workflows.estimate import Stage, inheriting, passed_on
 from estimation.workflows.evaluator import Account, Evaluator
 from estimation.workflows.fit import Fit, refit
 from estimation.workflows.reweighting import reweighted
 from estimation.workflows.summary import named
+from estimation.workflows.uncertainty import assess
 
 MOST_NAMED = 5  # cells in one warning
 
@@ -33,6 +36,11 @@ def sweep_cells(stages: Sequence[Stage], cells: Sequence[Cell]) -> Task[dict[str
         rows[name] = row | {"evaluations": len(set(keys) - seen)}
         seen.update(keys)
     stages[-1].account.warnings.extend(_warnings(rows))
+    if any(fit.problem.space.n and sum(minimum.starts for minimum in fit.outcome.minima) == 1 for fit in fits):
+        stages[-1].account.warnings.append(
+            "The baseline came from one local search, so the cells cannot find a jump to another basin. "
+            "The default search, `auto`, looks for the other minima."
+        )
     return {"cells": rows}
 
 
@@ -63,10 +71,12 @@ def _cell(stages: Sequence[Stage], cell: Cell) -> Task[tuple[dict[str, Any], lis
     except (RunError, InputError) as error:
         reason = " ".join(_without_traceback(str(error)))
         failed: dict[str, Any] = {"status": "failed", "loss": None, "reason": reason, "estimates": {}, "moments": {}}
-        return _row(cell, problems or [stages[-1].problem], fits) | failed, list(account.statuses)
+        if len(problems) == len(fits):  # the cell's problem could not even be formed
+            failed |= {"targets": {}, "changes": {}}
+        return _row(cell, problems, fits) | failed, list(account.statuses)
     row = _row(cell, problems, fits) | findings
     row["counterfactuals"] = policies
-    row["reason"] = " ".join(filter(None, [row["reason"], *notes, *account.warnings]))
+    row["reason"] = " ".join(filter(None, [row["reason"], *notes, *account.warnings, _faults(account)]))
     if lost:
         for block in ("estimates", "parameters", "predicted"):
             row[block] = {name: None if name in lost else value for name, value in row[block].items()}
@@ -78,6 +88,12 @@ def _cell(stages: Sequence[Stage], cell: Cell) -> Task[tuple[dict[str, Any], lis
     return row, list(account.statuses)
 
 
+def _faults(account: Account) -> str:
+    """Points that the model failed at, and not for want of a solution, may have kept the search from a better fit."""
+    faults = ", ".join(f"{count} {status}" for status, count in account.failures.items() if status != "infeasible")
+    return faults and f"Evaluations that failed: {faults}."
+
+
 def _without_traceback(message: str) -> list[str]:
     return [line for line in message.splitlines() if line and not line.startswith((" ", "Traceback", "`smm"))]
 
@@ -85,6 +101,7 @@ def _without_traceback(message: str) -> list[str]:
 def _estimate_again(evaluator: Evaluator, stage: Stage, findings: dict[str, Any], lost: list[str]) -> Task[Fit]:
     assert stage.fit is not None and stage.first_fit is not None
     problem, baseline = evaluator.problem, stage.first_fit
+    _check_names(problem, baseline)
     starts = [minimum.values for minimum in baseline.minima]
     predicted = _prediction(stage, problem)
     if predicted is not None and baseline is stage.fit and not problem.shares_moments_with(baseline.problem):
@@ -96,12 +113,39 @@ def _estimate_again(evaluator: Evaluator, stage: Stage, findings: dict[str, Any]
     if predicted is not None:
         findings["predicted"] |= named(problem.space.names, predicted)
     findings["jumped"] |= _has_jumped(found, stage.fit, is_traced=found is first and baseline is stage.fit)
-    linear = stage.uncertainty.linearisation
-    if linear is not None and problem.targets.names == baseline.problem.targets.names:
-        lost += [name for name in lost_parameters(linear, found.problem.weighting) if name in problem.parameters.free]
-    elif found.problem.weighting.used.sum() < problem.space.n <= stage.fit.problem.weighting.used.sum():
-        lost += problem.space.names  # too few moments are left; without slopes, we cannot tell for which
+    lost += yield from _lost(evaluator, stage, found)
     return found
+
+
+def _check_names(problem: Problem, baseline: Fit) -> None:
+    """Another table may name a moment that the model does not have, and every evaluation would then fail."""
+    if problem.targets.names != baseline.problem.targets.names and problem.shares_moments_with(baseline.problem):
+        Evaluator(problem).match(baseline.best)
+
+
+def _lost(evaluator: Evaluator, stage: Stage, found: Fit) -> Task[list[str]]:
+    """The parameters that the cell leaves unidentified and the baseline does not.
+
+    The baseline's slopes say so for free if the cell has the same model and moments. Else slopes are taken anew.
+    """
+    assert stage.fit is not None
+    problem, before, linear = found.problem, stage.fit.problem, stage.uncertainty.linearisation
+    own_fixed = [{n: v for n, v in p.parameters.fixed.items() if n not in p.inherited} for p in (problem, before)]
+    if (
+        own_fixed[0] == own_fixed[1]
+        and problem.options is before.options
+        and problem.targets.names == before.targets.names
+    ):
+        if linear is not None:
+            return lost_parameters(linear, problem.weighting)
+        if (problem.weighting.used == before.weighting.used).all():
+            return []
+    if not problem.parameters.free:
+        return []
+    bare = replace(problem, inference=InferenceSettings(fixed_parameters=False), covariance_function=None)
+    cell = yield from assess(evaluator, replace(found, problem=bare), None)
+    now, then = ((each.report["identification"] or {}).get("unidentified", []) for each in (cell, stage.uncertainty))
+    return [name for name in now if name not in then]
 
 
 def _prediction(stage: Stage, problem: Problem) -> Array | None:
@@ -137,15 +181,18 @@ def _has_jumped(found: Fit, baseline: Fit, is_traced: bool) -> bool:
     columns = [baseline.problem.parameters.names.index(name) for name in space.names]
     u = space.to_unit(found.x)
     distances = [np.linalg.norm(space.to_unit(minimum.values[columns]) - u) for minimum in baseline.minima]
-    if is_traced and found.outcome.minima[0].origin != 0:
-        return bool(distances[0] > 0.01)
-    return bool(min(distances) < 0.25 * distances[0])
+    origins = [minimum.origin for minimum in found.outcome.minima]
+    if not is_traced:
+        return int(np.argmin(distances)) != 0
+    if origins[0] == 0:
+        return bool(min(distances) < 0.25 * distances[0])
+    return bool(distances[0] > 0.01 and (origins[0] is not None or 0 in origins))
 
 
 def _row(cell: Cell, problems: Sequence[Problem], fits: Sequence[Fit]) -> dict[str, Any]:
     """The last stage's names come first, and win where two stages share one."""
     unconverged = [found.outcome.reason for found in fits if not found.outcome.converged]
-    last = fits[-1] if len(fits) == len(problems) else None
+    last = fits[-1] if fits and len(fits) == len(problems) else None
     return {
         "status": "budget" if unconverged else "converged",
         "reason": " ".join(unconverged),
@@ -177,13 +224,14 @@ def _shown(kind: str, name: str, value: Any, problems: Sequence[Problem]) -> Any
         return _merged([_targets(problem) for problem in problems]).get(name)
     if kind in ("table", "weighting", "without"):
         return name
-    return value if isinstance(value, bool | int | float | str) else str(value)
+    return shown(value)
 
 
 def _warnings(rows: dict[str, dict[str, Any]]) -> list[str]:
     groups = {
         "The estimate jumps to another basin in": [name for name, row in rows.items() if row["jumped"]],
         "There is no estimate for": [name for name, row in rows.items() if row["status"] == "failed"],
+        "The model raised errors, hung or crashed in": [n for n, row in rows.items() if "that failed" in row["reason"]],
         "The budget ran out in": [name for name, row in list(rows.items())[1:] if row["status"] == "budget"],
     }
     return [

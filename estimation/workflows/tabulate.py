@@ -16,7 +16,7 @@ from estimation.problem.build import check_options
 from estimation.problem.document import Document
 from estimation.problem.evaluation import REFUSAL, Evaluation, Limits, Point, Setting
 from estimation.problem.model_loader import examined
-from estimation.problem.model_source import existing_files, find_model
+from estimation.problem.model_source import find_model
 from estimation.problem.spec import Block, Counterfactual, EvaluationSettings, Seed, Texts
 from estimation.problem.validation import validated
 from estimation.record.directory import RunDirectory
@@ -52,9 +52,10 @@ def tabulate_cases(
     request = validated(_Request, document)
     if not request.cases or request.evaluation.replications > 1:
         raise InputError("`tabulate` needs at least one case, and takes replications as cases with other seeds.")
-    data = existing_files([case.options for case in request.cases], document.folder)
     with document.at("model"):
-        source = examined(find_model(model, document.folder, document.folder).including(data))
+        source = examined(
+            find_model(model, document.folder, document.folder).with_options([case.options for case in request.cases])
+        )
     check_options(document, ("cases",), {name: None for case in request.cases for name in case.options}, [source])
     points = [
         Point(Setting("model", tuple(case.parameters), case.seed, case.options), tuple(case.parameters.values()))
@@ -88,7 +89,7 @@ def _evaluate(points: Sequence[Point]) -> Task[list[Evaluation]]:
 
 def _table(cases: Sequence[_Case], evaluations: Sequence[Evaluation]) -> Table:
     parameters = list(dict.fromkeys(name for case in cases for name in case.parameters))
-    options = list(dict.fromkeys(n for c in cases for n, v in c.options.items() if isinstance(v, int | float | str)))
+    options = list(dict.fromkeys(n for c in cases for n, v in c.options.items() if np.isscalar(v)))
     moments = list(dict.fromkeys(name for evaluation in evaluations for name in evaluation.names))
     header = ["status", "seed"]
     for prefix, names in (("parameter", parameters), ("moment", moments), ("option", options)):

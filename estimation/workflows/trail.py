@@ -4,6 +4,7 @@ import numpy as np
 
 from estimation.execution.tasks import Recall, Task
 from estimation.problem.arrays import Array
+from estimation.problem.fingerprint import digest
 from estimation.workflows.evaluator import Evaluator
 
 SAME_PROPOSAL = 1e-7  # distance in the unit cube within which a proposal is taken to be the stored one
@@ -21,10 +22,11 @@ class Trail:
         self._asked = 0
 
     @classmethod
-    def recall(cls, evaluator: Evaluator) -> Task["Trail"]:
+    def recall(cls, evaluator: Evaluator, known: Array | None = None) -> Task["Trail"]:
+        """`known` are the points that a later search builds on. After a larger budget they differ, and so does it."""
         problem = evaluator.problem
         evaluator.account.searches += 1
-        name = problem.role(f"search {evaluator.account.searches}")
+        name = problem.role(f"search {evaluator.account.searches}") + ("" if known is None else f" {digest(known)[:8]}")
         parameters, keys = problem.parameters, {setting.key for setting in problem.settings}
         fixed = [(i, parameters.fixed[p]) for i, p in enumerate(parameters.names) if p in parameters.fixed]
         stored = {

@@ -53,3 +53,15 @@ def test_sweeping_an_early_target_redoes_the_later_stage(later):
     table = estimation.sweep(later, sweep={"targets": {"first": [6], "second": [8]}}, **HERE).table.set_index("cell")
     assert table.loc["first=6", ["g", "t", "counterfactual.unit.second"]].tolist() == pytest.approx([3, 2, 3])
     assert table.loc["second=8", ["g", "t", "target.first"]].tolist() == pytest.approx([2, 4, 4])
+
+
+def test_a_constraint_may_name_an_inherited_parameter(later):
+    assert estimation.run(later, constraints=["t < g"], **HERE).estimates["t"] == pytest.approx(2, abs=1e-5)
+    with pytest.raises(estimation.InputError, match="Did you mean 'g'"):
+        estimation.run(later, constraints=["t < gg"], **HERE)
+
+
+def test_an_earlier_run_that_was_out_of_budget_is_warned_of_and_can_be_reused(later):
+    short = estimation.run("early/spec.yaml", search={"max_evaluations": 3}, **HERE)
+    assert any("earlier stage" in w and "budget" in w for w in estimation.run(later, after=short, **HERE).warnings)
+    assert not any("for the stage" in w for w in estimation.run(later, reuse=short, **HERE).warnings)

@@ -165,3 +165,51 @@ def test_stored_moments_of_another_setting_are_not_reused_and_the_run_says_why(p
     first = estimation.estimate(linear, **LINEAR)
     fresh, second = (estimation.estimate(linear, reuse=reuse, **LINEAR, **change) for reuse in (None, first))
     assert second.history.equals(fresh.history) and any(reason in warning for warning in second.warnings)
+
+
+def plane(params):
+    x, y = params["x"], params["y"]
+    return {"x": x, "x again": x, "sum": x + params["k"] * y}
+
+
+PLANE = {"parameters": {"x": (0, 4), "y": (0, 4), "k": 1}, "targets": {"x": 1, "x again": 1.2, "sum": 3}, **HERE}
+
+
+@pytest.mark.parametrize("inference", ["on", "off"])
+def test_a_cell_that_loses_identification_says_so_however_it_was_lost(project, inference):
+    axes = {"tables": {"short": {"x": 1}}, "parameters": {"k": np.array([0.0, 2.0])}, "leave_one_out": True}
+    cells = estimation.sweep(plane, sweep=axes, inference=inference, **PLANE).cells
+    assert {name for name, cell in cells.items() if cell["status"] == "unidentified"} == {
+        "table=short",
+        "k=0",
+        "without sum",
+    }
+
+
+def test_fixing_a_parameter_can_keep_the_others_identified(project):
+    axes = {"parameters": {"y": [0.5]}, "tables": {"sum only": {"sum": 3}}, "combine": "grid"}
+    cell = estimation.sweep(plane, sweep=axes, **PLANE).cells["y=0.5, table=sum only"]
+    assert cell["status"] == "converged" and cell["estimates"] == pytest.approx({"x": 2.5})
+
+
+def test_a_cell_keeps_the_baselines_weights_and_kind_of_weighting(project):
+    targets = {"x": {"value": 1, "weight": 100, "se": 1}, "x again": {"value": 2, "se": 1}, "sum": 3}
+    axes = {"tables": {"same": {"x": 1, "x again": 2, "sum": 3}, "typo": {"x": 1, "summ": 3}}, "leave_one_out": True}
+    sweep = estimation.sweep(plane, sweep=axes, **PLANE | {"targets": targets})
+    for name in ("table=same", "without sum"):
+        assert sweep.cells[name]["estimates"]["x"] == pytest.approx(sweep.estimates["x"])
+    assert "Did you mean 'sum'?" in sweep.cells["table=typo"]["reason"] and not sweep.cells["table=typo"]["evaluations"]
+
+
+def test_the_result_of_a_live_function_is_swept_and_the_flag_adds_to_an_axis(project):
+    baseline = estimation.estimate(plane, **PLANE)
+    sweep = estimation.sweep(baseline, targets="10%", sweep={"targets": {"sum": [4, 0]}}, **HERE)
+    assert [name for name in sweep.cells if "sum" in name] == ["sum*0.9", "sum*1.1", "sum=4", "sum=0"]
+    assert sweep.cells["sum=0"]["status"] == "failed" and sweep.cells["sum=0"]["targets"] == {}
+
+
+def test_a_sweep_that_is_given_a_larger_budget_ends_as_an_unbroken_one(project):
+    spec = project.curve()
+    whole = estimation.sweep(spec, targets="10%", **HERE)
+    estimation.sweep(spec, targets="10%", search={"max_evaluations": 40}, out="run", **HERE)
+    assert estimation.sweep(spec, targets="10%", out="run", **HERE).cells == whole.cells
