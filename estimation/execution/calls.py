@@ -33,7 +33,8 @@ class ModelCaller:
     def __init__(self, source: ModelSource, limits: Limits, watchdog: Watchdog, scratch: Path | None) -> None:
         self.source = source
         self.loaded = load_model(source, scratch)
-        self._signature = None if source.kind == "command" else Signature(self.loaded.function)
+        self._function = self.loaded.function(source)
+        self._signature = None if source.kind == "command" else Signature(self._function)
         self._limits, self._watchdog, self._scratch = limits, watchdog, scratch
         self._instances: OrderedDict[str, Callable[..., Any]] = OrderedDict()
         self._names: tuple[str, ...] = ()
@@ -72,7 +73,7 @@ class ModelCaller:
         if self._signature.is_class:
             function, keywords = self._instance(setting), {}
         else:
-            function, keywords = self.loaded.function, self._keywords(setting)
+            function, keywords = self._function, self._keywords(setting)
         with self._watchdog.limit(self._limits.timeout):
             return function(params, **keywords)
 
@@ -86,7 +87,7 @@ class ModelCaller:
         if setting.key not in self._instances:
             if len(self._instances) >= self._limits.replications + SPARE_INSTANCES:
                 self._instances.popitem(last=False)
-            self._instances[setting.key] = self.loaded.function(**self._keywords(setting))
+            self._instances[setting.key] = self._function(**self._keywords(setting))
         self._instances.move_to_end(setting.key)
         return self._instances[setting.key]
 

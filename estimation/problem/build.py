@@ -80,10 +80,7 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
 
 def _frees_nothing(parameters: Any) -> bool:
     return isinstance(parameters, Mapping) and all(
-        isinstance(entry, Real)
-        or (isinstance(entry, Mapping) and "value" in entry)
-        or (isinstance(entry, Mapping) and "value" in entry)
-        for entry in parameters.values()
+        isinstance(entry, Real) or (isinstance(entry, Mapping) and "value" in entry) for entry in parameters.values()
     )
 
 
@@ -251,7 +248,7 @@ def _models(document: Document, spec: Spec) -> tuple[ModelSource, ModelSource | 
     for name, counterfactual in spec.counterfactuals.items():
         check_options(document, ("counterfactuals", name, "options"), counterfactual.options, [model])
     for each in sources:
-        required = [] if each.kind == "command" else Signature(load_model(each).function).required
+        required = [] if each.kind == "command" else Signature(load_model(each).function(each)).required
         if missing := [name for name in required if name not in spec.options]:
             raise InputError(
                 f"{document.place('model')}: {each.label} needs the argument '{missing[0]}'. Give it under `options`. "

@@ -25,12 +25,12 @@ _loaded: dict[str, "LoadedModel"] = {}  # so that a notebook's second run of unc
 
 
 class LoadedModel:
-    """A model's function or class. Call it inside `active()`, where its own modules and folder are in place."""
+    """A model's imported code. Call it inside `active()`, where its own modules and folder are in place."""
 
     def __init__(self, source: ModelSource, scratch: Path | None = None) -> None:
         self.source = source
-        self.function: Any = source.function
-        self.cache = None if source.kind == "object" else NumbaCache(source.files.values(), source.digests, scratch)
+        self._module: ModuleType | None = None
+        self.cache = None if source.kind == "object" else NumbaCache(source.files.values(), _code(source), scratch)
         self.data_read: dict[Path, str] = {}  # digests of the files that its calls read, and that it may have kept
         self._modules: dict[str, ModuleType] = {}
         self._tops: set[str] = set()  # the top-level module names that are this model's own
@@ -80,7 +80,7 @@ class LoadedModel:
         with self.active(source.workdir):
             before, path = set(sys.modules), sys.path[:]
             try:
-                module = self._import_module()
+                self._module = self._import_module()
             except (Exception, SystemExit) as error:
                 raise InputError(f"importing {source.label} failed:\n\n{users_traceback(error)}") from None
             finally:
@@ -91,16 +91,22 @@ class LoadedModel:
                         Path(file).resolve().is_relative_to(Path(f).resolve()) for f in added
                     ):
                         self._modules.update({name: sys.modules[name]} if is_users_module(name) else {})
+
+    def function(self, source: ModelSource) -> Any:
+        """The function or class that `source` names. Several, such as a model and its covariance, share one import."""
+        if (module := self._module) is None:
+            return source.function
         try:
-            self.function = reduce(getattr, source.attribute.split("."), module)
+            function = reduce(getattr, source.attribute.split("."), module)
         except AttributeError:
             names = [name for name, item in vars(module).items() if callable(item) and not name.startswith("_")]
             where = source.label.rpartition(":")[0]
             raise InputError(
                 f"{where} defines no '{source.attribute}'. {suggestion(source.attribute, names)}"
             ) from None
-        if not callable(self.function):
-            raise InputError(f"{source.label} is a {type(self.function).__name__}. Name a function or a class.")
+        if not callable(function):
+            raise InputError(f"{source.label} is a {type(function).__name__}. Name a function or a class.")
+        return function
 
     def _import_module(self) -> ModuleType:
         source, name = self.source, self.source.module
@@ -115,6 +121,10 @@ class LoadedModel:
         sys.modules[name] = module = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
         return module
+
+
+def _code(source: ModelSource) -> dict[str, str]:
+    return {name: part for name, part in source.digests.items() if name != "entry point"}
 
 
 def _is_taken(name: str) -> bool:
@@ -140,7 +150,7 @@ def numba_cache_in(folder: Path) -> Iterator[None]:
 def load_model(source: ModelSource, scratch: Path | None = None) -> LoadedModel:
     if source.kind in ("object", "command"):
         return LoadedModel(source, scratch)
-    key = digest([source.path, source.attribute, source.workdir, source.digests])
+    key = digest([source.path, source.module, source.workdir, _code(source)])
     if key not in _loaded or any(not p.is_file() or file_digest(p) != sha for p, sha in _loaded[key].data_read.items()):
         loaded = LoadedModel(source, scratch)
         loaded.import_model()
@@ -163,7 +173,7 @@ def examined(source: ModelSource) -> ModelSource:
         # Such files can end up in compiled code, so the cache must be keyed on them too: forget this import.
         del _loaded[next(key for key, other in _loaded.items() if other is loaded)]
         loaded = load_model(source := fuller)
-    return replace(source, keywords=Signature(loaded.function).options)
+    return replace(source, keywords=Signature(loaded.function(source)).options)
 
 
 def _drop_stale_compilations(function: Any) -> None:

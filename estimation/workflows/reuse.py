@@ -9,7 +9,7 @@ from estimation.problem.problem import Problem
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json
 from estimation.record.journal import Journal, JournalWriter
-from estimation.record.provenance import changes
+from estimation.record.provenance import changes, identity
 
 
 def copy_evaluations(source: RunDirectory, problem: Problem, journal: JournalWriter) -> list[str]:
@@ -31,6 +31,12 @@ def copy_evaluations(source: RunDirectory, problem: Problem, journal: JournalWri
             which = f" for the stage {stage.name}" if stage.depth else ""
             warnings.append(f"Nothing was reused from {source}{which}: {why_not}.")
             continue
+        now, prefix = identity(problem), role.removesuffix("model")
+        if any(now[stage.role(key)] != provenance["identity"].get(prefix + key) for key in ("weighting", "covariance")):
+            warnings.append(
+                f"The search took the starts made in {source} as done. Other weights can open a basin that none of "
+                "them reached, so confirm a final estimate with a run that reuses nothing."
+            )
         data = [(stage.role("model"), path, sha) for (owner, path), sha in stored.data_files.items() if owner == role]
         journal.add([(p, e, (REUSED, i)) for i, (p, e) in enumerate(points, position)], Reply(data_files=data))
         position += len(points)

@@ -36,6 +36,12 @@ def sweep_cells(stages: Sequence[Stage], cells: Sequence[Cell]) -> Task[dict[str
         rows[name] = row | {"evaluations": len(set(keys) - seen)}
         seen.update(keys)
     stages[-1].account.warnings.extend(_warnings(rows))
+    last = stages[-1].problem
+    for name in dict.fromkeys(c.name for cell in cells for c in cell.changes if c.kind == "parameter" and c.depth):
+        if name not in last.parameters.names and any(s.problem.model.path == last.model.path for s in stages[:-1]):
+            stages[-1].account.warn(
+                f"'{name}' is swept in an earlier stage only. If this stage's model uses it too, list it here as well."
+            )
     if any(fit.problem.space.n and sum(minimum.starts for minimum in fit.outcome.minima) == 1 for fit in fits):
         stages[-1].account.warnings.append(
             "The baseline came from one local search, so the cells cannot find a jump to another basin. "

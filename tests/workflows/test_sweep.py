@@ -151,6 +151,8 @@ def test_reuse_gives_a_new_run_a_head_start_and_the_same_answer(project):
     first = estimation.run(spec, **HERE)
     fresh, reusing = (estimation.run(spec, set={"targets.sum": 1.9}, reuse=reuse, **HERE) for reuse in (None, first))
     assert reusing.estimates == pytest.approx(fresh.estimates, rel=1e-5) and reusing.evaluations < fresh.evaluations / 2
+    assert not any("Other weights" in warning for warning in reusing.warnings)
+    assert any("Other weights" in w for w in estimation.run(spec, weighting="relative", reuse=first, **HERE).warnings)
 
 
 @pytest.mark.parametrize(
