@@ -98,7 +98,7 @@ def live_tags(directory: RunDirectory) -> dict[str, str]:
 def result_tags(result: Mapping[str, Any]) -> dict[str, str]:
     """Of a run, or of a sweep's cell."""
     headline = result["status"].replace("budget", "out of budget").capitalize()
-    headline += "" if result["loss"] is None else f" at a loss of {result['loss']:.5g}"
+    headline += "" if result.get("loss") is None else f" at a loss of {result['loss']:.5g}"
     headline += ", in another basin than the baseline's" * bool(result.get("jumped"))
     warnings, reason = result.get("warnings", ()), result.get("reason", "")
     texts = [f"{headline}. {'' if reason in warnings else reason}", *result.get("labels", ())]
