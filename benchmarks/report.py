@@ -16,23 +16,29 @@ HERE = {"workers": 0, "tracking": "off"}
 EXPERIMENTS = ("employment", "employment/simulated", "homelessness", "amenities", "foreclosures/steady_state")
 
 
-def synthetic_run(out: Path, parameters: int, moments: int) -> float:
-    """10,000 Sobol points of a linear model, which fill every chart. Returns the CPU seconds of the run."""
+def synthetic_run(out: Path, parameters: int, moments: int) -> None:
+    """A run of a linear model, whose history is then replaced by 10,000 random points: they fill every chart."""
     import estimation
+    from estimation.record.history import Row, columns, write_history
 
     rng = np.random.default_rng(0)
     A, names = rng.normal(size=(moments, parameters)), [f"b{i}" for i in range(parameters)]
     data = A @ rng.uniform(-0.5, 0.5, parameters) + 0.1 * rng.normal(size=moments)
-    began = time.process_time()
-    estimation.estimate(
+    result = estimation.estimate(
         lambda p: {"m": A @ np.array([p[name] for name in names])},
         dict.fromkeys(names, (-1, 1)),
         {"m": {"value": data, "se": 0.1}},
-        search={"method": "optuna", "sampler": "sobol", "trials": 10_000, "width": 500},
+        search="least_squares",
         out=out,
         **HERE,
     )
-    return time.process_time() - began
+
+    def row(x: np.ndarray) -> Row:
+        m = A @ x
+        return Row(1, "sampling", "ok", np.concatenate([[np.sum(((m - data) / 0.1) ** 2)], x, m]))
+
+    points = rng.uniform(-1, 1, (10_000, parameters))
+    write_history(out / "history.csv", columns(names, list(result.moments)), map(row, points))
 
 
 def measure(folder: str) -> None:
@@ -48,15 +54,14 @@ def measure(folder: str) -> None:
         assert not write(directory, result)
         seconds.append(time.process_time() - began)
     size = directory.report.stat().st_size / 1e6
-    print(f"  {result['evaluations']:,} evaluations: report and tables {seconds[0]:.2f} s, {size:.2f} MB; ", end="")
-    print(f"figures {seconds[1]:.2f} s")
+    print(f"  report and tables {seconds[0]:.2f} s, {size:.2f} MB; figures {seconds[1]:.2f} s")
 
 
 def costs(scratch: Path) -> None:
     for parameters, moments in ((6, 14), (50, 2000)):
         out = scratch / str(parameters)
-        seconds = synthetic_run(out, parameters, moments)
-        print(f"{parameters} parameters, {moments:,} moments: the run took {seconds:.1f} s", flush=True)
+        synthetic_run(out, parameters, moments)
+        print(f"{parameters} parameters, {moments:,} moments", flush=True)
         subprocess.run([sys.executable, __file__, "--measure", str(out)], check=True)
 
 

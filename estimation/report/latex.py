@@ -118,7 +118,8 @@ def _tabulars(exhibit: Exhibit) -> Iterator[str]:
     def text(i: int, cell: str) -> str:
         if i not in wrapped:
             return escaped(cell)
-        return r"\raggedright " + escaped(cell).replace(r"\_", r"\_\allowbreak{}") + r"\strut"
+        pieces = re.split(r"(?<=[_/>)])(?=\S)", cell)  # a name has no spaces to break at
+        return r"\raggedright " + r"\allowbreak{}".join(map(escaped, pieces)) + r"\strut"
 
     def heading(i: int, cell: str) -> str:
         lines = [cell] if i in texts else _heading_lines(cell)

@@ -86,10 +86,11 @@ def write_figures(
 
 
 def finish_figures(directory: RunDirectory, result: Record) -> list[str]:
-    """What a command adds to `write_outputs`, unless SMM_FIGURES is off."""
+    """What a command adds to `write_outputs`, unless SMM_FIGURES is off. The dear diagnostics wait for `smm report`."""
     if os.environ.get("SMM_FIGURES") == "off":
         return []
-    return write_figures(directory, directory, result, names=[name for name in CHARTS if name != "sweep"])
+    names = [name for name in CHARTS if name not in ("sweep", "slices", "failures")]
+    return write_figures(directory, directory, result, names=names)
 
 
 def write_comparison(out: RunDirectory, runs: comparison.Runs, settings: Sequence[Mapping[str, str]]) -> list[str]:

@@ -49,7 +49,7 @@ def test_a_second_paper_joins_the_first_and_keeps_the_users_cluster(project):
 @pytest.mark.parametrize("paper", [None, *(name for name in experiments() if "/" not in name)])
 def test_a_copy_needs_nothing_outside_itself_and_its_specs_find_the_schema(paper, tmp_path):
     init(paper, tmp_path)
-    specs = [path for path in tmp_path.rglob("*.yaml") if path.name != "cluster.yaml"]
+    specs = [path for path in tmp_path.rglob("*.yaml") if "kind" not in YAML(typ="safe").load(path)]
     assert specs
     for spec in specs:
         schema = spec.parent / re.search(r"yaml-language-server: \$schema=(.*)", spec.read_text())[1]
