@@ -1,6 +1,6 @@
 """Telling whether a point lies in the basin of a known low point, so that a search from it would be wasted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,10 @@ class Basin:
     point: Array
     residual: Array
     J: Array  # the slopes there, not all zero
-    noise: float  # length of the noise in the residuals
+    noise: float = 0.0  # length of the noise in the residuals
+
+    def allowing(self, noise: float) -> "Basin":
+        return replace(self, noise=noise)
 
     def holds(self, point: Array, residual: Array) -> bool:
         """Whether the slopes still explain the residuals there, and a Newton step on them would land much nearer.

@@ -71,7 +71,11 @@ class LeastSquares(Descent):
         loosely = other.done and (snagged or other.ending is Ending.SNAGGED)
         if norm(other.point - self.point) < (0.02 if loosely else 1e-5):
             return True
-        return not snagged and self.basin is not None and self.basin.holds(other.point, other.residual)
+        if snagged or self.basin is None:
+            return False
+        # A jump in the model can pass for noise. Allow for noise only if the other search has met it too.
+        basin = self.basin.allowing(self.noise) if other.noise_radius else self.basin
+        return basin.holds(other.point, other.residual)
 
     def expect_noise(self, radius: float) -> None:
         """Take it as proved that slopes must be measured over about this distance."""
@@ -220,7 +224,8 @@ class LeastSquares(Descent):
     def _over(self, plan: Plan) -> bool:
         """Whether to end without having converged."""
         gained = self._gained(PATIENCE)
-        if not self.leading and gained < max(0.03 * (self.loss - self.rival), 1e-4 * self.loss):
+        nearly_there = plan.expected < 0.01 * self.loss and not plan.held_back and not self.noise_radius
+        if not self.leading and gained < max(0 if nearly_there else 0.03 * (self.loss - self.rival), 1e-4 * self.loss):
             if gained > 0.003 * self.loss and not self.noise_radius:
                 self.ending = Ending.BEATEN
             return True
@@ -294,7 +299,7 @@ class LeastSquares(Descent):
         self._fits += 1
         confirmed = self.noise_test.confirms(model)
         self.noise, self.noise_radius = (float(norm(model.noise)) * model.unit, model.eta) if confirmed else (0.0, 0.0)
-        self.basin = Basin(self.point, self.residual, model.J * model.unit, self.noise) if model.J.any() else None
+        self.basin = Basin(self.point, self.residual, model.J * model.unit) if model.J.any() else None
         return model
 
     def _walls(self, centre: Array) -> tuple[Array, Array]:

@@ -29,7 +29,11 @@ class Race:
     def listed(self) -> list[Descent]:
         """The minima worth reporting, best first. A snag on a ridge is none, unless two searches ended on it."""
         ends = sorted(self.minima, key=lambda d: d.loss)
-        return ends[:1] + [d for d in ends[1:] if d.starts >= (1 if d.ending is Ending.MINIMUM else 2)]
+
+        def doubtful(end: Descent) -> bool:  # where the best minimum is smooth, noise elsewhere is a jump
+            return end.ending is Ending.SNAGGED or (end.noise_radius > 0 and not ends[0].noise_radius)
+
+        return ends[:1] + [d for d in ends[1:] if d.starts >= (2 if doubtful(d) else 1)]
 
     @property
     def best_loss(self) -> float:
