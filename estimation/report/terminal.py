@@ -98,7 +98,8 @@ def _j_test(result: Record) -> str:
     if not (test := result["j_test"]):
         return ""
     p = "-" if test["p_value"] is None else "< 0.0001" if test["p_value"] < 1e-4 else f"= {test['p_value']:.4f}"
-    return f"J test: {number(test['statistic'])} on {test['dof']} degrees of freedom, p {p}"
+    degrees = "1 degree" if test["dof"] == 1 else f"{test['dof']} degrees"
+    return f"J test: {number(test['statistic'])} on {degrees} of freedom, p {p}"
 
 
 def _minima(result: Record) -> str:
