@@ -18,8 +18,8 @@ PHASES: dict[str, Phase] = {  # in any other state, a job is waiting
     **dict.fromkeys(("CANCELLED", "DEADLINE", "PREEMPTED", "TIMEOUT"), "stopped"),
     **dict.fromkeys(("BOOT_FAIL", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY"), "failed"),
 }
-# By default Slurm queues a job that is past its partition's limits, and never starts it. Only a trial says so.
-HOPELESS = ("time limit is invalid", "Node count specification invalid", "More processors requested than permitted")
+# By default Slurm queues a job that is past its partition's limits, with one of these reasons, and never starts it.
+HOPELESS = ("PartitionConfig", "PartitionTimeLimit", "PartitionNodeLimit")
 SITE_VARIABLES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT")
 CANCEL_SECONDS = 120
 
@@ -44,13 +44,26 @@ class Slurm(Launcher[SlurmConfig]):
         script = job_file(self.directory, "sh")
         write_privately(script, self.preview())
         try:
-            _try_out(str(script))
             answer = call(["sbatch", "--parsable", str(script)], _environment(tracking))
         except Refused as refusal:
             raise InputError(f"Slurm refused the job. It says:\n{refusal}") from None
         if not (found := re.search(r"(\d+)(?:;(\S+))?\s*$", answer)):
             raise RunError(f"sbatch gave no job number. It said: {answer.strip()}")
         self.note(id=found[1], cluster=found[2], script=str(script))
+        self._withdraw_if_hopeless()
+
+    def _withdraw_if_hopeless(self) -> None:
+        reason = limits = ""
+        with suppress(RunError):
+            reason = self._queued().get("reason", "")
+        if reason in HOPELESS:
+            self._ask("scancel", self.job["id"])
+            with suppress(RunError):
+                limits = self._ask("sinfo", "-h", "-o", "%P: time up to %l, %D nodes of %c CPUs, %s nodes for a job")
+            raise InputError(
+                f"Slurm would never start this job ({reason}), so it was withdrawn. "
+                f"Lower time, nodes or cpus_per_node, or choose another partition.\n{limits}".strip()
+            )
 
     def _ask(self, program: str, *words: str) -> str:
         cluster = [f"--clusters={self.job['cluster']}"] if self.job["cluster"] else []
@@ -116,15 +129,6 @@ class Slurm(Launcher[SlurmConfig]):
 
     def fetch(self) -> State:
         return self.state()
-
-
-def _try_out(script: str) -> None:
-    """Other objections may pass, as when nodes are down for a day, or will come again from the real submission."""
-    try:
-        call(["sbatch", "--test-only", script], _environment(None))
-    except Refused as refusal:
-        if any(words in str(refusal) for words in HOPELESS):
-            raise Refused(f"{refusal}\n`sinfo --long` shows each partition's limits.") from None
 
 
 def _environment(tracking: str | None) -> dict[str, str]:

@@ -73,9 +73,9 @@ class Job:
         self.bed.run("scancel", "--batch", "--signal=USR1", self.id)
 
     def restart_now(self):
-        """Slurm would let a requeued job wait two minutes."""
+        """Slurm would let a requeued job wait two minutes. Within the same second, its nodes would refuse it."""
         self.await_state("PENDING")
-        self.bed.run("scontrol", "update", f"job={self.id}", "StartTime=now")
+        self.bed.run("scontrol", "update", f"job={self.id}", "StartTime=now+3")
 
 
 def assert_nothing_is_left(bed):
@@ -179,8 +179,8 @@ def test_a_node_that_never_joins_is_named(user, bed):
     ("setting", "words"),
     [
         ("partition: gpu", "invalid partition specified: gpu"),
-        ("time: '2:00:00'", "Requested time limit is invalid"),
-        ("nodes: 3", "Node count specification invalid"),
+        ("time: '2:00:00'", "main*: time up to 1:00:00, 2 nodes of 2 CPUs"),
+        ("nodes: 3", "would never start this job (Partition"),
         ("sbatch: {no-such-flag: 1}", "unrecognized option '--no-such-flag"),
     ],
 )
@@ -202,10 +202,10 @@ def test_a_preempted_job_requeues_itself_but_only_so_often(user, bed):
     endless = user.write("endless", "#!/bin/bash\ntrap 'kill $!; exit 1' TERM\nsleep 1000 &\necho working\nwait\n")
     endless.chmod(0o755)
     job = Job(user, bed, "run", f"kind: slurm\nnodes: 2\ncpus_per_node: 2\nmax_requeues: 1\npython: {endless}")
-    until(lambda: job.log().count("working") == 1)
+    until(lambda: job.log().count("working") == 1 or not job.is_going())
     bed.run("srun", "--partition=urgent", "true")
     job.restart_now()
-    until(lambda: job.log().count("working") == 2)
+    until(lambda: job.log().count("working") == 2 or not job.is_going())
     job.warn()
     job.await_state("FAILED")
     assert re.search(r"State: +stopped(.|\n)*max_requeues is 1", user.smm("status", "run").stdout)
