@@ -23,5 +23,5 @@ parameters:                    # the starts are from an earlier search, in which
   beta: 0.993                  # chosen
 targets: ten_targets.csv
 weighting: relative
-search: {method: least_squares, width: 2, max_evaluations: 100}
+search: {method: least_squares, width: 2, max_evaluations: 300}
 inference: false

@@ -5,9 +5,9 @@ options: {grid: default}
 parameters:
   turnover: [0.002, 0.007]
   home_production: [0.3, 0.58]
-  vacancy_cost: [0.1, 2.5]
+  vacancy_cost: {bounds: [0.1, 2.5], scale: log}
   labor_match_curvature: [1, 6]
-  realtor_cost: [0.03, 0.6]
+  realtor_cost: {bounds: [0.03, 0.6], scale: log}
   pref_persistence: [0.995, 0.9998]
   pref_sd: {bounds: [0.001, 0.04], scale: log}
   construction_cost: [43, 51]
