@@ -53,6 +53,19 @@ def test_the_search_finds_the_closed_form_gmm_estimate(tmp_path):
     assert fit.estimates == pytest.approx(closed_form, abs=1e-8)
 
 
+@pytest.mark.slow
+def test_monte_carlo_replications_are_tracked_like_any_run(tmp_path):
+    from mlflow import MlflowClient
+
+    store = f"sqlite:///{tmp_path}/store.db"
+    model, cases = f"{EXPERIMENT.parents[1]}/models/amenities:monte_carlo", [{"seed": seed} for seed in range(3)]
+    estimation.tabulate(model, cases, name="study", out=tmp_path / "run", workers=0, tracking=store)
+    client = MlflowClient(store)
+    (run,) = client.search_runs([client.get_experiment_by_name("study").experiment_id])
+    assert (run.info.status, run.data.metrics["evaluations"]) == ("FINISHED", 3)
+    assert "tables/cases.csv" in [artifact.path for artifact in client.list_artifacts(run.info.run_id, "tables")]
+
+
 @pytest.fixture(scope="module")
 def out(tmp_path_factory):
     return replicate("amenities", tmp_path_factory.mktemp("amenities"), Flags.checked(0, None, "off")).directory

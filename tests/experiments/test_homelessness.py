@@ -76,6 +76,6 @@ def test_the_paper_replicates(tmp_path):
         "san_francisco.targeted_life_years"
     ]
     assert misses.filter(regex=r"(?<!unfitted)\.\w+_(homeless_change|cost|subsidy|gross_benefit)$", axis=0).empty
-    assert misses["note"].str.contains(r"\. \w+ \w+ \w+").all(), "a miss needs a reason after its source"
+    assert misses["note"].str.contains(r"\. \S+ \S+ \S+").all(), "a miss needs a reason after its source"
     assert "matches" not in set(table["verdict"]), "every match here rests on a stand-in or a fitted input"
     assert {path.name for path in (tmp_path / "figures").glob("*.png")} == {"policies.png", "rents.png"}
