@@ -97,9 +97,9 @@ def describe_run(
     everything = list(sources.values())
     root = code_root(everything)
     if runs_from_copy(directory, everything):
-        provenance |= {
-            key: value for key, value in record.describe_code(sources, root, directory).items() if key != "code"
-        }
+        described = record.describe_code(sources, root, directory)
+        # Where the code came from still holds. If that is not known, as after a start that failed, the copy is all.
+        provenance |= described | ({"code": provenance["code"]} if "code" in provenance else {"frozen": True})
         root = directory.code
     else:
         copy_code(directory, root, [file for source in everything for file in own_files(source)])
