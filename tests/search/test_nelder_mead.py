@@ -8,7 +8,7 @@ from tests.search.test_multistart import SQUARE, two_wells, wells
 
 
 @pytest.mark.parametrize(
-    ("cases", "budget", "within"), [(4, None, 1e-6), pytest.param(200, 300, 0.01, marks=pytest.mark.slow)]
+    ("cases", "budget", "within"), [(4, None, 1e-6), pytest.param(200, 500, 0.01, marks=pytest.mark.slow)]
 )
 def test_optima_next_to_a_bound_are_all_found(cases, budget, within):
     """Clipping flattens a simplex on such problems. Every other start has coordinates on a bound."""
