@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import islice
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from estimation.errors import InputError, suggestion
 from estimation.problem.arrays import Array
 from estimation.problem.covariance import checked_covariance
 from estimation.problem.document import Document, read_document
-from estimation.problem.limits import MAX_PARAMETERS
+from estimation.problem.limits import MAX_DATA_FILES, MAX_PARAMETERS
 from estimation.problem.matrices import read_matrix
 from estimation.problem.model_loader import Signature, examined, load_model
 from estimation.problem.model_source import LIVE, ModelSource, existing_files, find_model, split_reference
@@ -228,7 +229,12 @@ def _models(document: Document, spec: Spec) -> tuple[ModelSource, ModelSource | 
     data: dict[str, Path] = {}
     folders = {}
     for i, entry in enumerate(map(str, spec.data)):
-        files = sorted((workdir / entry).rglob("*")) if (workdir / entry).is_dir() else []
+        files = sorted(islice((workdir / entry).rglob("*"), MAX_DATA_FILES + 1)) if (workdir / entry).is_dir() else []
+        if len(files) > MAX_DATA_FILES:
+            place = document.place("data", i)
+            raise InputError(
+                f"{place}: '{entry}' holds over {MAX_DATA_FILES:,} files, the limit. List those that are read."
+            )
         listed = existing_files([entry, *(os.path.join(entry, f.relative_to(workdir / entry)) for f in files)], workdir)
         if not listed:
             raise InputError(f"{document.place('data', i)}: data: there is no file '{entry}' in {workdir}.")

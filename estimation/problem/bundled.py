@@ -25,7 +25,7 @@ def _is_cluster_config(path: Path) -> bool:
 
 def find_spec(given: str | os.PathLike[str]) -> Path:
     """A spec file, a folder with a spec.yaml, or else a bundled experiment."""
-    path = Path(given).expanduser()
+    path = Path(os.path.expanduser(given))
     for candidate in (path, path / "spec.yaml"):
         if os.path.isfile(candidate):
             return candidate

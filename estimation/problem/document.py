@@ -56,7 +56,7 @@ class Document:
         return self.folder
 
     def path(self, key: str, given: str | os.PathLike[str]) -> Path:
-        return Path(os.path.abspath(self.folder_for(key, given) / Path(self.located(given)).expanduser()))
+        return Path(os.path.abspath(self.folder_for(key, given) / os.path.expanduser(self.located(given))))
 
     def located(self, given: Any) -> Any:
         """A frozen spec's path into the run's copy of the code, redirected to `code`."""

@@ -5,6 +5,7 @@ MB = 2**20
 MAX_PARAMETERS = 1_000
 MAX_MOMENTS = 100_000
 MAX_SWEEP_CELLS = 10_000
+MAX_DATA_FILES = 10_000  # in one folder that is listed under `data:`
 
 MAX_SPEC_BYTES = 4 * MB
 MAX_SPEC_DEPTH = 32

@@ -73,7 +73,7 @@ def find_model(given: Any, folder: Path, workdir: Path, default: str = "moments"
     if not isinstance(given, str | os.PathLike):
         raise InputError("write it as my_model.py:moments, or as {command: [program, argument]}.")
     target, attribute = split_reference(os.fspath(given))
-    path = Path(os.path.abspath(folder / Path(target).expanduser()))
+    path = Path(os.path.abspath(folder / os.path.expanduser(target)))
     if path.is_dir() or (path.suffix == ".py" and path.is_file()):
         return _by_path(path, attribute or default, workdir)
     if path.is_file():

@@ -124,7 +124,7 @@ def sweep_tables(problem: Problem) -> dict[str, Targets]:
 def sweep_weightings(problem: Problem) -> dict[str, str | Array | None]:
     return {
         Path(given).stem if isinstance(given, str | os.PathLike) else f"matrix {i}": weighting_choice(
-            problem.document, ("sweep", "weighting"), given, problem.targets
+            problem.document, ("sweep", "weighting"), "null" if given is None else given, problem.targets
         )
         for i, given in enumerate(problem.sweep.weighting, 1)
     }

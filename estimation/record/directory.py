@@ -25,7 +25,7 @@ class RunDirectory:
 
     @classmethod
     def at(cls, path: str | os.PathLike[str]) -> "RunDirectory":
-        return cls(Path(os.path.abspath(Path(path).expanduser())))
+        return cls(Path(os.path.abspath(os.path.expanduser(path))))
 
     @classmethod
     def existing(cls, path: str | os.PathLike[str]) -> "RunDirectory":

@@ -50,7 +50,12 @@ def open_problem(
     document.update(keywords)
     for key, value in dotted.items():
         document.set(key, value)
-    return build_problem(document)
+    try:
+        return build_problem(document)
+    except OSError as error:
+        raise InputError(
+            f"{document.place()}: {error.filename} cannot be read: {error.strerror}. Check the path."
+        ) from None
 
 
 def check(problem: Problem, is_sweep: bool) -> list[Cell] | None:

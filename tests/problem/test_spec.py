@@ -30,6 +30,8 @@ ADDED = {
     "covariance: cov.csv": r"line 9: covariance: there is no file .*cov.csv",
     "model: other.py": r"line 9: 'model' is given twice \(first on line 1\)",
     "data: [absent.csv]": r"line 9: data: there is no file 'absent.csv'",
+    "covariance: ~nobody/cov.csv": r"line 9: covariance: there is no file",
+    "after: " + "a" * 300: r"spec.yaml: .* cannot be read: File name too long",
     "after: spec.yaml": r"comes after itself",
     "counterfactuals: {x: {parameters: {aa: 1}}}": r"line 9: there is no parameter 'aa'. Did you mean 'a'\?",
     "search:\n\tmethod: auto": r"line 10: this is not valid YAML.*not tabs",
@@ -55,7 +57,7 @@ REPLACED = {
     ("text", "message"),
     [(SPEC + line, message) for line, message in ADDED.items()]
     + [(SPEC.replace(*change), message) for change, message in REPLACED.items()],
-    ids=[*ADDED, *(new for _, new in REPLACED)],
+    ids=[*(line[:50] for line in ADDED), *(new for _, new in REPLACED)],
 )
 def test_a_mistake_is_refused_with_its_line_before_anything_is_written(project, text, message):
     project.curve().write_text(text)
