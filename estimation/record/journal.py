@@ -79,10 +79,9 @@ class Journal(Memory):
             if not line.endswith(b"\n"):
                 return
             self._whole_bytes += len(line)
-            record = decode(line)
             try:
-                self._take(record or {})
-            except (KeyError, TypeError, ValueError):
+                self._take(decode(line) or {})
+            except (LookupError, TypeError, ValueError):
                 self.damaged += 1
 
     def _take(self, record: dict[str, Any]) -> None:

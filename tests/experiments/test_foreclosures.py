@@ -32,7 +32,8 @@ def test_a_copy_of_the_project_takes_the_users_own_series_and_city(tmp_path):
     assert usual.moments["total_foreclosures"] > 0.05 and calm.moments["total_foreclosures"] == 0
     capped = usual.counterfactuals["cap"]["peak_foreclosure_rate"]["value"]
     assert capped == pytest.approx(usual.moments["peak_foreclosure_rate"] / 2)
-    assert "invented" in str(usual.summary()) and "partly fitted" in str(usual.summary())
+    printed = " ".join(usual.summary().split())  # labels are wrapped to the terminal
+    assert "invented" in printed and "partly fitted" in printed
 
 
 @pytest.mark.slow
