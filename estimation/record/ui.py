@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import sqlite3
+import sys
 import warnings
 from contextlib import closing, suppress
 from pathlib import Path
@@ -71,6 +72,8 @@ def _application(uri: str) -> Any:
     logging.disable(logging.WARNING)
     # The page asks for a kind of download that local files lack, and MLflow logs that as an error each time.
     logging.getLogger("mlflow.server.handlers").addFilter(lambda record: "presigned" not in record.getMessage())
+    # This server has no logins. Yet some requests try to import that plug-in, and others fail on seeing it half loaded.
+    sys.modules["mlflow.server.auth"] = None  # type: ignore[assignment]
     with warnings.catch_warnings(action="ignore"):  # about MLflow's own use of its libraries
         from mlflow.server.fastapi_app import app
         from mlflow.server.handlers import initialize_backend_stores
