@@ -18,6 +18,7 @@ from unittest.mock import patch
 from urllib.parse import urlsplit
 
 from estimation.errors import InputError, RunError
+from estimation.execution.lean_ray import LEAN, leave_out_services
 
 # Ray reads these when it is imported, and the processes that it starts inherit them.
 QUIET = {
@@ -25,13 +26,6 @@ QUIET = {
     "RAY_USAGE_STATS_REPORT_URL": "disabled",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # else `uv run` uploads the working directory and reinstalls in each worker
     "RAY_DISABLE_IMPORT_WARNING": "1",
-}
-# Timelines and metrics that nobody reads cost CPU on every call. Ray's memory monitor kills workers when other
-# people's jobs fill a shared node; the kernel's own killer does not.
-LEAN = {
-    "RAY_task_events_report_interval_ms": "0",
-    "RAY_enable_metrics_collection": "0",
-    "RAY_memory_monitor_refresh_ms": "0",
 }
 OBJECT_STORE_BYTES = 200 * 2**20
 LONGEST_TEMP = 20  # characters; a socket path may have 107, and Ray and we add the rest
@@ -137,7 +131,7 @@ def _starting(cpus: int, stack: ExitStack, host: str | None, token: str | None) 
 
 def private_node(stack: ExitStack, secret: str, on_loopback: bool) -> Path:
     """Prepare this process to start a lean Ray node that asks for a token. Returns a short private directory for it."""
-    from ray._private import node, ray_constants, utils
+    from ray._private import ray_constants
 
     folder = _private_folder()
     stack.callback(shutil.rmtree, folder, ignore_errors=True)
@@ -151,13 +145,7 @@ def private_node(stack: ExitStack, secret: str, on_loopback: bool) -> Path:
     os.environ.pop("RAY_AUTH_TOKEN", None)
     _reread_token()
     stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", not on_loopback))
-    # ray.init has no switch for three processes that one machine does not need. They take half of its start-up, and
-    # the API server asks the metadata addresses of three clouds where it is, even with usage reports off.
-    for method in ("start_api_server", "start_monitor", "start_log_monitor"):
-        stack.enter_context(patch.object(node.Node, method, lambda *_, **__: None))
-    # Ray's minimal mode, as if its dashboard were not installed. The full agent listens on one fixed port, and is
-    # so slow to start on a busy machine that the node gives up waiting for it.
-    stack.enter_context(patch.object(utils, "get_dashboard_dependency_error", ImportError))
+    leave_out_services(stack)
     return folder / "r"  # Ray opens the directory that it is given to all users
 
 

@@ -1,0 +1,55 @@
+"""Keeps a private Ray from starting the services that we do not use. Ray has no switches for most of them."""
+
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+LEAN = {
+    # Timelines and metrics that nobody reads cost CPU on every call.
+    "RAY_task_events_report_interval_ms": "0",
+    "RAY_enable_metrics_collection": "0",
+    "RAY_event_stats": "0",
+    # Ray's monitor kills workers when other people's jobs fill a shared node; the kernel's own killer does not.
+    "RAY_memory_monitor_refresh_ms": "0",
+    # Ray lowers its workers' priority, so that on a shared node any other program would starve them.
+    "RAY_worker_niceness": "0",
+}
+
+# Raylet flags: a blank command starts no agent, and the port -1 says that its service is not in use.
+NO_AGENTS = {
+    "--dashboard_agent_command": " ",
+    "--runtime_env_agent_command": " ",
+    "--metrics-agent-port": "-1",
+    "--metrics_export_port": "-1",
+    "--dashboard_agent_listen_port": "-1",
+    "--runtime_env_agent_port": "-1",
+}
+TRIED_WITHOUT_AGENTS = ("2.61.",)  # other versions of Ray keep them, and start a second or two later
+RUNTIME_ENV_VARIABLES = ("RAY_RUNTIME_ENV_HOOK", "RAY_JOB_CONFIG_JSON_ENV_VAR")  # these give an agent work
+
+
+def leave_out_services(stack: ExitStack) -> None:
+    """For the nodes that this process starts until the stack is closed."""
+    import ray
+    from ray._private import node, services, utils
+
+    # These three take half of Ray's start-up, and the API server asks the metadata addresses of three clouds where it
+    # is, even with usage reports off.
+    for method in ("start_api_server", "start_monitor", "start_log_monitor"):
+        stack.enter_context(patch.object(node.Node, method, lambda *_, **__: None))
+    # Ray's minimal mode, as if its dashboard were not installed. The full agent listens on one fixed port, and is
+    # so slow to start on a busy machine that the node gives up waiting for it.
+    stack.enter_context(patch.object(utils, "get_dashboard_dependency_error", ImportError))
+    if ray.__version__.startswith(TRIED_WITHOUT_AGENTS) and not any(map(os.environ.get, RUNTIME_ENV_VARIABLES)):
+        start = partial(_without_agents, services.start_ray_process)
+        stack.enter_context(patch.object(services, "start_ray_process", start))
+
+
+def _without_agents(start: Callable[..., Any], command: list[str], kind: str, *arguments: Any, **keywords: Any) -> Any:
+    if kind == "raylet":
+        command = [word for word in command if word.partition("=")[0] not in NO_AGENTS]
+        command += [f"{flag}={value}" for flag, value in NO_AGENTS.items()]
+    return start(command, kind, *arguments, **keywords)
