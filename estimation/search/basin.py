@@ -1,4 +1,4 @@
-"""Telling whether a point lies in the basin of a known low point, so that a search from it would be wasted."""
+"""What the slopes at a low point tell: whether it fits exactly, and whether another point lies in its basin."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -31,6 +31,22 @@ class Basin:
         distance = norm(self._inverse @ linear)
         jitter = 1e-5 + 3 * norm(self.noise * self._inverse) / len(residual) ** 0.5
         return bool(distance < 0.2 and norm(self._inverse @ missed) <= 0.3 * distance + jitter)
+
+    @cached_property
+    def root_distance(self) -> float:
+        """How far off, in the cube, the slopes put an exact fit. Infinite unless one is close.
+
+        Each residual is measured against its own slopes, so the moments' weights and units do not matter. A residual
+        that no step can remove counts a hundredfold: it is a misfit, unless it is as small as a solver's own error.
+        """
+        steepness = np.abs(self.J).max(axis=1)
+        steepness += 1e-8 * steepness.max()
+        gaps = self.residual / steepness
+        if np.abs(gaps).max() > 1e-4:
+            return np.inf
+        slopes = self.J / steepness[:, None]
+        step = np.linalg.lstsq(slopes, gaps, rcond=1e-7)[0]
+        return float(max(norm(step), 100 * np.abs(gaps - slopes @ step).max()))
 
     @cached_property
     def _inverse(self) -> Array:

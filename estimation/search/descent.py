@@ -40,7 +40,7 @@ class Descent:
         self.done = False
         self.ending = Ending.MINIMUM  # once it is done
         self.at_edge = False  # of the region where the model solves
-        self.exact = False  # its loss is zero, as nearly as rounding allows
+        self.exact = False  # its loss is zero for any practical purpose
         self.noise_radius = 0.0
         self._steps: Steps | None = None
         self._waiting = np.zeros((0, self.n))

@@ -25,6 +25,7 @@ from estimation.search.trust_region import best_step, linear_step
 
 FIRST_RADIUS, LARGEST_RADIUS = 0.2, 0.5
 SHORTEST_STEP = 1e-11  # less is rounding
+AT_ROOT, CLOSE_TO_ROOT = 1e-10, 1e-5  # distances from an exact fit, as shares of the parameters' ranges
 PATIENCE = 4  # iterations over which progress is judged; n + 1 single evaluations count as one
 
 
@@ -51,6 +52,7 @@ class LeastSquares(Descent):
         self.noise_test = NoiseTest()
         self.basin: Basin | None = None  # as of the last fit
         self.noise = 0.0  # length of the noise in the residuals
+        self._scatter = np.zeros(0)  # the last fit's noise in each residual, confirmed or not
         self.effort = 0.0  # iterations so far
         self._trail: list[tuple[float, float]] = []  # (effort, loss)
         self._fits = 0
@@ -96,12 +98,11 @@ class LeastSquares(Descent):
         yield from self._open()
         if self.ending is Ending.MINIMUM:
             yield from self._descend()
-        if self.noise_radius and self.leading and self.loss > 0:
-            yield from self._settle()
-        steepest = 0.0 if self.basin is None else np.abs(self.basin.J).max()
-        self.exact = bool(np.sqrt(self.loss) <= 1e-9 * steepest)
+        self.exact = self.loss == 0 or self._fits_within(CLOSE_TO_ROOT) or self._fits_within_noise()
         if self.exact:
             self.ending = Ending.MINIMUM
+        elif self.noise_radius and self.leading and self.roughness > LOOSE * self.loss:
+            yield from self._settle()
 
     def _open(self) -> Steps:
         """Measure the first slopes. Spare width goes to steps if there are points to guess from, else to probes."""
@@ -135,6 +136,8 @@ class LeastSquares(Descent):
         failed, sharpenings = False, 0
         while self.loss > 0:
             model = self._fit()
+            if self._fits_exactly():
+                return
             self.radius = max(self.radius, self.noise_radius)
             plan = self._plan(model)
             if self._over(plan):
@@ -221,6 +224,20 @@ class LeastSquares(Descent):
         """Whether to sharpen the slopes before trying a step of this length."""
         return False
 
+    def _fits_within(self, distance: float) -> bool:
+        return self.basin is not None and self.basin.root_distance <= distance
+
+    def _fits_within_noise(self) -> bool:
+        """Whether the misfit is far below the noise, and no moment hides behind the noise of a heavier one."""
+        if self.basin is None or not self.loss**0.5 < 0.1 * self.noise:
+            return False
+        return bool((np.abs(self.residual) <= self._scatter + 1e-4 * np.abs(self.basin.J).max(axis=1)).all())
+
+    def _fits_exactly(self) -> bool:
+        """Close to a root, further digits are taken only while they come cheap: one in the residuals per iteration."""
+        close = self._fits_within(CLOSE_TO_ROOT) or self._fits_within_noise()
+        return close and (self._fits_within(AT_ROOT) or self._gained(1) < 99 * self.loss)
+
     def _over(self, plan: Plan) -> bool:
         """Whether to end without having converged."""
         gained = self._gained(PATIENCE)
@@ -297,8 +314,8 @@ class LeastSquares(Descent):
         thorough = self._share > 1 or self._fits % 4 == 0
         model = self.near.model(self.point, self.residual, self.noise_test.ceiling, thorough)
         self._fits += 1
-        confirmed = self.noise_test.confirms(model)
-        self.noise, self.noise_radius = (float(norm(model.noise)) * model.unit, model.eta) if confirmed else (0.0, 0.0)
+        confirmed, self._scatter = self.noise_test.confirms(model), model.noise * model.unit
+        self.noise, self.noise_radius = (float(norm(self._scatter)), model.eta) if confirmed else (0.0, 0.0)
         self.basin = Basin(self.point, self.residual, model.J * model.unit) if model.J.any() else None
         return model
 

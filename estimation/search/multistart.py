@@ -22,6 +22,9 @@ POOL = 512  # sample points kept as candidates
 UNSEEN = 0.01  # the share of the box that may be expected to drain to minima not yet seen
 FEWEST_HITS, AMPLE_HITS = 3, 20  # starts that reached the best minimum: fewer never settle it, and this many always do
 MOST_STARTS = 100
+# After an exact fit, starts only look for a second one. With this many, Boender and Rinnooy Kan's estimate of their
+# number, (N - 1)/(N - 3), rounds to one.
+LONE_ROOT_STARTS = 8
 MOST_RESCUES = 4  # extra starts beside a best point that is snagged
 
 
@@ -119,7 +122,8 @@ class Multistart:
         hits = leader.starts + sum(
             d.starts for d in self.race.minima if d is not leader and d.loss <= 1.001 * leader.loss
         )
-        enough = self.race.finished + self._credit >= starts_needed(distinct)
+        lone_root = leader.exact and sum(d.exact for d in self.race.minima) == 1
+        enough = self.race.finished + self._credit >= (LONE_ROOT_STARTS if lone_root else starts_needed(distinct))
         # Which minimum each start of an earlier run reached is not known, only how many starts there were.
         if self._credit >= AMPLE_HITS and distinct <= 3:
             return True

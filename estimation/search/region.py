@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from estimation.errors import InputError
 from estimation.problem.arrays import Array
 from estimation.problem.space import Space
+from estimation.search import sobol
 
 ROUNDING = 1e-14  # points keep this relative distance from a constraint, so that rounding cannot carry them over it
-BLOCK = 256  # Sobol points are drawn this many at a time
 
 
 class Region:
@@ -60,13 +60,9 @@ class Region:
 
     def sobol(self, rng: np.random.Generator) -> Iterator[Array]:
         """An endless scrambled Sobol sequence of allowed points."""
-        from scipy.stats import qmc
-
-        engine = qmc.Sobol(self.n, seed=rng)
-        while True:
-            block = engine.random(BLOCK)
+        for block in sobol.blocks(self.n, rng):
             allowed = block[self.contains(block)]
-            yield from allowed if len(allowed) >= BLOCK // 16 else self._squeeze(block)
+            yield from allowed if len(allowed) >= len(block) // 16 else self._squeeze(block)
 
     @cached_property
     def centre(self) -> Array:

@@ -122,3 +122,26 @@ def test_auto_meets_nist_given_only_a_box(name):
     assert np.sort(found.x) == pytest.approx(np.sort(case["certified"]), rel=1e-5, abs=0)  # terms can swap places
     if name != "Lanczos1":  # which fits to rounding error
         assert found.loss == pytest.approx(case["dof"], rel=1e-8)
+
+
+def just_identified(x, ripple=0.0):
+    """Five moments with a root at 0.4, and repeatable noise such as a solver's tolerance leaves."""
+    e = x - 0.4
+    return np.expm1(e) + 0.5 * np.roll(e, 1) ** 2 + 0.3 * np.roll(e, 2) + ripple * np.sin(1e9 * np.cumsum(x))
+
+
+@WIDTHS
+@pytest.mark.parametrize("weights", [1, 1e-12, 1e12, np.logspace(-2, 2, 5)])
+def test_an_exact_fit_is_not_polished_into_the_solvers_noise(width, weights):
+    found = run(cube(5), lambda x: weights * just_identified(x, 1e-8), method="least_squares", width=width)
+    assert found.outcome.converged and found.x == pytest.approx(0.4, abs=1e-5)
+    arrived = np.flatnonzero(np.abs(found.asked - 0.4).max(axis=1) < 1e-7)
+    assert found.evaluations - min(arrived, default=found.evaluations) <= 3 * max(width, 6)
+
+
+@WIDTHS
+def test_a_heavy_moment_that_fits_does_not_pass_for_an_exact_fit(width):
+    def residuals(x):
+        return [1e5 * (x[0] - 0.3), np.exp(x[1]) - 1.5, np.exp(x[1]) - 1.7]
+
+    assert run(cube(2), residuals, method="least_squares", width=width).x == pytest.approx([0.3, np.log(1.6)], abs=1e-6)

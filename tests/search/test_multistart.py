@@ -95,3 +95,15 @@ def test_a_damped_oscillation_with_dozens_of_basins_and_a_region_without_solutio
 
     found = run(box([0.1, 0.01, 0.5, -np.pi], [5, 1, 30, np.pi]), lambda x: wave(x) - wave(truth), seed)
     assert found.outcome.converged and found.x == pytest.approx(truth, abs=1e-7)
+
+
+def test_a_lone_exact_fit_needs_fewer_starts_than_a_misfit():
+    exact, misfit = (run(SQUARE, lambda x, gap=gap: np.r_[np.expm1(x / 4), gap], width=1) for gap in (0, 0.1))
+    assert exact.outcome.minima[0].starts < 10 < misfit.outcome.minima[0].starts
+
+
+@pytest.mark.parametrize("width", [1, 16])
+def test_a_second_root_near_a_bound_is_listed_for_every_seed(width):
+    for seed in range(10):
+        minima = run(box([-1.5, 0], [6, 1]), lambda x: [x[0] ** 2 - 1, x[1] - 0.3], seed, width=width).outcome.minima
+        assert len(minima) == 2
