@@ -13,8 +13,11 @@ def run(
     as_json: o.Json = False,
 ) -> None:
     """Estimate a model."""
-    from estimation.workflows.driver import Flags
-    from estimation.workflows.run import execute, open_problem
+    from estimation.record.tracking import mirror_ready, tracking_uri
 
-    flags, dotted = Flags.checked(workers, address, tracking), o.assignments(overrides)
-    report(lambda: execute(open_problem(spec, dotted=dotted), False, flags, out, reuse), as_json, flags.tracking)
+    with mirror_ready(tracking_uri(tracking)):
+        from estimation.workflows.driver import Flags
+        from estimation.workflows.run import execute, open_problem
+
+        flags, dotted = Flags.checked(workers, address, tracking), o.assignments(overrides)
+        report(lambda: execute(open_problem(spec, dotted=dotted), False, flags, out, reuse), as_json, flags.tracking)

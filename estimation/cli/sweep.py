@@ -1,12 +1,9 @@
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
 from estimation.cli import options as o
 from estimation.cli.output import report
-
-if TYPE_CHECKING:
-    from estimation.record.directory import RunDirectory
 
 
 def sweep(
@@ -27,12 +24,13 @@ def sweep(
 
     SPEC may also be the folder of a run, which is then the baseline and is not estimated again.
     """
-    from estimation.workflows.driver import Flags
-    from estimation.workflows.run import execute_sweep
+    from estimation.record.tracking import mirror_ready, tracking_uri
 
-    flags, dotted = Flags.checked(workers, address, tracking), o.assignments(overrides)
+    with mirror_ready(tracking_uri(tracking)):
+        from estimation.workflows.driver import Flags
+        from estimation.workflows.run import execute_sweep
 
-    def work() -> "RunDirectory":
-        return execute_sweep(spec, {}, dotted, targets, leave_one_out, flags, out, reuse)
-
-    report(work, as_json, flags.tracking)
+        flags, dotted = Flags.checked(workers, address, tracking), o.assignments(overrides)
+        report(
+            lambda: execute_sweep(spec, {}, dotted, targets, leave_one_out, flags, out, reuse), as_json, flags.tracking
+        )

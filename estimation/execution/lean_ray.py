@@ -1,6 +1,7 @@
 """Keeps a private Ray from starting the services that we do not use. Ray has no switches for most of them."""
 
 import os
+import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -27,8 +28,9 @@ NO_AGENTS = {
     "--dashboard_agent_listen_port": "-1",
     "--runtime_env_agent_port": "-1",
 }
-TRIED_WITHOUT_AGENTS = ("2.61.",)  # other versions of Ray keep them, and start a second or two later
+TRIED = ("2.61.",)  # other versions of Ray keep their agents, and start a few seconds later
 RUNTIME_ENV_VARIABLES = ("RAY_RUNTIME_ENV_HOOK", "RAY_JOB_CONFIG_JSON_ENV_VAR")  # these give an agent work
+REGISTER_SECONDS = 60  # on top of the 30 that Ray allows a node, which a busy machine can exceed
 
 
 def leave_out_services(stack: ExitStack) -> None:
@@ -43,9 +45,10 @@ def leave_out_services(stack: ExitStack) -> None:
     # Ray's minimal mode, as if its dashboard were not installed. The full agent listens on one fixed port, and is
     # so slow to start on a busy machine that the node gives up waiting for it.
     stack.enter_context(patch.object(utils, "get_dashboard_dependency_error", ImportError))
-    if ray.__version__.startswith(TRIED_WITHOUT_AGENTS) and not any(map(os.environ.get, RUNTIME_ENV_VARIABLES)):
+    if ray.__version__.startswith(TRIED) and not any(map(os.environ.get, RUNTIME_ENV_VARIABLES)):
         start = partial(_without_agents, services.start_ray_process)
         stack.enter_context(patch.object(services, "start_ray_process", start))
+        stack.enter_context(patch.object(node.Node, "start_ray_processes", _awaited(node.Node.start_ray_processes)))
 
 
 def _without_agents(start: Callable[..., Any], command: list[str], kind: str, *arguments: Any, **keywords: Any) -> Any:
@@ -53,3 +56,17 @@ def _without_agents(start: Callable[..., Any], command: list[str], kind: str, *a
         command = [word for word in command if word.partition("=")[0] not in NO_AGENTS]
         command += [f"{flag}={value}" for flag, value in NO_AGENTS.items()]
     return start(command, kind, *arguments, **keywords)
+
+
+def _awaited(start: Callable[[Any], None]) -> Callable[[Any], None]:
+    """Ray looks for its new node once a second, and so mostly wastes one. Look more often."""
+
+    def start_and_wait(node: Any) -> None:
+        start(node)
+        deadline = time.monotonic() + REGISTER_SECONDS
+        while time.monotonic() < deadline and not node.dead_processes():
+            if any(known.hex() == node.node_id for known in node.get_gcs_client().get_all_node_info()):
+                return
+            time.sleep(0.01)
+
+    return start_and_wait

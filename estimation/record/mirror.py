@@ -7,13 +7,12 @@ import fcntl
 import logging
 import os
 import select
-import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import orjson
 from mlflow import MlflowClient
@@ -162,12 +161,11 @@ def _setting_up(database: Path | None) -> Iterator[None]:
         yield
 
 
-def main(path: str) -> int:
-    logging.disable(logging.WARNING)
-    directory, uri = RunDirectory.at(path), os.environ["MLFLOW_TRACKING_URI"]
+def copy_run(directory: RunDirectory, uri: str, orders: IO[bytes]) -> str:
+    """Follow a run until `orders` has more to read. Returns why the store is behind, if it is."""
     mirror, pause = None, 0.0
     while True:
-        is_last = bool(select.select([sys.stdin], [], [], pause)[0])  # the run closes our input when it ends
+        is_last = bool(select.select([orders], [], [], pause)[0])
         try:
             mirror = mirror or Mirror(directory, uri)
             mirror.conclude() if is_last else mirror.follow()
@@ -175,13 +173,25 @@ def main(path: str) -> int:
         except Exception as error:
             mirror, pause = None, RETRY_SECONDS
             if is_last:
-                print(str(error).strip() or type(error).__name__)
-                return 1
+                return str(error).strip() or type(error).__name__
         if is_last:
-            return 0
+            return ""
+
+
+def main() -> None:
+    """Each run is two lines of input: its folder, in hex, and an empty line when it ends. One line answers them.
+
+    A driver that is killed closes the input, which ends its run too.
+    """
+    logging.disable(logging.WARNING)
+    with open(0, "rb", buffering=0) as orders, open(os.dup(1), "wb", buffering=0) as answers:
+        os.dup2(2, 1)
+        while line := orders.readline():
+            directory = RunDirectory.at(os.fsdecode(bytes.fromhex(line.decode())))
+            why = copy_run(directory, os.environ["MLFLOW_TRACKING_URI"], orders)
+            orders.readline()
+            answers.write(why.partition("\n")[0].encode(errors="replace") + b"\n")
 
 
 if __name__ == "__main__":
-    status = main(sys.argv[1])
-    sys.stdout.flush()
-    os._exit(status)  # unloading MLflow takes half a second, for which the user would wait
+    main()

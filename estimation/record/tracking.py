@@ -1,9 +1,12 @@
 """Starts and ends the process that copies a run to MLflow. Whatever happens to that process, the run goes on."""
 
 import os
+import select
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -66,37 +69,77 @@ def is_unsafe_here(uri: str) -> bool:
     return database_file(uri) is not None and "SLURMD_NODENAME" in os.environ
 
 
-class Tracker:
-    """The mirror follows the run directory until its input closes, copies what is left, and ends."""
-
-    def __init__(self, directory: RunDirectory, uri: str) -> None:
-        self._uri = uri
+class _MirrorProcess:
+    def __init__(self, uri: str) -> None:
+        self.uri = uri
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the process)
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "estimation.record.mirror", str(directory.path)],
+            [sys.executable, "-P", "-m", "estimation.record.mirror"],
             env=IMPATIENT | os.environ | QUIET | {"MLFLOW_TRACKING_URI": uri, "PYTHONPATH": _import_path()},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._errors,
-            text=True,
+            bufsize=0,
             start_new_session=True,  # Ctrl-C is for the run; the mirror then records that it was stopped
         )
 
+    def tell(self, line: str) -> None:
+        assert self._process.stdin is not None
+        with suppress(BrokenPipeError):  # `answer` says why
+            self._process.stdin.write(f"{line}\n".encode())
+
+    def answer(self, patience: float | None) -> str:
+        assert self._process.stdout is not None
+        reply = select.poll()
+        reply.register(self._process.stdout)
+        if not reply.poll(patience and 1000 * patience):
+            return f"it did not answer in {patience:.0f} s"
+        if line := self._process.stdout.readline():
+            return line.decode(errors="replace").strip()
+        self._errors.seek(0)
+        return (
+            self._errors.read().decode(errors="replace").strip().rpartition("\n")[2] or "the copying process was ended"
+        )
+
+    def close(self) -> None:
+        with self._errors, self._process:
+            self._process.kill()
+
+
+_ready: list[list[_MirrorProcess]] = []  # for each open `mirror_ready` block, its process unless a run has it
+
+
+@contextmanager
+def mirror_ready(uri: str | None) -> Iterator[None]:
+    """MLflow takes seconds to import. Begin now, and let one process serve all the runs of this block."""
+    _ready.append([] if uri is None or is_unsafe_here(uri) else [_MirrorProcess(uri)])
+    try:
+        yield
+    finally:
+        for process in _ready.pop():
+            process.close()
+
+
+class Tracker:
+    """The mirror follows the run directory until `finish`, and then copies what is left."""
+
+    def __init__(self, directory: RunDirectory, uri: str) -> None:
+        is_ready = bool(_ready and _ready[-1] and _ready[-1][0].uri == uri)
+        self._process = _ready[-1].pop() if is_ready else _MirrorProcess(uri)
+        self._process.tell(os.fsencode(directory.path).hex())
+
     def finish(self, patience: float | None) -> str:
         """Why MLflow is behind, or nothing if it has the whole run."""
-        with self._errors, self._process:
-            try:
-                said, _ = self._process.communicate("", patience)
-            except subprocess.TimeoutExpired:
-                said = f"it did not answer in {patience:.0f} s"
-            finally:
-                self._process.kill()
-            if self._process.wait() == 0:
-                return ""
-            self._errors.seek(0)
-            lines = said.strip().splitlines() or self._errors.read().decode(errors="replace").strip().splitlines()[-1:]
-        reason = lines[0] if lines else "the copying process was ended"
-        secret = urlsplit(self._uri).netloc.rpartition("@")[0]
+        process, reason = self._process, "the wait for it was interrupted"
+        try:
+            process.tell("")
+            reason = process.answer(patience)
+        finally:
+            if not reason and _ready and not _ready[-1]:
+                _ready[-1].append(process)
+            else:
+                process.close()
+        secret = urlsplit(process.uri).netloc.rpartition("@")[0]
         return (reason.replace(secret, "***") if secret else reason)[:300]
 
 

@@ -24,6 +24,7 @@ from estimation.problem.model_loader import numba_cache_in
 from estimation.problem.numba_cache import NumbaCache
 from estimation.problem.tables import read_table
 from estimation.record.directory import RunDirectory
+from estimation.record.tracking import mirror_ready
 from estimation.report.tables import Table, write_csv
 from estimation.workflows.driver import Flags
 
@@ -56,7 +57,7 @@ def replicate(paper: str, out: str | os.PathLike[str] | None, flags: Flags) -> R
     directory = RunDirectory.new(f"{folder.name}-replication") if out is None else RunDirectory.at(out)
     if directory.provenance.exists():
         raise InputError(f"{directory} holds a run. Choose another --out for the replication.")
-    with directory.locked(), _script(folder) as script, ExitStack() as stack:
+    with directory.locked(), mirror_ready(flags.tracking), _script(folder) as script, ExitStack() as stack:
         directory.figures.mkdir(exist_ok=True)
         if flags.workers != 0:  # one Ray serves all of the paper's runs
             everywhere = None if flags.address else allocation_for(flags.workers)
