@@ -32,16 +32,21 @@ def _exact(share: np.ndarray, find: np.ndarray, keep: np.ndarray, weights: np.nd
 
 @njit(cache=True)
 def _count(share: np.ndarray, find: np.ndarray, keep: np.ndarray, u: np.ndarray, counts: np.ndarray) -> None:
-    for person in range(u.shape[0]):
-        i = 0 if u[person, 0] < share[0] else 1
-        p_find, p_keep = find[i], keep[i]
-        chance = p_find / (1 - p_keep + p_find)
+    # The first loop has no branch and reads each row of u in order, so that several people share a vector register.
+    share_low, (find_low, find_high), (keep_low, keep_high) = share[0], find, keep
+    start_low, start_high = find_low / (1 - keep_low + find_low), find_high / (1 - keep_high + find_high)
+    cells = np.empty(u.shape[1], np.uint16)
+    for person in range(len(cells)):
+        is_high = u[0, person] >= share_low
+        p_find, p_keep, chance = (find_high, keep_high, start_high) if is_high else (find_low, keep_low, start_low)
         months = 0
         for month in range(MONTHS):
-            e = u[person, 1 + month] < chance
+            e = u[1 + month, person] < chance
             months |= e << month
             chance = p_keep if e else p_find
-        counts[i, (months & 0b1111) | (months >> 12 << 4)] += 1  # the first four months and the last four
+        cells[person] = is_high * HISTORIES + (months & 0b1111 | months >> 12 << 4)  # the first and last four months
+    for cell in cells:
+        counts[cell] += 1
 
 
 def exact(share: np.ndarray, find: np.ndarray, keep: np.ndarray) -> np.ndarray:
@@ -53,14 +58,14 @@ def exact(share: np.ndarray, find: np.ndarray, keep: np.ndarray) -> np.ndarray:
 
 def simulated(share: np.ndarray, find: np.ndarray, keep: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Each cell's frequency in a panel with the uniform draws `u`."""
-    counts = np.zeros((2, HISTORIES))
+    counts = np.zeros(2 * HISTORIES, np.int64)
     _count(share, find, keep, u, counts)
-    return counts / len(u)
+    return counts.reshape(2, HISTORIES) / u.shape[1]
 
 
 @lru_cache(maxsize=2)
 def draws(seed: int, n_people: int) -> np.ndarray:
-    """For each person, one uniform for the type and one for each month. They stay fixed as parameters move."""
-    u = np.random.default_rng(seed).random((n_people, 1 + MONTHS))
+    """A column for each person: one uniform for the type and one for each month. They stay fixed as parameters move."""
+    u = np.random.default_rng(seed).random((n_people, 1 + MONTHS)).T.copy()
     u.flags.writeable = False
     return u

@@ -12,13 +12,12 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import expit
 
 from .equilibrium import stationary, total_quality
 from .landlords import LEASE
 from .leases import SCANNED_RENTS, best_quality
-from .numerics import Array, NotConverged
+from .numerics import Array, NotConverged, root_between
 from .parameters import Parameters
 from .renters import Group, renter_types
 
@@ -93,7 +92,7 @@ class CrisisMarket:
 
         scan = [self.lease(j, tenancy, E) for tenancy in self.menu]
         brackets = [(left.r, right.r) for left, right in pairwise(scan) if left.slope > 0 > right.slope]
-        peaks = [at(brentq(lambda r: at(r).slope, *bracket, xtol=1e-13)) for bracket in brackets]
+        peaks = [at(root_between(lambda r: at(r).slope, *bracket, 1e-13)) for bracket in brackets]
         return max(scan + peaks, key=lambda lease: lease.score)
 
     def choose_leases(self, E: float) -> None:

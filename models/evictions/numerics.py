@@ -1,6 +1,7 @@
 """Numerical tools with no economics in them."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -38,3 +39,10 @@ def logistic(t: float) -> tuple[float, float]:
 def solve_2x2(A00: float, A01: float, A10: float, A11: float, b0: float, b1: float) -> tuple[float, float]:
     determinant = A00 * A11 - A01 * A10
     return (A11 * b0 - A01 * b1) / determinant, (A00 * b1 - A10 * b0) / determinant
+
+
+def root_between(function: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
+    """Brent's method. `moments` does not need it, so its workers are spared the import."""
+    from scipy.optimize import brentq
+
+    return float(brentq(function, low, high, xtol=tolerance))

@@ -4,12 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from estimation import Infeasible
 
 from .costs import surviving_costs
-from .numerics import NotConverged, logistic
+from .numerics import NotConverged, logistic, root_between
 from .parameters import Parameters
 
 
@@ -56,5 +55,5 @@ def _lease(p: Parameters, w: float, k: float) -> tuple[float, float, float, floa
         return phi, psi, q * w - p.f_bar + d * D - phi * (b - p.kappa / psi)
 
     most = (q * w + s) / (1 - d)
-    D = brentq(lambda D: s * logistic(given_match_value(D)[2] / s)[1] - D, 0.0, most, xtol=1e-14)
+    D = root_between(lambda D: s * logistic(given_match_value(D)[2] / s)[1] - D, 0.0, most, 1e-14)
     return q, *given_match_value(D)
