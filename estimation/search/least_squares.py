@@ -20,7 +20,7 @@ from estimation.search.neighbourhood import Neighbourhood
 from estimation.search.protocol import Answer
 from estimation.search.region import Region
 from estimation.search.roughness import NoiseTest, tread
-from estimation.search.surrogate import ETAS, Guess, Surrogate
+from estimation.search.surrogate import ETAS, Care, Guess, Surrogate
 from estimation.search.trust_region import best_step, linear_step
 
 FIRST_RADIUS, LARGEST_RADIUS = 0.2, 0.5
@@ -212,6 +212,8 @@ class LeastSquares(Descent):
             # The failing region may be an island. Twice in a search, try to leap it.
             self._blocked += 1
             steps.append(best_step(plan.model, max(0.4, 2 * self.radius), *self.region.walls(self.point), plan.step))
+        if self.hurried:
+            return steps + [plan.step / 4] * (len(steps) < most)
         for radius in (2.5 * self.radius, plan.length / 4, 8 * self.radius):
             shorter = radius < plan.length
             if len(steps) < most and (shorter or plan.length > 0.9 * self.radius):
@@ -268,7 +270,7 @@ class LeastSquares(Descent):
             eta = max(model.eta, self.noise_radius / 3)
             count = max(self._share, self.n + 1)
             far, axes = int(count * max(0, 1 - 2 * spent / total)), probes.random_axes(self.rng, self.n)
-            slopes = model.expand(self.point - centre)[1]
+            slopes = model.lift(model.expand(self.point - centre)[1])
             centre = self.region.project(centre + best_step(model, 3 * eta, *self._walls(centre))[None])[0]
             if shared:
                 close = self._short_steps(slopes, model.unit, eta, count - far)
@@ -311,12 +313,15 @@ class LeastSquares(Descent):
         )
         if clear_of_steps > 4 * ETAS[self.near.guess.least_eta]:
             self.expect_noise(clear_of_steps)  # or it would take one step for a minimum
-        thorough = self._share > 1 or self._fits % 4 == 0
-        model = self.near.model(self.point, self.residual, self.noise_test.ceiling, thorough)
+        if self._fits % 4 == 0 or (self._share > 1 and not self.hurried):
+            care = Care.THOROUGH
+        else:
+            care = Care.NONE if self.hurried else Care.NEARBY
+        model = self.near.model(self.point, self.residual, self.noise_test.ceiling, care)
         self._fits += 1
         confirmed, self._scatter = self.noise_test.confirms(model), model.noise * model.unit
         self.noise, self.noise_radius = (float(norm(self._scatter)), model.eta) if confirmed else (0.0, 0.0)
-        self.basin = Basin(self.point, self.residual, model.J * model.unit) if model.J.any() else None
+        self.basin = Basin(self.point, self.residual, model.lift(model.J) * model.unit) if model.J.any() else None
         return model
 
     def _walls(self, centre: Array) -> tuple[Array, Array]:

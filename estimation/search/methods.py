@@ -14,10 +14,10 @@ from estimation.search.least_squares import LeastSquares
 from estimation.search.ledger import BudgetSpent, Ledger, join, losses, rows
 from estimation.search.multistart import Multistart, patience
 from estimation.search.nelder_mead import NelderMead
-from estimation.search.optuna_adapter import LocalCmaEs, Sampler, check_sampler
 from estimation.search.protocol import Answer, Batch, Search
 from estimation.search.race import Race
 from estimation.search.region import Region
+from estimation.search.samplers import LocalCmaEs, Sampler, check_sampler
 
 LOCAL: dict[str, type[Descent]] = {"least_squares": LeastSquares, "nelder_mead": NelderMead, "cmaes": LocalCmaEs}
 SAME_BASIN = 0.1  # in `refine`, known points this near a start are taken to belong to it

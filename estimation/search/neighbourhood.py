@@ -7,7 +7,7 @@ from estimation.problem.arrays import Array
 from estimation.search.fence import fence
 from estimation.search.ledger import join, losses, rows
 from estimation.search.protocol import Answer
-from estimation.search.surrogate import ETAS, Guess, Surrogate, fit
+from estimation.search.surrogate import ETAS, Care, Guess, Surrogate, fit
 
 
 class Neighbourhood:
@@ -28,14 +28,15 @@ class Neighbourhood:
         if not ok.all():
             failed = np.vstack([self._failed, answer.points[~ok]])
             self._failed = failed[np.argsort(norm(failed - centre, axis=1), kind="stable")[: self.size]]
-        self._good.append(rows(answer, ok))
+            answer = rows(answer, ok)
+        self._good.append(answer)
         if len(self.good.points) > 3 * self.size:
             self._good = [self._nearest(centre, 2 * self.size)]
 
-    def model(self, centre: Array, base: Array, ceiling: float = np.inf, thorough: bool = True) -> Surrogate:
+    def model(self, centre: Array, base: Array, ceiling: float = np.inf, care: Care = Care.THOROUGH) -> Surrogate:
         """The surrogate around `centre`. Failed points are left out of it, and never given a value."""
         near = self._nearest(centre, self.size)
-        model = fit(near.points - centre, near.residuals, base, self.guess, ceiling, thorough)
+        model = fit(near.points - centre, near.residuals, base, self.guess, ceiling, care)
         self.guess = model.guess
         return model
 

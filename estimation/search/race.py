@@ -10,6 +10,7 @@ from estimation.search.ledger import Ledger, rows
 from estimation.search.protocol import Answer, Batch, Minimum, Outcome
 
 NO_SOLUTION = "The model failed at every point that was tried."
+CAREFUL = 4  # searches in a round that get the driver's full effort
 
 
 class Race:
@@ -55,7 +56,7 @@ class Race:
             if width == 0:
                 break
             extra = min(-(-bonus // (len(queue) - place)), 2 * descent.appetite + 8)
-            descent.rival = rival
+            descent.rival, descent.hurried = rival, place >= CAREFUL and descent.loss > rival
             points = descent.propose(min(descent.appetite + extra, width))
             width, bonus = width - len(points), bonus - extra
             if len(points):

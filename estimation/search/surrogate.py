@@ -9,7 +9,9 @@ factorisation serves all residuals. Three things are chosen by marginal likeliho
     metric   whether the residuals bend alike in all directions, or most where they are steepest, as across a valley
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +23,14 @@ ETAS = 10.0 ** np.array([-7.5, -6, -5, -4, -3.5, -3, -2.5, -2, -1.5, -1])  # the
 ELLS = 10.0 ** np.array([0.5, 0, -0.5, -1, -1.5, -2, -2.5])
 
 
+class Care(Enum):
+    """How many of the three choices a fit makes anew."""
+
+    THOROUGH = auto()
+    NEARBY = auto()  # only the noise levels next to the last are tried
+    NONE = auto()  # all stay as they were
+
+
 @dataclass(frozen=True)
 class Guess:
     """Where a fit starts from: what the fit before it found."""
@@ -28,12 +38,17 @@ class Guess:
     eta: int = 0  # position in ETAS
     ell: int = 1  # position in ELLS
     J: Array | None = None
+    across: bool = False  # whether the metric is that of J's valley
     least_eta: int = 0  # lower positions are ruled out
 
 
 @dataclass(frozen=True)
 class Surrogate:
-    """For K points, n parameters and m residuals. Residuals are counted in `unit`s, so that none overflows."""
+    """For K points, n parameters and m residuals. Residuals are counted in `unit`s, so that none overflows.
+
+    Where m is much more than K, they are also rotated into the K + 1 directions in which they vary. That keeps every
+    sum of squares, and `lift` undoes it for the columns of a matrix. `noise` is never rotated.
+    """
 
     unit: float
     a: Array  # (m,)
@@ -43,6 +58,7 @@ class Surrogate:
     precision: Array  # (n, n), a triangular root of the precision of a row of J
     noise: Array  # (m,) standard deviations
     guess: Guess
+    lift: Callable[[Array], Array]
 
     @property
     def eta(self) -> float:
@@ -84,37 +100,59 @@ def _kernel(t: Array) -> Array:
     return t * t * (1 + t * (1 + t))
 
 
-def fit(S: Array, R: Array, base: Array, guess: Guess, ceiling: float = np.inf, thorough: bool = True) -> Surrogate:
+def fit(
+    S: Array, R: Array, base: Array, guess: Guess, ceiling: float = np.inf, care: Care = Care.THOROUGH
+) -> Surrogate:
     """Fit residuals R, shape (K, m), at offsets S, shape (K, n), nearest first.
 
-    `base` are residuals from near the centre. The noise vector may be no longer than `ceiling`. Unless `thorough`,
-    only the noise levels next to the guess are tried.
+    `base` are residuals from near the centre. The noise vector may be no longer than `ceiling`.
     """
     n, change = S.shape[1], R - base
     unit = float(max(np.abs(base).max(), np.abs(change[: n + 1]).max())) or 1.0
-    change = np.clip(change, -1e60 * unit, 1e60 * unit) / unit
-    eta, ell = guess.eta, guess.ell
-    # The evidence does not change if the residuals are rotated, so many of them can be traded for K.
-    few = np.transpose(np.linalg.qr(change.T, mode="r")) if change.shape[1] > 3 * len(S) > 3 * (n + 3) else change
-    regression = _Regression(S, few, np.eye(n))
-    if len(S) > n + 3:
-        if guess.J is not None and guess.J.any():
-            across = _Regression(S, few, _valley_metric(guess.J))
-            regression = max(regression, across, key=lambda r: r.solve(eta, ell).evidence)
-        eta = guess.least_eta
-        for level in range(eta + 1, len(ETAS)):
-            # Noise far below the spacing of the points cannot be seen, so those levels need no trial.
-            if ETAS[level] > 0.03 * regression.distance[1] and (thorough or abs(level - guess.eta) <= 1):
-                trial = regression.solve(level, ell)
-                if trial.evidence > regression.solve(eta, ell).evidence + 1:
-                    if np.linalg.norm(trial.noise) * unit > ceiling:
-                        break
-                    eta = level
-        nearby = [level for level in (ell, ell - 1, ell + 1) if 0 <= level < len(ELLS)]
-        ell = max(nearby, key=lambda level: regression.solve(eta, level).evidence)
-    if few is not change:
-        regression = _Regression(S, change, regression.metric)
-    return regression.surrogate(replace(guess, eta=eta, ell=ell), base / unit, unit)
+    np.clip(change, -1e60 * unit, 1e60 * unit, out=change)
+    change, base, lift = _rotated(np.divide(change, unit, out=change), base / unit)
+    if len(S) <= n + 3:
+        return _Regression(S, change).surrogate(guess, base, unit, lift)
+    valley = guess.J if guess.J is not None and guess.J.any() else None
+    if care is Care.NONE and valley is not None:
+        regression = _Regression(S, change, valley if guess.across else None)
+        if (
+            guess.eta == guess.least_eta
+            or np.linalg.norm(regression.solve(guess.eta, guess.ell).noise) * unit <= ceiling
+        ):
+            return regression.surrogate(guess, base, unit, lift)
+
+    regression = plain = _Regression(S, change)
+    if valley is not None:
+        regression = max(plain, _Regression(S, change, valley), key=lambda r: r.solve(guess.eta, guess.ell).evidence)
+    eta, ell = guess.least_eta, guess.ell
+    for level in range(eta + 1, len(ETAS)):
+        # Noise far below the spacing of the points cannot be seen, so those levels need no trial.
+        if ETAS[level] > 0.03 * regression.distance[1] and (care is Care.THOROUGH or abs(level - guess.eta) <= 1):
+            trial = regression.solve(level, ell)
+            if trial.evidence > regression.solve(eta, ell).evidence + 1:
+                if np.linalg.norm(trial.noise) * unit > ceiling:
+                    break
+                eta = level
+    nearby = [level for level in (ell, ell - 1, ell + 1) if 0 <= level < len(ELLS)]
+    ell = max(nearby, key=lambda level: regression.solve(eta, level).evidence)
+    return regression.surrogate(replace(guess, eta=eta, ell=ell, across=regression is not plain), base, unit, lift)
+
+
+def _rotated(change: Array, base: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """The same in fewer dimensions if that pays, and the way back."""
+    size, m = len(change) + 1, len(base)
+    if m < max(3 * size, 100):
+        return change, base, lambda columns: columns
+    reflectors, blocks, _ = lapack.dgeqrt(min(32, size), np.vstack([change, base]).T, overwrite_a=1)
+
+    def lift(columns: Array) -> Array:
+        padded = np.zeros((m, columns.shape[1]), order="F")
+        padded[:size] = columns
+        return lapack.dgemqrt(reflectors, blocks, padded, overwrite_c=1)[0]
+
+    few = np.triu(reflectors[:size]).T
+    return few[:-1], few[-1], lift
 
 
 def _valley_metric(J: Array) -> Array:
@@ -137,9 +175,9 @@ class _Solution:
 class _Regression:
     """Generalised least squares of R on [1, S], with the higher terms and the noise as its errors."""
 
-    def __init__(self, S: Array, R: Array, metric: Array) -> None:
-        self.p, self.metric = S.shape[1] + 1, metric
-        self.nodes = S @ metric
+    def __init__(self, S: Array, R: Array, valley: Array | None = None) -> None:
+        self.p = S.shape[1] + 1
+        self.nodes = S if valley is None else S @ _valley_metric(valley)
         self.gram = self.nodes @ S.T
         self.distance = np.sqrt(np.maximum(self.gram.diagonal(), 0))
         self.data = np.hstack([np.ones((len(S), 1)), S, R])
@@ -156,7 +194,7 @@ class _Regression:
             self._solutions[eta, ell] = self._factorise(eta, ell)
         return self._solutions[eta, ell]
 
-    def surrogate(self, guess: Guess, base: Array, unit: float) -> Surrogate:
+    def surrogate(self, guess: Guess, base: Array, unit: float, lift: Callable[[Array], Array]) -> Surrogate:
         found, p, ell = self.solve(guess.eta, guess.ell), self.p, guess.ell
         b = lapack.dtrtrs(found.qr[:p], found.rotated[:p])[0]
         left = found.rotated.copy(order="F")
@@ -164,7 +202,9 @@ class _Regression:
         left = lapack.dormqr("L", "N", found.qr, found.tau, left, 64 * left.shape[1])[0][:-p]
         weights = ELLS[ell] ** 4 * found.scale[:, None] * lapack.dtrtrs(found.L, left, lower=1, trans=1)[0]
         J, nodes, precision = b[1:].T, self.nodes / ELLS[ell] ** 2, np.triu(found.qr[1:p, 1:])
-        return Surrogate(unit, base + b[0], J, nodes, weights, precision, found.noise, replace(guess, J=J))
+        scatter = lift(found.rotated[p:].T)
+        noise = np.sqrt(np.einsum("ij,ij->i", scatter, scatter) / max(len(self.data) - p, 1)) * ETAS[guess.eta] ** 2
+        return Surrogate(unit, base + b[0], J, nodes, weights, precision, noise, replace(guess, J=J), lift)
 
     def _signal(self, ell: int) -> tuple[Array, Array]:
         """The covariance of the higher terms, and each point's variance with what even they miss."""

@@ -59,3 +59,12 @@ def test_bad_sampler_settings_are_refused(settings, message):
 def test_a_setting_that_would_be_ignored_is_refused(keys):
     with pytest.raises(ValidationError):
         SearchSettings(**keys)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"restart_strategy": "ipop"}, {"sigma0": 0}, {"popsize": 0}, {"x0": {"x0": 0.1}}, {"x0": {"x0": 9, "x1": 0.1}}],
+)
+def test_cmaes_settings_that_cannot_take_effect_are_refused(settings):
+    with pytest.raises(InputError, match=next(iter(settings))):
+        check(triangle(), SearchSettings(method="optuna", sampler="cmaes", sampler_settings=settings))
