@@ -44,12 +44,6 @@ class Analysis:
     def n(self) -> int:
         return len(self.x)
 
-    @property
-    def inflation(self) -> float:
-        """1 + 1/S."""
-        ratio = self.problem.simulation_ratio
-        return 1.0 if ratio is None else 1 + 1 / ratio
-
     @cached_property
     def misfit(self) -> Array:
         return self.moments[: self.m] - self.problem.targets.values
@@ -85,9 +79,22 @@ class Analysis:
         used = self.problem.weighting.used
         return -self.linear.sensitivity[:, used] @ slopes[used]
 
+    def drag(self, name: str) -> Array:
+        """A move of the estimate that keeps the binding constraints binding when this fixed parameter rises by one."""
+        linear, n = self.linear, self.n
+        if not (binding := linear.binding[2 * n :]).any():
+            return np.zeros(n)
+        A = self.problem.space.A[binding] * ~linear.on_bound
+        return np.linalg.lstsq(A, self.problem.parameters.slack_slopes(name, self.x)[binding], rcond=None)[0]
+
+    def fixed_sensitivity(self, name: str, slopes: Array) -> Array:
+        """d estimate / d fixed parameter: its `drag`, and the response to what that and the parameter do to g."""
+        drag = self.drag(name)
+        return drag + self.response(slopes + self.linear.G @ drag)
+
     @cached_property
     def inputs(self) -> Inputs:
-        return Inputs.of(self.V * self.inflation, self.inherited.covariance, self.inherited.worst_case_se)
+        return Inputs.of(self.V * self.problem.inflation, self.inherited.covariance, self.inherited.worst_case_se)
 
     @cached_property
     def L(self) -> Array:
@@ -135,8 +142,16 @@ class Analysis:
             return None
         # After two steps J is, by convention, that of the covariance which gave the weights.
         V = self.V if self.problem.weighting.inverts is None else self.problem.weighting.inverts
-        effect = self.D @ square_root(self.inherited.covariance)
-        return j_test(self.linear, self.misfit, V, self.inflation, effect)
+        return j_test(self.linear, self.misfit, *self.with_earlier_stages(V), self.problem.inflation)
+
+    def with_earlier_stages(self, V: Array) -> tuple[Array, bool]:
+        """Among the targets in the loss, Ω / (1 + 1/S) for Ω = (1 + 1/S) V + DΣD'; and whether D adds anything."""
+        used = self.problem.weighting.used
+        V, F = V[np.ix_(used, used)], self.D[used] @ square_root(self.inherited.covariance)
+        if not F.any():
+            return V, False
+        F = np.hstack([spectrum(V).root, F / np.sqrt(self.problem.inflation)])
+        return F @ F.T, True
 
     @cached_property
     def _moment_blank(self) -> Array:

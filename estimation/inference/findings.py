@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from estimation.inference.analysis import Analysis
 from estimation.inference.informativeness import informativeness
 from estimation.problem.arrays import Array
+from estimation.problem.covariance import spectrum
 
 KEYS = (
     "standard_errors",
@@ -102,13 +103,13 @@ def _moment_fit(analysis: Analysis) -> dict[str, Any]:
 def _sensitivity(analysis: Analysis, fixed_slopes: dict[str, Array]) -> dict[str, Any]:
     problem, linear, x = analysis.problem, analysis.linear, analysis.x[:, None]
     names, targets = problem.space.names, problem.targets
-    blank = np.where(linear.unidentified | (linear.unmeasured & ~_on_bound(analysis)), np.nan, 0.0)[:, None]
+    blank = np.where(linear.unidentified | (linear.unmeasured & ~linear.on_bound), np.nan, 0.0)[:, None]
     found = {
         "sensitivity": table(names, targets.names, linear.sensitivity + blank),
         "elasticities": table(names, targets.names, linear.sensitivity * targets.values / x + blank),
     }
     if fixed := [name for name in problem.parameters.fixed if name in fixed_slopes]:
-        response = analysis.response(np.column_stack([fixed_slopes[name] for name in fixed])) + blank
+        response = np.column_stack([analysis.fixed_sensitivity(name, fixed_slopes[name]) for name in fixed]) + blank
         values = np.array([problem.parameters.fixed[name] for name in fixed])
         found["fixed_sensitivity"] = table(names, fixed, response)
         found["fixed_elasticities"] = table(names, fixed, response * values / x)
@@ -121,7 +122,9 @@ def _informativeness(analysis: Analysis) -> dict[str, Any] | None:
     problem = analysis.problem
     used = selected(problem.targets.names, problem.weighting.used)
     blank = 0 * analysis.se[: analysis.n, None]
-    measures = informativeness(analysis.linear, analysis.V, analysis.spectrum)
+    V, is_staged = analysis.with_earlier_stages(analysis.V)
+    factors = spectrum(V, exact=True) if is_staged else analysis.spectrum
+    measures = informativeness(analysis.linear, V, factors, np.diag(analysis.V)[problem.weighting.used])
     return {measure: table(problem.space.names, used, values + blank) for measure, values in measures.items()}
 
 
@@ -135,13 +138,9 @@ def identification(analysis: Analysis) -> dict[str, Any]:
     return {
         "unidentified": selected(names, linear.unidentified),
         "flat_directions": combinations,
-        "on_bound": {name: str(side) for name, side, on in zip(names, sides, _on_bound(analysis), strict=True) if on},
+        "on_bound": {name: str(side) for name, side, on in zip(names, sides, linear.on_bound, strict=True) if on},
         "on_constraint": selected(names, linear.space.A[linear.binding[2 * n :]].any(axis=0)),
     }
-
-
-def _on_bound(analysis: Analysis) -> Any:
-    return analysis.linear.binding[: 2 * analysis.n].reshape(2, -1).any(axis=0)
 
 
 def _jacobian(analysis: Analysis) -> dict[str, Any]:

@@ -13,15 +13,19 @@ from estimation.problem.arrays import Array
 from estimation.problem.covariance import Spectrum
 
 
-def informativeness(linear: Linearisation, V: Array, factors: Spectrum) -> dict[str, Array]:
-    """The paper's five measures, by name. `factors` are those of V among the moments in the loss."""
+def informativeness(linear: Linearisation, V: Array, factors: Spectrum, own: Array) -> dict[str, Array]:
+    """The paper's five measures, by name.
+
+    V and its `factors` are among the moments in the loss, and include what earlier stages add. `own` is the part of
+    its diagonal that is the targets' own noise.
+    """
     used = linear.weighting.used
-    G, L, V = linear.G[used], linear.sensitivity[:, used], V[np.ix_(used, used)]
+    G, L = linear.G[used], linear.sensitivity[:, used]
     variance = np.sum(L @ V * L, axis=1)[:, None]
     with np.errstate(divide="ignore", invalid="ignore"):
-        noise_if_optimal, removal_if_optimal = _under_optimal_weights(G, linear.directions.seen, V, factors)
+        noise_if_optimal, removal_if_optimal = _under_optimal_weights(G, linear.directions.seen, own, factors)
         return {
-            "noise": L**2 * np.diag(V) / variance,
+            "noise": L**2 * own / variance,
             "noise_if_optimal": noise_if_optimal,
             "removal": _variance_without_each(linear, V) / variance - 1,
             "removal_if_optimal": removal_if_optimal,
@@ -65,19 +69,21 @@ def _variance_without_each(linear: Linearisation, V: Array) -> Array:
     return variances
 
 
-def _under_optimal_weights(G: Array, Z: Array, V: Array, factors: Spectrum) -> tuple[Array, Array]:
+def _under_optimal_weights(G: Array, Z: Array, own: Array, factors: Spectrum) -> tuple[Array, Array]:
     """The measures of noise and of removal, had the weighting been V⁻¹. Z spans the identified directions."""
     if not factors.sd.all() or factors.rank < Z.shape[1]:
-        return np.full((len(Z), len(V)), np.nan), np.full((len(Z), len(V)), np.nan)
+        return np.full((len(Z), len(G)), np.nan), np.full((len(Z), len(G)), np.nan)
     P = factors.inverse_root
     Q, T = orthonormalised(P @ G @ Z)
     L = Z @ T @ (Q.T @ P)
     variance = np.sum((Z @ T) ** 2, axis=1)[:, None]
-    noise = L**2 * np.diag(V) / variance
+    noise = L**2 * own / variance
     # Dropping a moment is like giving it a parameter of its own.
     left = np.sum((P - Q @ (Q.T @ P)) ** 2, axis=0)
     indispensable = left <= 1e-16 * np.sum(P**2, axis=0)
-    removal = np.where(indispensable, np.where(noise > 1e-14, np.nan, 0.0), L**2 / left / variance)
+    removal = np.where(
+        indispensable, np.where(L**2 * factors.sd**2 > 1e-14 * variance, np.nan, 0.0), L**2 / left / variance
+    )
     # A moment that is an exact combination of the others adds nothing to them.
     implied = np.linalg.norm(factors.null, axis=1) > 1e-3
     return np.where(implied, 0.0, noise), np.where(implied, 0.0, removal)

@@ -53,6 +53,11 @@ class Linearisation:
                 drifted |= pushes
         return drifted
 
+    @property
+    def on_bound(self) -> NDArray[np.bool_]:
+        n = self.space.n
+        return self.binding[:n] | self.binding[n : 2 * n]
+
     @cached_property
     def unmeasured(self) -> NDArray[np.bool_]:
         """The parameters along which the model could not be evaluated."""

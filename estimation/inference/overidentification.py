@@ -17,23 +17,19 @@ class JTest(NamedTuple):
     p_value: float
 
 
-def j_test(linear: Linearisation, misfit: Array, V: Array, inflation: float, inherited: Array) -> JTest | None:
+def j_test(linear: Linearisation, misfit: Array, V: Array, exact: bool, inflation: float) -> JTest | None:
     """Is the misfit more than sampling error can explain? None if there is nothing left to test.
 
     With M = I - GΛ, J = g'(MΩM')⁺g on rank(MΩM') degrees of freedom (Newey, 1985). That equals the least value of
-    (g + Gδ)'Ω⁻¹(g + Gδ) over δ, which is computed here: it needs no second decision about rank. Ω is V times
-    `inflation`, plus FF' for the effect F = `inherited`, shape (m, q), of an earlier stage's errors.
+    (g + Gδ)'Ω⁻¹(g + Gδ) over δ, which is computed here: it needs no second decision about rank. Ω is V, among the
+    moments in the loss, times `inflation`. An `exact` V was computed here, and not read with rounded digits.
     """
     used = linear.weighting.used
-    g, G, errors, F = misfit[used], linear.G[used], linear.G_errors[used], inherited[used]
-    V = V[np.ix_(used, used)]
-    if F.any():
-        F = np.hstack([spectrum(V).root, F / np.sqrt(inflation)])
-        V = F @ F.T
+    g, G, errors = misfit[used], linear.G[used], linear.G_errors[used]
     varies = np.diag(V) > 0
     if not varies.any():
         return None
-    factors = spectrum(V[np.ix_(varies, varies)], exact=bool(F.any()))
+    factors = spectrum(V[np.ix_(varies, varies)], exact=exact)
 
     # A combination of targets that does not vary is either an identity of the model too, as when shares sum to one,
     # or else a restriction that δ must meet exactly.

@@ -48,6 +48,8 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
     choice = weighting_choice(document, ("weighting",), spec.weighting, targets)
     first_step = weighting_choice(document, ("inference", "first_step"), spec.inference.first_step, targets)
     with document.at("weighting"):
+        if isinstance(choice, str) and choice == "optimal" and _names_a_function(spec.covariance):
+            raise InputError("optimal weights need a fixed covariance, and this one is a function. Choose two_step.")
         weighting = build_weighting(choice, targets, covariance, first_step) if targets.names else NO_WEIGHTING
     model, covariance_function = _models(document, spec) if with_models else _placeholders(document, spec)
     problem = Problem(

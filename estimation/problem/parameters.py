@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from estimation.errors import InputError
 from estimation.problem.arrays import Array
 from estimation.problem.constraints import linear_constraints
 from estimation.problem.space import Space
@@ -54,6 +55,24 @@ class Parameters:
             place = self.constraint_places.__getitem__
             A, b = linear_constraints(self.constraints, list(self.free), self.fixed, lower, upper, place)
         return Space(tuple(self.free), lower, upper, np.array([p.log for p in free], bool), start, A, b)
+
+    def slack_slopes(self, name: str, x: Array) -> Array:
+        """How the room that each constraint leaves at x, b - A x, grows with this fixed parameter."""
+        space, value = self.space, self.fixed[name]
+
+        def slack(text: str, change: float) -> Array:
+            fixed = self.fixed | {name: value + change}
+            A, b = linear_constraints([text], space.names, fixed, space.lower, space.upper)
+            return b - A @ x
+
+        step, slopes = 1e-7 * (abs(value) or 1.0), [np.zeros(0)]
+        for text in self.constraints:
+            if len(now := slack(text, 0.0)):
+                try:
+                    slopes.append((slack(text, step) - now) / step)
+                except InputError:  # the chain also puts a ceiling on the fixed parameter, which is at it
+                    slopes.append((now - slack(text, -step)) / step)
+        return np.concatenate(slopes)
 
     def values(self, x: Array) -> Array:
         """Free parameters, shape (..., n), with the fixed ones put in their places."""

@@ -72,6 +72,11 @@ class Problem:
         return self.search.max_evaluations // self.evaluation.replications
 
     @property
+    def inflation(self) -> float:
+        """1 + 1/S: the factor by which simulating the moments raises every variance."""
+        return 1.0 if self.simulation_ratio is None else 1 + 1 / self.simulation_ratio
+
+    @property
     def stages(self) -> list["Problem"]:
         """This problem and the earlier ones that are estimated with it, earliest first."""
         return [*self.earlier.stages, self] if isinstance(self.earlier, Problem) else [self]

@@ -107,10 +107,9 @@ def _scaled_sensitivity(result: Record, moments: list[str]) -> tuple[Array, str]
     """Sensitivities in units that let one moment be compared with another."""
     parameters = list(result["estimates"])
     slopes = _matrix(result["sensitivity"], parameters, moments)
-    # The `noise` measure is (slope x the target's error / the estimate's error) squared.
-    standardised = np.sign(slopes) * np.sqrt(
-        _matrix((result["informativeness"] or {}).get("noise"), parameters, moments)
-    )
+    of_targets = np.array([(result.get("target_standard_errors") or {}).get(name) for name in moments], float)
+    of_estimates = np.array([(result["standard_errors"] or {}).get(name) or None for name in parameters], float)
+    standardised = slopes * of_targets[:, None] / of_estimates
     if np.isfinite(standardised).any():
         return (
             standardised,

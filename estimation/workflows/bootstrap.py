@@ -71,7 +71,7 @@ def _repeated(
     problem, used = fit.problem, fit.problem.weighting.used
     if not analysis.has_errors:
         return np.zeros((0, analysis.n)), np.zeros(0), [f"There is no {kind}: it needs the targets' se or covariance."]
-    root = analysis.spectrum.root * np.sqrt(analysis.inflation)
+    root = analysis.spectrum.root * np.sqrt(problem.inflation)
     inherited_root = square_root(analysis.inherited.covariance)
     inherited = np.array([problem.parameters.fixed[name] for name in analysis.inherited.names])
 

@@ -32,7 +32,8 @@ def stage_result(stage: Stage, status: str | None = None, reason: str = "") -> d
     regions = failure_regions(problem, trials)
     warnings += [_describe_failures(kind, region) for kind, region in regions.items() if kind != "infeasible"]
     fixed, parameters = problem.parameters.fixed, problem.parameters
-    errors = standard_errors(problem.targets, problem.covariance)
+    analysis = stage.uncertainty.analysis  # it knows a covariance function's value at the estimate
+    errors = standard_errors(problem.targets, problem.covariance if analysis is None else analysis.covariance)
     return {
         "format": FORMAT,
         "name": problem.name,
@@ -106,7 +107,8 @@ def _rival(found: Fit) -> list[str]:
     (first, second, *_), problem = found.outcome.minima, found.problem
     typical = np.nanmedian(loss(problem, found.table[1]))
     is_statistic = problem.weighting.kind in ("optimal", "two_step", "iterated", "diagonal")
-    margin = max((RIVAL_RATIO - 1) * first.loss, RIVAL_CHI_SQUARED * is_statistic, EXACT_FIT * typical)
+    critical = RIVAL_CHI_SQUARED * problem.inflation * is_statistic
+    margin = max((RIVAL_RATIO - 1) * first.loss, critical, EXACT_FIT * typical)
     if second.loss - first.loss > margin:
         return []
     i = int(abs(first.point - second.point).argmax())

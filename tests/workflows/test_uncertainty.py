@@ -369,3 +369,59 @@ def test_a_model_that_refuses_a_moved_fixed_parameter_keeps_its_estimate(estimat
     result = estimate(model, Linear.parameters, with_se(Linear.targets, SE))
     assert np.isfinite(array(result.standard_errors)).all()
     assert result.fixed_sensitivity == {"a": {"c": None}, "b": {"c": None}}
+
+
+def test_informativeness_counts_the_earlier_stages_part_of_the_variance(estimate):
+    def variance(W=None, V=V):
+        total = 1.5 * V + 0.09 * np.outer(Linear.D, Linear.D)
+        W = np.linalg.inv(total) if W is None else W
+        L = np.linalg.solve(G.T @ W @ G, G.T @ W)
+        return np.diag(L @ total @ L.T)
+
+    first = estimate(lambda p: {"first": p["c"]}, {"c": (0, 5)}, {"first": {"value": 2.0, "se": 0.3}})
+    later = estimate_linear(estimate, AB, after=first.directory, simulation_ratio=2)
+    assert array(later.standard_errors) ** 2 == pytest.approx(variance(W))
+    for k, only in enumerate(map(np.diag, np.eye(5))):
+        rest, noisier = np.eye(5) - only, V * (1 + 1e-7 * only)
+        expected = {
+            "noise": (variance(W, noisier) / variance(W) - 1) / 1e-7,
+            "noise_if_optimal": (variance(V=noisier) / variance() - 1) / 1e-7,
+            "removal": variance(rest @ W @ rest) / variance(W) - 1,
+            "weight": (variance(W * (1 + 1e-7 * only)) / variance(W) - 1) / 1e-7,
+        }
+        for measure, values in expected.items():
+            assert array(later.informativeness[measure])[:, k] == pytest.approx(values, rel=1e-4, abs=1e-6), measure
+
+
+@pytest.mark.parametrize("constraint", ["a <= b + c / 4", "c * a < 1", "4 * a <= c <= 2"])
+def test_a_fixed_parameter_moves_the_estimate_through_a_binding_constraint(estimate, constraint):
+    here, there = (estimate_linear(estimate, AB | {"c": c}, constraints=[constraint]) for c in (2, 1.999))
+    assert "a" in here.identification["on_constraint"]
+    change = (array(here.estimates) - array(there.estimates)) / 0.001
+    assert array(here.fixed_sensitivity)[:, 0] == pytest.approx(change, rel=2e-3)
+
+
+def test_a_limit_that_an_earlier_stage_sets_is_said_to_be_taken_as_known(estimate):
+    first = estimate(lambda p: {"first": p["c"]}, {"c": (0, 5)}, {"first": {"value": 2.0, "se": 0.3}})
+    binding, loose = (estimate_linear(estimate, AB, after=first, constraints=[text]) for text in ("4*a < c", "a < c"))
+    assert warned(binding, "'c'", "limit as known") and not warned(loose, "limit as known")
+
+
+def test_the_targets_errors_are_those_of_the_covariance_function_at_the_estimate(estimate):
+    result = estimate_linear(estimate, covariance=lambda p: V * p["a"] ** 2)
+    assert array(result.target_standard_errors) == pytest.approx(SE * abs(result.estimates["a"]))
+
+
+def test_optimal_weights_from_a_covariance_function_are_refused_and_not_made_diagonal(estimate):
+    with pytest.raises(estimation.InputError, match="Choose two_step"):
+        estimate(linear, AB, with_se(Linear.targets, SE), covariance=lambda p: V, weighting="optimal")
+
+
+@pytest.mark.parametrize(("ratio", "is_rival"), [(None, False), (1, True)])
+def test_a_second_minimum_is_a_rival_if_sampling_and_simulation_error_could_explain_the_gap(estimate, ratio, is_rival):
+    """The minimum near -1 has a loss of about 6.25, between 3.84 and twice that."""
+    targets = with_se([1, 1], [0.01, 0.8])
+    result = estimate(
+        lambda p: by_name([p["a"] ** 2, p["a"]]), {"a": (-2, 2)}, targets, search="auto", simulation_ratio=ratio
+    )
+    assert len(result.minima) == 2 and warned(result, "second minimum") == is_rival
