@@ -4,6 +4,7 @@ import io
 import os
 import sys
 import time
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -44,7 +45,12 @@ class Shipment:
         if source.kind != "object":
             return source
         sys.path[:0] = [folder for folder in self.import_path if folder not in sys.path]
-        return replace(source, function=cloudpickle.loads(self.function))
+        with ExitStack() as stack:
+            if b"numba" in self.function:  # a function with a signature is compiled as it arrives
+                from estimation.problem.jit_cache import caching_all
+
+                stack.enter_context(caching_all())
+            return replace(source, function=cloudpickle.loads(self.function))
 
     def _is_intact(self, name: str) -> bool:
         path = self.source.files[name]

@@ -75,8 +75,8 @@ def _opaque(value: Any) -> str:
     return f"{type(value).__name__} {os.getpid()} {id(value)}"
 
 
-def _global_names(code: CodeType) -> set[str]:
-    inner = (_global_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+def global_names(code: CodeType) -> set[str]:
+    inner = (global_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
     return set(code.co_names).union(*inner)
 
 
@@ -186,7 +186,7 @@ class _Walk:
             }
         else:
             self._record(f"function {name}", self.describe([value.__code__, value.__defaults__, value.__kwdefaults__]))
-            members = {key: value.__globals__[key] for key in _global_names(value.__code__) & set(value.__globals__)}
+            members = {key: value.__globals__[key] for key in global_names(value.__code__) & set(value.__globals__)}
             for key, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
                 try:
                     members[key] = cell.cell_contents

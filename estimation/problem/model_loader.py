@@ -4,6 +4,7 @@ import importlib
 import importlib.util
 import inspect
 import os
+import re
 import sys
 import time
 import traceback
@@ -20,6 +21,8 @@ from estimation.problem.file_watch import inputs_among, watching
 from estimation.problem.fingerprint import OUR_PACKAGE, digest, file_digest, is_library, is_users_module, reached
 from estimation.problem.model_source import ModelSource
 from estimation.problem.numba_cache import NumbaCache
+
+NUMBA_IMPORT = re.compile(rb"^(import|from) numba\b", re.MULTILINE)
 
 _loaded: dict[str, "LoadedModel"] = {}  # so that a notebook's second run of unchanged code compiles nothing
 
@@ -50,6 +53,10 @@ class LoadedModel:
             os.chdir(workdir)
             if self.cache is not None:
                 stack.enter_context(numba_cache_in(self.cache.folder))
+            if "numba" in sys.modules:
+                from estimation.problem.jit_cache import caching_all
+
+                stack.enter_context(caching_all())
             if self.source.kind == "file" or self._tops:
                 stack.enter_context(self._own_modules())
             yield
@@ -77,6 +84,8 @@ class LoadedModel:
     def import_model(self) -> None:
         source = self.source
         importlib.invalidate_caches()
+        if any(file.suffix == ".py" and NUMBA_IMPORT.search(file.read_bytes()) for file in source.files.values()):
+            importlib.import_module("numba")  # first, as a function with a signature is compiled where it is defined
         with self.active(source.workdir):
             before, path = set(sys.modules), sys.path[:]
             try:

@@ -54,29 +54,42 @@ def test_history_is_the_same_on_0_1_and_3_workers_and_finds_the_truth(project, s
         assert (other.directory / "result.json").read_bytes() == (first.directory / "result.json").read_bytes()
 
 
-def test_each_worker_compiles_at_most_once_and_a_second_run_not_at_all(project):
+@pytest.mark.parametrize("decorator", ["njit(cache=True)", "njit", "njit('f8(f8)')"])
+def test_each_worker_compiles_at_most_once_and_a_second_run_not_at_all(project, decorator):
     project.write(
         "model.py",
-        """
+        f"""
         import os, time
-        from numba import njit, vectorize
+        from numba import njit
 
-        @njit(cache=True)
+        @{decorator}
         def square(x):
             return x * x
 
         def moments(params):
             time.sleep(0.01)
             value = square(params["x"])
-            return {"square": value, "pid": os.getpid(), "compiled": sum(square.stats.cache_misses.values())}
+            return dict(square=value, pid=os.getpid(), compiled=sum(square.stats.cache_misses.values()))
         """,
     )
     cases = [{"parameters": {"x": x}} for x in range(200)]
     first = estimation.tabulate("model.py", cases, **ON_RAY)
     assert first["square"].tolist() == [x * x for x in range(200)]
     assert first["pid"].nunique() <= 2 and os.getpid() not in first["pid"].values
-    assert first["compiled"].max() == 1
+    assert first["compiled"].max() == ("f8" not in decorator)  # one with a signature is compiled by the driver
     assert estimation.tabulate("model.py", cases[:20], **ON_RAY)["compiled"].max() == 0
+
+
+def test_a_function_from_a_script_is_not_compiled_again_either(project):
+    @njit
+    def cube(x):
+        return x**3
+
+    def moments(params):
+        return {"cube": cube(params["x"]), "compiled": sum(cube.stats.cache_misses.values())}
+
+    runs = [estimation.tabulate(moments, [{"parameters": {"x": 2}}], **ON_RAY) for _ in range(2)]
+    assert [run[["cube", "compiled"]].values.tolist() for run in runs] == [[[8, 1]], [[8, 0]]]
 
 
 @pytest.mark.slow
