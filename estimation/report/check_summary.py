@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from estimation.report.exhibits import counted
-from estimation.report.text import duration, number, paragraph, printable, table
+from estimation.report.text import counted, duration, number, paragraph, printable, ranges, table
 
 Record = Mapping[str, Any]
 
@@ -62,7 +61,7 @@ def _failing(stage: Record) -> list[list[str]]:
     count = f"{failed:,} of {counted(sampled, 'point')}"
     rows = [["box that fails", f"{failed / sampled:.0%} ({count})" if sampled >= FEWEST_FOR_A_SHARE else count]]
     for kind, region in stage["failures"].items():
-        where = " and ".join(f"{low:.4g} <= {name} <= {high:.4g}" for name, (low, high) in region["where"].items())
+        where = ranges(region["where"])
         why = f" ({region['example'][:60]})" if kind == "infeasible" else ""
         rows.append([f"  {kind}", f"{region['points']:,}{why}" + f", all where {where}" * bool(where)])
     return rows

@@ -37,6 +37,11 @@ def caveats(runs: Runs) -> list[str]:
     return _gathered(runs, exhibits.caveats)
 
 
+def _remarks(result: Record) -> list[str]:
+    remarks = {parameter_label(result, name): exhibits.remark(result, name) for name in result["estimates"]}
+    return [f"{label} is {remark}." for label, remark in remarks.items() if remark]
+
+
 def _gathered(runs: Runs, texts_of: Callable[[Record], list[str]]) -> list[str]:
     """Each text once, with the runs that it is about unless that is all of them."""
     said: dict[str, list[str]] = {}
@@ -65,7 +70,8 @@ def estimates(runs: Runs) -> Exhibit:
         rows.append(["J statistic", *(rounded(test.get("statistic")) for test in tests)])
         rows.append(["p-value", *(writer(1.0)(test.get("p_value")) for test in tests)])
     note = "Standard errors are in round brackets." + " Square brackets mark a value that was held fixed." * has_held
-    return Exhibit(["Parameter", *runs], rows, note=f"{note} Losses compare only under the same targets and weights.")
+    note = " ".join([note, *_gathered(runs, _remarks), "Losses compare only under the same targets and weights."])
+    return Exhibit(["Parameter", *runs], rows, note=note)
 
 
 def numbers(runs: Runs) -> Table:

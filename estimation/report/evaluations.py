@@ -15,6 +15,8 @@ from estimation.record.history import LEADING, distinct
 if TYPE_CHECKING:
     import pandas as pd
 
+LONGEST_CELL = 64  # characters, with room to spare: a row holds numbers, a status and the name of a search's stage
+
 
 class Evaluations(NamedTuple):
     status: NDArray[np.str_]
@@ -26,11 +28,12 @@ class Evaluations(NamedTuple):
         """From history.csv, without pandas and without parsing the moments, which may be thousands."""
         if not path.is_file():
             return cls(np.zeros(0, str), np.zeros(0), np.zeros((0, len(parameters))))
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            header = [unescape(name) for name in next(csv.reader(file))]
+        with path.open("rb", buffering=1 << 20) as file:
+            header = [unescape(name) for name in next(csv.reader(line.decode("utf-8-sig") for line in file))]
             wanted = [header.index(name) for name in ("status", "loss", *distinct(parameters, LEADING, "parameter"))]
             last = max(wanted) + 1
-            rows = [[cells[i] or "nan" for i in wanted] for cells in (line.rstrip().split(",", last) for line in file)]
+            starts = (line[: LONGEST_CELL * last].decode().rstrip().split(",", last) for line in file)
+            rows = [[cells[i] or "nan" for i in wanted] for cells in starts]
         numbers = np.array([row[1:] for row in rows], float).reshape(len(rows), len(wanted) - 1)
         return cls(np.array([row[0] for row in rows], str), numbers[:, 0], numbers[:, 1:])
 

@@ -6,6 +6,8 @@ from typing import Any
 
 from estimation.report.chart import Panel
 from estimation.report.digits import ROUNDING, error, interval, percent, rounded, writer
+from estimation.report.sweep_findings import finding
+from estimation.report.text import counted
 
 Record = Mapping[str, Any]
 
@@ -31,10 +33,6 @@ class Exhibit:
             rows=[[row[i] for i in kept] for row in self.rows],
             text_columns=[new for new, i in enumerate(kept) if i in self.text_columns],
         )
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def first_of(shown: int, count: int, what: str) -> str:
@@ -156,17 +154,6 @@ def counterfactuals(result: Record, most: int = 200) -> Exhibit:
     note = "Moments that do not change are left out." + f" {hidden:,} more are in counterfactuals.csv." * bool(hidden)
     header = ["Counterfactual", "Moment", "Baseline", "Value", "Std. error", "Change", "Std. error"]
     return Exhibit(header, rows, (0, 1), note).trimmed()
-
-
-def finding(result: Record, cell: Record) -> str:
-    """What is unusual about a sweep's cell, if anything."""
-
-    def is_on_bound(name: str, estimates: Record) -> bool:
-        return estimates.get(name) in result["bounds"][name]
-
-    hits = any(is_on_bound(p, cell["estimates"]) and not is_on_bound(p, result["estimates"]) for p in result["bounds"])
-    words = {"converged": "reaches a bound" * hits, "budget": "out of budget", "unidentified": "not identified"}
-    return "another basin" if cell["jumped"] else str(words.get(cell["status"], cell["status"]))
 
 
 def robustness(result: Record, most_cells: int | None = None) -> Exhibit:

@@ -4,6 +4,7 @@ import io
 import math
 import textwrap
 import warnings
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -121,6 +122,7 @@ def _frame(axes: Axes, panel: Panel, rows: list[str], columns: int) -> None:
     if rows:
         axes.set_yticks(range(len(rows)), rows)
         axes.set_ylim(len(rows) - 0.4, -0.6)
+        axes.yaxis.set_label_coords(0, 0)  # there is no label, and placing one would measure every row at each drawing
     else:
         axes.set_yticks(list(panel.y_scale.ticks), list(panel.y_scale.ticks.values()))
         axes.set_ylim(panel.y_scale.low, panel.y_scale.high)
@@ -142,14 +144,27 @@ def _heat_map(chart: HeatMap) -> Figure:
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.add_subplot()
     axes.pcolormesh(chart.colours, edgecolors="white", linewidth=0.5)
-    for i in range(len(rows)):
-        for j in range(len(columns)):
-            if text := chart.text(i, j):
-                axes.text(j + 0.5, i + 0.5, text, ha="center", va="center", fontsize=8, in_layout=False)
+    _annotate(axes, chart)
     axes.set_xticks([j + 0.5 for j in range(len(columns))], columns, rotation=90 * is_turned)
     axes.set_yticks([i + 0.5 for i in range(len(rows))], rows)
     axes.invert_yaxis()
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_label_coords(0, 0)
     axes.tick_params(length=0, labeltop=True, labelbottom=False)
     axes.spines[:].set_visible(False)
+    axes.set_title("", y=1)
     figure.supxlabel(textwrap.fill(chart.caption, 115), fontsize=8)
     return figure
+
+
+def _annotate(axes: Axes, chart: HeatMap) -> None:
+    """Bare signs are drawn as marks: hundreds of texts would take most of the figure's time."""
+    signs: dict[str, list[tuple[float, float]]] = {"+": [], "−": []}
+    for i, j in product(range(len(chart.rows)), range(len(chart.columns))):
+        if (text := chart.text(i, j)) in signs:
+            signs[text].append((j + 0.5, i + 0.5))
+        elif text:
+            axes.text(j + 0.5, i + 0.5, text, ha="center", va="center", fontsize=8, in_layout=False)
+    for marker, places in zip("+_", signs.values(), strict=True):
+        if places:
+            axes.plot(*zip(*places, strict=True), f"k{marker}", markersize=4.5, markeredgewidth=0.6)

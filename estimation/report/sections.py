@@ -9,8 +9,9 @@ from estimation.report import exhibits, result_charts, search_charts, sweep_char
 from estimation.report.chart import Chart, HeatMap
 from estimation.report.digits import rounded
 from estimation.report.evaluations import Evaluations
-from estimation.report.exhibits import Exhibit, Record, counted, first_of, parameter_label
-from estimation.report.sweep_summary import policy_range
+from estimation.report.exhibits import Exhibit, Record, first_of, parameter_label
+from estimation.report.sweep_findings import effect, unusual_cells
+from estimation.report.text import counted
 
 MOST_PANELS, MOST_OUTCOMES = 60, 12
 MOST_CELLS = 40_000  # of a folded table; a longer one is in the CSV files only
@@ -141,11 +142,7 @@ def _failures(result: Record, points: Evaluations) -> list[Block | None]:
 def _sweep(result: Record) -> dict[str, list[Block | None]]:
     if "cells" not in result:
         return {}
-    odd = [
-        [name, exhibits.finding(result, cell), cell["reason"]]
-        for name, cell in result["cells"].items()
-        if name != "baseline" and exhibits.finding(result, cell)
-    ]
+    odd = unusual_cells(result)
     note = first_of(len(odd[:30]), len(odd), "such cells")
     every_cell = exhibits.robustness(result, MOST_CELLS // (len(result["estimates"]) + 3))
     return {
@@ -160,13 +157,11 @@ def _sweep(result: Record) -> dict[str, list[Block | None]]:
 
 def _policy_ranges(result: Record, most: int = 40) -> Exhibit:
     rows = []
-    for policy, entries in result["counterfactuals"].items():
+    for policy in result["counterfactuals"]:
         for name in exhibits.policy_moments(result, policy)[:most]:
-            if (change := entries[name]["change"]) and (changes := policy_range(result, policy, name)):
-                reversals = sum(other * change <= 0 for other, _ in changes)
-                holds = f"not in {counted(reversals, 'cell')}" if reversals else "always"
-                numbers = [rounded(value, 3) for value in (change, changes[0][0], changes[-1][0])]
-                rows.append([policy, exhibits.moment_label(result, name), *numbers, holds])
+            if found := effect(result, policy, name):
+                numbers = [rounded(value, 3) for value in found[:3]]
+                rows.append([policy, exhibits.moment_label(result, name), *numbers, found.same_sign])
     return Exhibit(["Counterfactual", "Moment", "Change", "Lowest", "Highest", "Same sign"], rows, (0, 1, 5))
 
 

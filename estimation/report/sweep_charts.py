@@ -6,7 +6,7 @@ from itertools import chain, zip_longest
 from estimation.report.chart import BLUE, GREY, INK, ORANGE, PALE, Chart, Panel, marks
 from estimation.report.digits import ROUNDING
 from estimation.report.exhibits import Record, first_of, moment_label, parameter_label, policy_moments
-from estimation.report.sweep_summary import Move, moves
+from estimation.report.sweep_findings import Move, changes, moves
 
 MOST_ROWS = 6
 
@@ -54,8 +54,7 @@ def counterfactuals(result: Record, most: int) -> Chart | None:
     pairs, panels = [pair for pair in chain(*zip_longest(*by_policy)) if pair], []
     for policy, name in pairs[:most]:
         entry = result["counterfactuals"][policy][name]
-        changes = [c["counterfactuals"].get(policy, {}).get(name, {}).get("change") for c in result["cells"].values()]
-        if entry["change"] is not None and (found := _ranked(result, entry["change"], changes)):
+        if entry["change"] is not None and (found := _ranked(result, entry["change"], changes(result, policy, name))):
             title = f"{policy}: change in {moment_label(result, name)}"
             panels.append(_panel(title, entry["change"], entry["change_se"], found))
     caption = "For each counterfactual's effect, the cells that move it most."

@@ -1,11 +1,8 @@
 """A run's result as it is printed."""
 
-from collections.abc import Mapping
-from typing import Any
-
-from estimation.report.text import number, paragraph, table
-
-Record = Mapping[str, Any]
+from estimation.report.digits import interval, writer
+from estimation.report.exhibits import Record, is_finished, policy_moments, remark, targeted
+from estimation.report.text import counted, number, paragraph, ranges, table
 
 MOST_MOMENTS = 30  # rows; beyond that, those that matter most
 MOST_WITHOUT_TARGETS = 200  # the moments are then the result
@@ -53,35 +50,25 @@ def _headline(result: Record) -> str:
 
 def _estimates(result: Record) -> str:
     errors, worst = result["standard_errors"] or {}, result["worst_case_standard_errors"] or {}
-    intervals, identification = result["confidence_intervals"] or {}, result["identification"] or {}
+    intervals, labels = result["confidence_intervals"] or {}, result.get("parameter_labels") or {}
     rows = []
     for name, value in result["estimates"].items():
-        interval = intervals.get(name)
-        flag = "not identified" if name in identification.get("unidentified", ()) else ""
-        flag = f"on {side} bound" if (side := identification.get("on_bound", {}).get(name)) else flag
-        span = f"[{number(interval[0], 4)}, {number(interval[1], 4)}]" if interval else "-"
-        rows.append([name, number(value), number(errors.get(name), 3), span, number(worst.get(name), 3), flag])
-    is_final = result["status"] in ("converged", "budget")
+        span = interval(writer(value, errors.get(name)), intervals.get(name)) or "-"
+        numbers = [number(value), number(errors.get(name), 3), span, number(worst.get(name), 3)]
+        rows.append([name, *numbers, remark(result, name), labels.get(name, "")])
     level = f"{100 * (result['confidence_level'] or 0):g}% interval"
-    header = ["parameter", "estimate" if is_final else "best so far", "std. error", level, "worst-case s.e.", ""]
-    return table(header, rows, (0, 5)) if rows else ""
+    header = ["parameter", "estimate" if is_finished(result) else "best so far", "std. error", level, "worst-case s.e."]
+    return table([*header, "", "label"], rows, (0, 5, 6)) if rows else ""
 
 
 def fit_table(result: Record) -> str:
     moments, targets, fit = result["moments"], result["targets"], result.get("moment_fit") or {}
     untargeted = set(result["untargeted"])
     shares = {name: (fit.get(name) or {}).get("loss_share") for name in moments}
-    targeted = [name for name in targets if name in moments and name not in untargeted]
-    shown = targeted
-    if len(targeted) > MOST_MOMENTS:
-        worst = set(sorted(targeted, key=lambda name: -abs(shares[name] or 0))[:MOST_MOMENTS])
-        shown = [name for name in targeted if name in worst]
-    shown = (
-        shown
-        + [name for name in moments if name in untargeted][
-            : (MOST_MOMENTS if targets else MOST_WITHOUT_TARGETS) - len(shown)
-        ]
-    )
+    worst = set(sorted(targeted(result), key=lambda name: -abs(shares[name] or 0))[:MOST_MOMENTS])
+    shown = [name for name in targets if name in worst]
+    room = (MOST_MOMENTS if targets else MOST_WITHOUT_TARGETS) - len(shown)
+    shown += [name for name in moments if name in untargeted][:room]
     rows = []
     for name in shown:
         model, target, share = moments[name], targets.get(name), shares[name]
@@ -98,8 +85,7 @@ def _j_test(result: Record) -> str:
     if not (test := result["j_test"]):
         return ""
     p = "-" if test["p_value"] is None else "< 0.0001" if test["p_value"] < 1e-4 else f"= {test['p_value']:.4f}"
-    degrees = "1 degree" if test["dof"] == 1 else f"{test['dof']} degrees"
-    return f"J test: {number(test['statistic'])} on {degrees} of freedom, p {p}"
+    return f"J test: {number(test['statistic'])} on {counted(test['dof'], 'degree')} of freedom, p {p}"
 
 
 def _minima(result: Record) -> str:
@@ -126,7 +112,7 @@ def _difference(result: Record, minimum: Record) -> str:
 def _counterfactuals(result: Record) -> str:
     rows, hidden = [], 0
     for name, moments in result["counterfactuals"].items():
-        entries = [(moment, entry) for moment, entry in moments.items() if entry["change"] != 0]
+        entries = [(moment, moments[moment]) for moment in policy_moments(result, name)]
         hidden += len(entries[MOST_COUNTERFACTUAL_ROWS:])
         for i, (moment, entry) in enumerate(entries[:MOST_COUNTERFACTUAL_ROWS]):
             numbers = [
@@ -145,7 +131,5 @@ def _counterfactuals(result: Record) -> str:
 def _failures(result: Record) -> str:
     rows = []
     for kind, count in result["failures"].items():
-        ranges = result["failure_regions"].get(kind, {}).get("where", {})
-        where = " and ".join(f"{low:.4g} <= {name} <= {high:.4g}" for name, (low, high) in ranges.items())
-        rows.append([kind, f"{count:,}", where])
+        rows.append([kind, f"{count:,}", ranges(result["failure_regions"].get(kind, {}).get("where", {}))])
     return table(["failed", "evaluations", "all of the search's lie where"], rows, (0, 2)) if rows else ""

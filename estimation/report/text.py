@@ -4,13 +4,21 @@ import math
 import re
 import shutil
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 
 def number(value: float | None, digits: int = 5) -> str:
     if value is None or math.isnan(value):
         return "-"
     return f"{value:#.{digits}g}".rstrip(".") if value else "0"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def ranges(where: Mapping[str, Sequence[float]]) -> str:
+    return " and ".join(f"{low:.4g} <= {name} <= {high:.4g}" for name, (low, high) in where.items())
 
 
 def duration(seconds: float) -> str:

@@ -8,6 +8,7 @@ import pytest
 import estimation
 from estimation.report import outputs, result_charts, search_charts
 from estimation.report.evaluations import Evaluations
+from estimation.workflows.reporting import report_on
 from tests.helpers import HERE, QUIETLY, until
 from tests.report import runs
 from tests.report.runs import LABEL, LEVEL, NOTE, SLOPE, Report
@@ -129,16 +130,29 @@ def test_labels_of_parameters_reach_the_tables_and_may_change_after_the_run(proj
     again = estimation.run(spec, parameters=labelled, out="run", **HERE)
     assert again.estimates == first.estimates and again.target_standard_errors["sum"] == 0.1
     assert r"Decay, $\alpha$ & $0.30" in (project.path / "run/tables/estimates.tex").read_text()
+    assert re.search(r"(?m)^a .* Decay, α$", again.summary())
     assert "(0.10)" in Report.at("run").rows_of("sum")[0]
     (project.path / "run/result.json").unlink()
     assert estimation.load("run").parameter_labels == {"a": "Decay, α"}  # so from the frozen spec
 
 
-def test_a_cell_that_ends_on_a_bound_is_pointed_out(project):
-    spec = {"model": lambda p: {"m": p["a"]}, "parameters": {"a": (0, 1)}, "targets": {"m": 0.5}}
-    result = estimation.sweep(spec, sweep={"targets": {"m": [0.6, 2]}}, search="least_squares", **HERE)
+def test_the_heat_map_is_in_the_reported_errors_which_count_simulation_and_earlier_stages(project):
+    """a = m - g, so its variance is 2 x 0.2^2 + 0.1^2, and one error of m moves it by 0.2 / 0.3 of its own."""
+    local = {"search": "least_squares", **HERE}
+    first = estimation.estimate(lambda p: {"n": p["g"]}, {"g": (0, 9)}, {"n": {"value": 1, "se": 0.1}}, **local)
+    targets, more = {"m": {"value": 3, "se": 0.2}}, {"after": first, "simulation_ratio": 1}
+    result = estimation.estimate(lambda p: {"m": p["a"] + p["g"]}, {"a": (0, 9)}, targets, **more, **local)
+    assert Report.at(result.directory).rows_of("m")[-1] == ["0.67"]
+
+
+@pytest.mark.parametrize(("target", "method"), [(0.5, "least_squares"), (-1, "least_squares"), (0.5, "nelder_mead")])
+def test_a_cell_that_ends_on_a_bound_is_pointed_out(project, target, method):
+    spec = {"model": lambda p: {"m": p["a"]}, "parameters": {"a": (0, 1)}, "targets": {"m": target}}
+    result = estimation.sweep(spec, sweep={"targets": {"m": [0.6, 2]}}, search=method, **HERE)
     report = Report.at(result.directory)
-    assert report.rows_of("m=2")[0] == ["reaches a bound"] and "reaches a bound" not in report.rows_of("m=0.6")[-1]
+    assert report.rows_of("m=2")[0] == ["reaches a bound", "a is on its upper bound."]
+    assert "reaches a bound" not in report.rows_of("m=0.6")[-1]
+    assert re.findall(r"(?m)^(\S+) +reaches a bound", result.summary()) == ["m=2"]
 
 
 def test_a_view_that_fails_costs_nothing_else_and_is_said(tmp_path, monkeypatch):
@@ -224,3 +238,11 @@ def test_no_text_overlaps_or_leaves_the_page_on_screen_or_in_print():
                 page.set_viewport_size({"width": width, "height": 900})
                 count, collisions = page.evaluate(COLLISIONS)
                 assert count > 30 and not collisions, (run.__name__, media)
+
+
+def test_side_by_side_an_arbitrary_estimate_is_said_to_be_one(project):
+    spec = {"model": lambda p: {"m": p["a"], "n": p["b"]}, "parameters": {"a": (0, 1), "b": (0, 1)}}
+    for out, targets in {"both": {"m": 0.5, "n": 0.5}, "one": {"m": 0.5}}.items():
+        estimation.run(spec, targets=targets, out=out, search="least_squares", **HERE)
+    report_on(["both", "one"], "paper")
+    assert "one: b is not identified." in (project.path / "paper/tables/comparison.md").read_text()

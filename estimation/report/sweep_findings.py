@@ -1,0 +1,87 @@
+"""What a sweep's cells say: which move each estimate, which need a look, and whether each effect keeps its sign."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from estimation.report.chart import Scale
+from estimation.report.text import counted
+
+Record = Mapping[str, Any]
+
+ON_BOUND = 1e-6  # a share of a parameter's range. Cells have no slopes to tell by, and some searches stop just short
+
+
+class Move(NamedTuple):
+    cell: str
+    value: float
+    predicted: float | None
+    jumped: bool
+
+
+class Effect(NamedTuple):
+    """A counterfactual's change in one moment: in the baseline, and its range over the cells."""
+
+    change: float
+    lowest: float
+    highest: float
+    same_sign: str
+
+
+def moves(result: Record, parameter: str) -> list[Move]:
+    """The cells that estimate this parameter, the farthest from the baseline first."""
+    found = [
+        Move(name, value, cell["predicted"].get(parameter), cell["jumped"])
+        for name, cell in result["cells"].items()
+        if name != "baseline" and (value := cell["estimates"].get(parameter)) is not None
+    ]
+    return sorted(found, key=lambda move: -abs(move.value - result["estimates"][parameter]))
+
+
+def changes(result: Record, policy: str, moment: str) -> list[float | None]:
+    """A counterfactual's change in each cell, if it has one there."""
+    return [cell["counterfactuals"].get(policy, {}).get(moment, {}).get("change") for cell in result["cells"].values()]
+
+
+def effect(result: Record, policy: str, moment: str) -> Effect | None:
+    """None if the baseline has no change to compare with."""
+    if not (change := result["counterfactuals"][policy][moment]["change"]):
+        return None
+    known = [other for other in changes(result, policy, moment) if other is not None]
+    counts = {"not": sum(other * change <= 0 for other in known), "unknown": len(result["cells"]) - len(known)}
+    doubts = [f"{what} in {counted(count, 'cell')}" for what, count in counts.items() if count]
+    return Effect(change, min(known), max(known), ", ".join(doubts) or "always")
+
+
+def _bounds_reached(result: Record, estimates: Record) -> dict[str, str]:
+    sides = {}
+    for name, (lower, upper) in result["bounds"].items():
+        if (value := estimates.get(name)) is not None:
+            share = Scale(lower, upper, name in result["log_scale"]).share(value)
+            if min(share, 1 - share) <= ON_BOUND:
+                sides[name] = "lower" if share < 0.5 else "upper"
+    return sides
+
+
+def _new_bounds(result: Record, cell: Record) -> dict[str, str]:
+    """The parameters that the cell has on a bound and the baseline does not, and which bound."""
+    before = _bounds_reached(result, result["estimates"]) | (result["identification"] or {}).get("on_bound", {})
+    return {name: side for name, side in _bounds_reached(result, cell["estimates"]).items() if side != before.get(name)}
+
+
+def finding(result: Record, cell: Record) -> str:
+    """What is unusual about a cell, if anything."""
+    if cell["jumped"]:
+        return "another basin"
+    if cell["status"] == "converged":
+        return "reaches a bound" * bool(_new_bounds(result, cell))
+    return str({"budget": "out of budget", "unidentified": "not identified"}.get(cell["status"], cell["status"]))
+
+
+def unusual_cells(result: Record) -> list[tuple[str, str, str]]:
+    """The name of each, its `finding`, and why."""
+    rows = []
+    for name, cell in result["cells"].items():
+        if name != "baseline" and (found := finding(result, cell)):
+            bounds = (f"{parameter} is on its {side} bound." for parameter, side in _new_bounds(result, cell).items())
+            rows.append((name, found, " ".join([*bounds, cell["reason"]]).strip()))
+    return rows
