@@ -3,39 +3,46 @@
 It asks the store what it already has and adds the rest, so it can be run again at any time and adds no duplicates.
 """
 
-import fcntl
 import logging
+import math
 import os
 import select
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import nullcontext, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import IO, Any
 
 import orjson
-from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, RunTag, ViewType
-from mlflow.exceptions import MlflowException
 
+from estimation.record import local_store
 from estimation.record import mirror_content as content
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json
+from estimation.record.light_imports import light_imports
 from estimation.record.tracking import database_file
+
+with light_imports() if __name__ == "__main__" else nullcontext():
+    from mlflow import MlflowClient
+    from mlflow.entities import Metric, Param, RunTag, ViewType
+    from mlflow.exceptions import MlflowException
+
+    if database_file(os.environ.get("MLFLOW_TRACKING_URI", "")):
+        import mlflow.store.tracking.sqlalchemy_store  # noqa: F401 (MLflow would import it later, at twice the cost)
 
 FOLLOW_SECONDS = 2.0
 RETRY_SECONDS = 30.0
-MOST_METRICS, MOST_PARAMS = 800, 100  # MLflow takes 1,000 entries in a call, of which 100 may be parameters
+PARENT_TAG = "mlflow.parentRunId"
 STATES = {"converged": "FINISHED", "budget": "FINISHED", "unidentified": "FINISHED", "failed": "FAILED"}
 
 
 class Mirror:
     def __init__(self, directory: RunDirectory, uri: str) -> None:
-        self._directory = directory
+        self._directory, self._uri = directory, uri
         self._provenance = read_json(directory.provenance) or {}
-        with _setting_up(database_file(uri)):
-            self._client = MlflowClient(uri)
+        with local_store.setting_up(database_file(uri), MlflowClient):
+            self._client = MlflowClient(local_store.url_of(uri))
             self._experiment = self._find_experiment(database_file(uri))
             self._client.set_experiment_tag(self._experiment, *content.view_tag(directory))
             self._run = self._find_run()
@@ -44,7 +51,7 @@ class Mirror:
         self._read_bytes = 0
 
     def _find_experiment(self, database: Path | None) -> str:
-        name = self._provenance["name"]
+        name = content.experiment_name(self._provenance)
         if self._client.get_experiment_by_name(name) is None:
             artifacts = database and (database.parent / "mlflow-artifacts").as_uri()
             try:
@@ -75,20 +82,25 @@ class Mirror:
             run = self._client.create_run(
                 self._experiment, began, tags, content.run_name(self._directory, self._provenance)
             )
-        settings = {key: text for key, text in content.settings(self._directory).items() if key not in run.data.params}
-        self._log(run.info.run_id, params=settings, tags=content.tags(self._directory, self._provenance))
+        settings, tags = content.settings(self._directory), content.tags(self._directory, self._provenance)
+        changed = content.changed_settings(run.data.params, settings)
+        if changed or content.CHANGED_TAG in run.data.tags:
+            tags[content.CHANGED_TAG] = changed
         if self._directory.is_live():
             self._client.update_run(run.info.run_id, "RUNNING")
-            self._log(run.info.run_id, tags=content.live_tags(self._directory))
+            tags |= content.live_tags(self._directory)
+        self._log(run, [], settings, tags)
         return str(run.info.run_id)
 
-    def _log(
-        self, run: str, metrics: Sequence[Metric] = (), params: Mapping[str, str] = {}, tags: Mapping[str, str] = {}
-    ) -> None:
-        settings, labels = [Param(*pair) for pair in params.items()], [RunTag(*pair) for pair in tags.items()]
-        while metrics or settings or labels:
-            self._client.log_batch(run, metrics[:MOST_METRICS], settings[:MOST_PARAMS], labels[:MOST_PARAMS])
-            metrics, settings, labels = metrics[MOST_METRICS:], settings[MOST_PARAMS:], labels[MOST_PARAMS:]
+    def _log(self, run: Any, metrics: Sequence[Metric], params: Mapping[str, str], tags: Mapping[str, str]) -> None:
+        """What the run lacks. The client splits it into batches of the sizes that MLflow takes."""
+        self._client.log_batch(
+            run.info.run_id,
+            metrics,
+            [Param(key, text) for key, text in params.items() if key not in run.data.params],
+            [RunTag(key, text) for key, text in tags.items() if run.data.tags.get(key) != text],
+            synchronous=True,  # whatever MLFLOW_ENABLE_ASYNC_LOGGING says: this process is killed once it has answered
+        )
 
     def follow(self) -> None:
         """Log the improvements of the loss that are new."""
@@ -104,61 +116,49 @@ class Mirror:
                         metrics += [
                             Metric(key, value, when, step) for key, value in content.step_metrics(entry).items()
                         ]
-            self._log(self._run, metrics)
+            self._client.log_batch(self._run, metrics, synchronous=True)
             self._read_bytes += sum(map(len, lines))
 
     def conclude(self) -> None:
         self.follow()
         if self._directory.is_live() and self._directory.read_progress().get("state") == "running":
             return
-        result = read_json(self._directory.result)
-        if result is not None:
-            self._log_result(self._client.get_run(self._run), result)
-            self._log_cells(result.get("cells", {}))
-            for path in content.artifacts(self._directory):
-                folder = path.parent.relative_to(self._directory.path).as_posix()
-                self._client.log_artifact(self._run, str(path), None if folder == "." else folder)
-        else:
-            self._log(self._run, tags=content.result_tags({"status": "interrupted", "loss": None}))
-        self._client.set_terminated(self._run, STATES.get((result or {}).get("status", ""), "KILLED"), self._ended())
+        result = read_json(self._directory.result) or {"status": "interrupted"}
+        run = self._client.get_run(self._run)
+        self._log(run, _new_metrics(run, result), {}, content.result_tags(result))
+        self._log_cells(result.get("cells", {}))
+        for path in content.artifacts(self._directory):
+            folder = path.parent.relative_to(self._directory.path).as_posix()
+            self._client.log_artifact(self._run, str(path), None if folder == "." else folder)
+        self._client.set_terminated(self._run, STATES.get(result["status"], "KILLED"), self._ended())
+        local_store.settle(self._directory, self._uri)
 
     def _ended(self) -> int:
         """When the run was last at work, in milliseconds. It may be copied long after."""
         return int(1000 * self._directory.read_progress().get("updated", time.time()))
 
-    def _log_result(self, run: Any, result: Mapping[str, Any], params: Mapping[str, str] = {}) -> None:
-        when, step = int(time.time() * 1000), max(result.get("evaluations") or 0, 0)
-        new = {
-            key: value for key, value in content.result_metrics(result).items() if run.data.metrics.get(key) != value
-        }
-        metrics = [Metric(key, value, when, step) for key, value in new.items()]
-        params = {key: text for key, text in params.items() if key not in run.data.params}
-        self._log(run.info.run_id, metrics, params, content.result_tags(result))
-
     def _log_cells(self, cells: Mapping[str, Mapping[str, Any]]) -> None:
-        children = self._search("mlflow.parentRunId", self._run) if cells else ()
+        children = self._search(PARENT_TAG, self._run) if cells else ()
         existing = {run.data.tags.get(content.CELL_TAG): run for run in children}
         ended = self._ended()
         for i, (name, cell) in enumerate(cells.items()):  # the table lists the latest first, so they start in reverse
             tag = content.shortened(name)
-            tags = {"mlflow.parentRunId": self._run, content.CELL_TAG: tag}
+            tags = {PARENT_TAG: self._run, content.CELL_TAG: tag} | content.result_tags(cell)
             run = existing.get(tag) or self._client.create_run(self._experiment, ended - i, tags, tag)
-            if run.info.status == "RUNNING" or run.data.metrics.get("loss") != cell["loss"]:
-                self._log_result(run, cell, content.cell_settings(cell))
-                self._client.set_terminated(run.info.run_id, STATES[cell["status"]], ended)
+            self._log(run, _new_metrics(run, cell), content.cell_settings(cell), tags)
+            if run.info.status != (state := STATES[cell["status"]]):
+                self._client.set_terminated(run.info.run_id, state, ended)
 
 
-@contextmanager
-def _setting_up(database: Path | None) -> Iterator[None]:
-    """Runs that start together would otherwise all create the tables of an empty SQLite file."""
-    if database is None:
-        yield
-        return
-    database.parent.mkdir(parents=True, exist_ok=True)
-    with database.with_name(f"{database.name}.lock").open("a") as lock:
-        with suppress(OSError):  # a file system without locks
-            fcntl.flock(lock, fcntl.LOCK_EX)
-        yield
+def _new_metrics(run: Any, result: Mapping[str, Any]) -> list[Metric]:
+    """MLflow shows the value with the highest step, and then the latest, so all results are at step 0.
+
+    It cannot delete a metric, so one that only an earlier result had becomes NaN.
+    """
+    held = {key: value for key, value in run.data.metrics.items() if content.is_of_result(key)}
+    wanted = {key: math.nan for key, value in held.items() if not math.isnan(value)} | content.result_metrics(result)
+    when = int(time.time() * 1000)
+    return [Metric(key, value, when, 0) for key, value in wanted.items() if held.get(key) != value]
 
 
 def copy_run(directory: RunDirectory, uri: str, orders: IO[bytes]) -> str:

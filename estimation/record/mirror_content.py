@@ -11,12 +11,16 @@ from ruamel.yaml import YAML
 
 from estimation.record.directory import RunDirectory
 
-ID_TAG, CELL_TAG, BEST_LOSS = "smm.id", "smm.cell", "best_loss"
+ID_TAG, CELL_TAG, CHANGED_TAG = "smm.id", "smm.cell", "smm.changed"
+BEST_LOSS = "best_loss"
+TOTALS = ("loss", "evaluations", "rounds")
+GROUPS = ("estimate", "se", "j_test", "failures", "target", "moment", "counterfactual")
 DESCRIPTION = "mlflow.note.content"
 EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}  # else the UI opens on its views for LLMs
 VIEW = "smm"  # the name of our saved view of an experiment's runs
 VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
 MOST_COLUMNS = 12  # parameters in that view; the Columns menu has the rest
+LONGEST_COLUMN = 60  # characters in the name of one of those, so that the view fits in a tag
 LONGEST_KEY, LONGEST_TEXT = 240, 5000
 MOST_MOMENTS = 200  # logged as metrics; the tables have them all
 
@@ -36,6 +40,10 @@ def key(text: str) -> str:
     return shortened(safe if safe == indexed and ":" not in text else f"{safe.rstrip('_')}_{_mark(text)}")
 
 
+def experiment_name(provenance: Mapping[str, Any]) -> str:
+    return shortened(provenance["name"].strip() or "unnamed")
+
+
 def run_name(directory: RunDirectory, provenance: Mapping[str, Any]) -> str:
     return shortened(directory.path.name + (" (sweep)" if provenance["kind"] == "sweep" else ""))
 
@@ -52,6 +60,12 @@ def dotted_spec(directory: RunDirectory) -> dict[str, str]:
 
 def settings(directory: RunDirectory) -> dict[str, str]:
     return {key(name): shortened(text, LONGEST_TEXT) for name, text in dotted_spec(directory).items()}
+
+
+def changed_settings(logged: Mapping[str, str], current: Mapping[str, str]) -> str:
+    """MLflow keeps a parameter's first value, though a run may be resumed with another budget."""
+    changes = [f"{name}={text}" for name, text in current.items() if logged.get(name, text) != text]
+    return shortened(", ".join(changes), LONGEST_TEXT)
 
 
 def _leaves(block: Mapping[Any, Any], prefix: str) -> Iterator[tuple[str, Any]]:
@@ -83,7 +97,8 @@ def view_tag(directory: RunDirectory) -> tuple[str, str]:
     """The experiment's tag for a saved view whose columns are the loss, the estimates and their errors."""
     entries = _spec(directory).get("parameters", {})
     free = [name for name, entry in entries.items() if isinstance(entry, Mapping) and "bounds" in entry]
-    metrics = ["loss", *(key(f"{group}.{name}") for name in free[:MOST_COLUMNS] for group in ("estimate", "se"))]
+    shown = [name for name in free if len(name) <= LONGEST_COLUMN][:MOST_COLUMNS]
+    metrics = ["loss", *(key(f"{group}.{name}") for name in shown for group in ("estimate", "se"))]
     columns = ["tags.`smm.status`", *(f"metrics.`{name}`" for name in metrics)]
     widths = {"attributes.`Run Name`": 320} | {column: min(max(7 * len(column) - 30, 100), 260) for column in columns}
     state = {"selectedColumns": columns, "columnOrder": list(widths), "columnWidths": widths}
@@ -116,14 +131,18 @@ def _description(texts: Sequence[str]) -> str:
 
 
 def step_metrics(entry: Mapping[str, Any]) -> dict[str, float]:
-    return {
-        BEST_LOSS: entry["loss"],
-        **{key(f"best_point.{name}"): value for name, value in entry["parameters"].items()},
-    }
+    """The loss comes last, since a step counts as copied once the store has its loss."""
+    point = {key(f"best_point.{name}"): value for name, value in entry["parameters"].items()}
+    return point | {BEST_LOSS: entry["loss"]}
+
+
+def is_of_result(metric: str) -> bool:
+    """A user may have logged others of their own to the same run."""
+    return metric in TOTALS or metric.startswith(tuple(f"{group}." for group in GROUPS))
 
 
 def result_metrics(result: Mapping[str, Any]) -> dict[str, float]:
-    metrics = {name: result.get(name) for name in ("loss", "evaluations", "rounds")}
+    metrics = {name: result.get(name) for name in TOTALS}
     targets = dict(list((result.get("targets") or {}).items())[:MOST_MOMENTS])
     groups = {
         "estimate": result.get("estimates"),

@@ -6,16 +6,29 @@ import signal
 import socket
 import sqlite3
 import sys
+import threading
+import time
 import warnings
 from contextlib import closing, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from estimation.errors import InputError, RunError
+from estimation.record import local_store
 from estimation.record.mirror_content import VIEW, VIEW_TAG
 from estimation.record.tracking import QUIET, database_file, tracking_uri, without_secrets
 
 HOST, FIRST_PORT = "127.0.0.1", 5000
+CATCH_UP_SECONDS = 15.0
+ASSISTANT = "/ajax-api/3.0/mlflow/assistant"
+# MLflow would import these when the first page asks, in several threads at once, which can see each other's half done.
+IMPORTED_LATE = (
+    "mlflow.server.graphql.graphql_no_batching",
+    "mlflow.server.graphql.graphql_schema_extensions",
+    "mlflow.server.jobs.utils",
+    "mlflow.utils.search_logged_model_utils",
+)
 
 # MLflow keeps its layout in the browser, and at first opens on its views for LLMs, with a chat panel beside them.
 # This page chooses the layout for tables of runs, unless the user has chosen, and goes on to the runs.
@@ -38,7 +51,7 @@ def serve(tracking: str | None, port: int | None) -> None:
         print(f"That store is a server with its own pages. Open {without_secrets(uri)}")
         return
     database = database_file(uri)
-    if database is not None and not database.is_file():
+    if database is not None and not database.is_file() and not local_store.deferred(uri):
         raise InputError(
             f"There are no recorded runs in {database}. Use `smm ui` where you used `smm run`, or copy a run there "
             "with `smm sync DIR`."
@@ -47,9 +60,35 @@ def serve(tracking: str | None, port: int | None) -> None:
     with _listening(port) as listener, suppress(KeyboardInterrupt):
         import uvicorn
 
-        config = uvicorn.Config(_application(uri), log_level="error", timeout_graceful_shutdown=1)
+        # MLflow's start-up hooks look for Docker, and import its job runners in a thread beside the first requests.
+        config = uvicorn.Config(_application(uri), lifespan="off", log_level="error", timeout_graceful_shutdown=1)
+        server = uvicorn.Server(config)
+        for name in ("uvicorn.error", "asyncio"):  # requests that Ctrl-C cuts short are no news
+            logging.getLogger(name).addFilter(lambda _: not server.should_exit)
+        told: set[str] = set()
+        _catch_up(uri, told)
+        threading.Thread(target=_keep_up, args=(uri, told), daemon=True).start()
         print(f"MLflow is at http://{HOST}:{listener.getsockname()[1]}/smm  (Ctrl-C stops it)", flush=True)
-        uvicorn.Server(config).run([listener])
+        server.run([listener])
+
+
+def _catch_up(uri: str, told: set[str]) -> None:
+    """Copy the runs of Slurm jobs, which leave an SQLite store alone. Each failure is told once."""
+    from estimation.record.mirror import Mirror
+
+    for run in local_store.deferred(uri):
+        try:
+            Mirror(run, uri).conclude()
+        except Exception as error:
+            if (warning := f"Warning: MLflow did not take {run}: {error}".partition("\n")[0]) not in told:
+                told.add(warning)
+                print(warning, file=sys.stderr, flush=True)
+
+
+def _keep_up(uri: str, told: set[str]) -> None:
+    while True:
+        time.sleep(CATCH_UP_SECONDS)
+        _catch_up(uri, told)
 
 
 def _listening(wanted: int | None) -> socket.socket:
@@ -60,11 +99,11 @@ def _listening(wanted: int | None) -> socket.socket:
 
 
 def _application(uri: str) -> Any:
-    """What `mlflow server` runs, without the seconds that it spends on job runners and on looking for Docker."""
-    database = database_file(uri)
+    """What `mlflow server` runs, without its job runners, gateway and assistant."""
+    database, url = database_file(uri), local_store.url_of(uri)
     os.environ.update(
         QUIET,
-        _MLFLOW_SERVER_FILE_STORE=uri,
+        _MLFLOW_SERVER_FILE_STORE=url,
         _MLFLOW_SERVER_ARTIFACT_ROOT=str((database.parent if database else Path.cwd()) / "mlflow-artifacts"),
         MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false",
         MLFLOW_ENABLE_AI_GATEWAY="false",
@@ -75,17 +114,26 @@ def _application(uri: str) -> Any:
     # This server has no logins. Yet some requests try to import that plug-in, and others fail on seeing it half loaded.
     sys.modules["mlflow.server.auth"] = None  # type: ignore[assignment]
     with warnings.catch_warnings(action="ignore"):  # about MLflow's own use of its libraries
+        from mlflow import MlflowClient
         from mlflow.server.fastapi_app import app
         from mlflow.server.handlers import initialize_backend_stores
-    from starlette.responses import HTMLResponse
-    from starlette.routing import Route
+
+        for name in IMPORTED_LATE:
+            with suppress(ImportError):
+                import_module(name)
+    from starlette.responses import HTMLResponse, JSONResponse
+    from starlette.routing import Mount, Route
 
     try:  # now, or the threads that serve the first page would race to import the stores
-        initialize_backend_stores(uri, uri, os.environ["_MLFLOW_SERVER_ARTIFACT_ROOT"])
+        missing = None if database and database.is_file() else database  # one that is there may be read-only
+        with local_store.setting_up(missing, MlflowClient):
+            initialize_backend_stores(url, url, os.environ["_MLFLOW_SERVER_ARTIFACT_ROOT"])
     except Exception as error:
         said = str(error).replace(uri, without_secrets(uri))
         raise RunError(f"MLflow cannot open {without_secrets(uri)}: {said}") from None
     app.router.routes.insert(0, Route("/smm", lambda _: HTMLResponse(START_PAGE % _landing(database))))
+    # Its assistant runs shell commands for whoever is on loopback, which on a login node is every user.
+    app.router.routes.insert(0, Mount(ASSISTANT, JSONResponse({"detail": "smm ui has no assistant."}, 403)))
     return app
 
 

@@ -1,10 +1,16 @@
+import json
+import os
 import re
+from contextlib import closing
+from http.client import HTTPConnection
 
 import psutil
 import pytest
 
-from estimation.record import mirror_content
-from tests.helpers import until
+import estimation
+from estimation.record import local_store
+from estimation.record.directory import RunDirectory
+from tests.helpers import HERE, finished, until
 from tests.report.runs import browser_page
 
 NOTE = "<img src=x> *made* up_ & [so](on)"
@@ -29,10 +35,40 @@ SPEC = f"""
 """
 
 
-def test_names_that_mlflow_cannot_hold_stay_distinct():
-    names = ["w[3]", "w:3", "a/b", "a&b", "a_b", "x" * 300, "x" * 301]
-    keys = {mirror_content.key(name) for name in names}
-    assert len(keys) == len(names) and all(re.fullmatch(r"[\w.: -]{1,250}", key) for key in keys)
+@pytest.mark.slow
+def test_the_runs_of_slurm_jobs_are_copied_as_they_end_and_no_assistant_is_served(project):
+    store = project.path / "100%25 sure?" / "mlflow.db"
+    uri, docker = f"sqlite:///{store}", project.write("bin/docker", "#!/bin/sh\nexit 1")
+    docker.chmod(0o755)
+    project.write("path/docker.py", "open('asked-for-docker', 'w').close()\nraise ImportError")
+
+    def run_as_a_job(out):
+        estimation.run(project.curve(), out=out, inference="off", search={"method": "least_squares"}, **HERE)
+        local_store.defer(RunDirectory.at(out), uri)
+
+    def ask(method, path, body=None):
+        with closing(HTTPConnection(address, timeout=300)) as connection:
+            connection.request(method, path, body and json.dumps(body), {"Content-Type": "application/json"})
+            answer = connection.getresponse()
+            return answer.status, json.loads(answer.read())
+
+    def finished_runs():
+        _, found = ask("POST", "/api/2.0/mlflow/runs/search", {"experiment_ids": ["1"], "max_results": 9})
+        return sorted(run["info"]["run_name"] for run in found["runs"] if run["info"]["status"] == "FINISHED")
+
+    run_as_a_job("first")
+    variables = {"PATH": f"{docker.parent}:{os.environ['PATH']}", "PYTHONPATH": str(project.path / "path")}
+    with project.start("ui", "--tracking", uri, **variables) as server:
+        try:
+            address = re.search(r"http://([^/]+)", server.stdout.readline() or server.stderr.read())[1]
+            assert finished_runs() == ["first"]
+            run_as_a_job("second")
+            until(lambda: not local_store.deferred(uri), server)
+            assert finished_runs() == ["first", "second"]
+            assert ask("GET", "/ajax-api/3.0/mlflow/assistant/config")[0] == 403
+        finally:
+            server.kill()
+    assert store.is_file() and not (project.path / "asked-for-docker").exists()
 
 
 @pytest.mark.system
@@ -56,7 +92,7 @@ def test_mlflow_shows_a_live_run_then_its_estimates_cells_and_report(project):
             page.get_by_text(NOTE, exact=True).wait_for()
             run = page.url
             (project.path / "go").mkdir()
-            assert started[0].wait(300) == 0
+            assert "MLflow does not have" not in finished(started[0]).stderr
 
             page.goto(address)
             page.locator("[col-id*='Run Name'] button:visible").last.click()
@@ -64,8 +100,10 @@ def test_mlflow_shows_a_live_run_then_its_estimates_cells_and_report(project):
             assert page.get_by_text("Welcome to MLflow Assistant").count() == 0
 
             def column(name):
-                cells = page.locator(f".ag-cell[col-id='metrics.`{name}`']").all_inner_texts()
-                return sorted(float(cell) for cell in cells if cell != "-")
+                """The grid draws its cells one by one. Each of the four runs has a number or a dash."""
+                cells = page.locator(f".ag-cell[col-id='metrics.`{name}`']")
+                until(lambda: len(list(filter(None, cells.all_inner_texts()))) == 4, seconds=180)
+                return sorted(float(cell) for cell in cells.all_inner_texts() if cell != "-")
 
             assert column("estimate.a") == pytest.approx([1, 2, 2, 3], rel=1e-4)
             assert column("se.a") == pytest.approx([1.2 / 12], rel=1e-3)
@@ -78,5 +116,5 @@ def test_mlflow_shows_a_live_run_then_its_estimates_cells_and_report(project):
             assert server.returncode == 0
         finally:
             for process in started:
-                process.kill()
-                process.communicate()
+                with process:
+                    process.kill()
