@@ -4,8 +4,6 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from estimation.errors import InputError
-
 Spec = Annotated[str, Argument(metavar="SPEC", help="A spec file, or a bundled experiment: see `smm examples`.")]
 Directory = Annotated[str, Argument(metavar="DIR", help="A run's folder.")]
 Out = Annotated[
@@ -33,14 +31,6 @@ Json = Annotated[bool, Option("--json", help="Print the result as JSON and nothi
 
 
 def assignments(given: list[str] | None, flag: str = "--set") -> dict[str, Any]:
-    """KEY=VALUE words as a dict. Values are read as YAML."""
-    from estimation.problem.document import parse_yaml
+    from estimation.problem import document
 
-    values = {}
-    for word in given or ():
-        key, equals, value = word.partition("=")
-        if not (equals and key.strip() and value.strip()):
-            example = "search.method=optuna" if flag == "--set" else "beta=0.96"
-            raise InputError(f"{flag} {word}: write a name and a value with = between them, as in {example}.")
-        values[key.strip()] = parse_yaml(value, f"{flag} {word}")[0]
-    return values
+    return document.assignments(given or (), flag)

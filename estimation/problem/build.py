@@ -38,6 +38,9 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
     if "targets" not in document.data and _frees_nothing(document.data.get("parameters")):
         document.data["targets"] = {}
     spec = validated(Spec, document)
+    workdir = document.folder if spec.workdir is None else document.path("workdir", str(spec.workdir))
+    options = document.typed_files(spec.options, ("options",), None if isinstance(spec.model, Mapping) else workdir)
+    spec = spec.model_copy(update={"options": options})
     earlier = _earlier(document, spec, later, with_models)
     parameters, inherited = _parameters(document, spec, earlier)
     targets = _targets(document, spec, bool(parameters.free))
@@ -51,7 +54,7 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
         if isinstance(choice, str) and choice == "optimal" and _names_a_function(spec.covariance):
             raise InputError("optimal weights need a fixed covariance, and this one is a function. Choose two_step.")
         weighting = build_weighting(choice, targets, covariance, first_step) if targets.names else NO_WEIGHTING
-    model, covariance_function = _models(document, spec) if with_models else _placeholders(document, spec)
+    model, covariance_function = _models(document, spec, workdir) if with_models else _placeholders(document, spec)
     problem = Problem(
         name=spec.name or _default_name(document, model),
         model=model,
@@ -222,8 +225,7 @@ def _placeholders(document: Document, spec: Spec) -> tuple[ModelSource, ModelSou
     return absent, absent if _names_a_function(spec.covariance) else None
 
 
-def _models(document: Document, spec: Spec) -> tuple[ModelSource, ModelSource | None]:
-    workdir = document.folder if spec.workdir is None else document.path("workdir", str(spec.workdir))
+def _models(document: Document, spec: Spec, workdir: Path) -> tuple[ModelSource, ModelSource | None]:
     if not workdir.is_dir():
         raise InputError(f"{document.place('workdir')}: workdir: there is no folder {workdir}.")
     variants = [*spec.counterfactuals.values(), *spec.sweep.cases.values()]

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -58,6 +58,26 @@ class Document:
     def path(self, key: str, given: str | os.PathLike[str]) -> Path:
         return Path(os.path.abspath(self.folder_for(key, given) / os.path.expanduser(self.located(given))))
 
+    def typed_files(self, value: Any, keys: Keys, workdir: Path | None) -> Any:
+        """Options in which a file that was typed in a flag or keyword has the path that the model finds it by.
+
+        That is absolute if the model has no `workdir`, as a program in its scratch directory has not.
+        A word without a dot or a slash is left alone: it may be a choice that a file happens to be called too.
+        """
+        if type(value) is dict:
+            return {key: self.typed_files(item, (*keys, key), workdir) for key, item in value.items()}
+        if type(value) is list:
+            return [self.typed_files(item, keys, workdir) for item in value]
+        is_typed = self.source and any(keys[:end] in self.overridden for end in range(1, len(keys) + 1))
+        is_path = isinstance(value, str | Path) and re.search(r"[./]", str(value))
+        if not (is_typed and is_path and os.path.isfile(value)) or os.path.isabs(value):
+            return value
+        if _is_same_file((workdir or self.folder) / value, value):
+            return value
+        if workdir and _is_same_file(workdir / (relative := os.path.relpath(value, workdir)), value):
+            return type(value)(relative)  # it survives a move, but a link on the way can spoil it
+        return type(value)(os.path.abspath(value))
+
     def located(self, given: Any) -> Any:
         """A frozen spec's path into the run's copy of the code, redirected to `code`."""
         match = re.fullmatch(r"(?:\.\./)*code(/.*)?", given) if self.code and isinstance(given, str) else None
@@ -93,6 +113,22 @@ class Document:
             block = block[key]
         block[".".join(keys)] = value
         self.overridden[(*path, ".".join(keys))] = words
+
+
+def _is_same_file(one: Path, other: str | Path) -> bool:
+    return one.is_file() and one.samefile(other)
+
+
+def assignments(words: Iterable[str], flag: str = "--set") -> dict[str, Any]:
+    """KEY=VALUE words as a dict. Values are read as YAML."""
+    values = {}
+    for word in words:
+        key, equals, value = str(word).partition("=")
+        if not (equals and key.strip() and value.strip()):
+            example = "search.method=optuna" if flag == "--set" else "beta=0.96"
+            raise InputError(f"{flag} {word}: write a name and a value with = between them, as in {example}.")
+        values[key.strip()] = parse_yaml(value, f"{flag} {word}")[0]
+    return values
 
 
 def _as_block(path: list[str], value: Any) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import io
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,20 @@ def code_root(sources: list[ModelSource]) -> Path:
     folders = [folder for source in sources for folder in (source.workdir, *(f.parent for f in own_files(source)))]
     folders += [source.root for source in sources if source.kind == "file" and source.root]  # a package keeps its name
     return Path(os.path.commonpath(folders))
+
+
+def left_out(sources: Mapping[str, ModelSource], read: Iterable[tuple[str, str]]) -> list[str]:
+    """A warning, if the models read files that `code/` has no place for. `read` holds a model's role and a path."""
+    root = code_root(list(sources.values()))
+    paths = {
+        path for role, path in read if not Path(os.path.normpath(sources[role].workdir / path)).is_relative_to(root)
+    }
+    if not paths:
+        return []
+    return [
+        f"The model reads {', '.join(sorted(paths)[:5])} from outside its folder. A run notices if such a file "
+        "changes, but keeps no copy of it unless the spec lists it under `data`."
+    ]
 
 
 def copy_code(directory: RunDirectory, root: Path, files: list[Path]) -> None:

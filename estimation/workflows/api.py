@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
+from estimation.problem.document import assignments
 from estimation.workflows.driver import Flags
 from estimation.workflows.evaluate import evaluate_once
 from estimation.workflows.result import Result, Sweep, load
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Spec = PathLike | Mapping[str, Any]
+Overrides = Mapping[str, Any] | Iterable[str] | None  # values by name, or the flag's KEY=VALUE words
 
 # What a result was estimated from, for sweeping it: its directory cannot hold a function that lives in Python.
 _live_specs: "WeakKeyDictionary[Result, tuple[dict[str, Any], dict[str, Any]]]" = WeakKeyDictionary()
@@ -38,7 +40,7 @@ def run(
     address: str | None = None,
     tracking: PathLike | None = None,
     reuse: PathLike | Result | None = None,
-    set: Mapping[str, Any] | None = None,
+    set: Overrides = None,
     **keys: Any,
 ) -> Result:
     """Run a spec: a file, a bundled experiment's name, or a dict.
@@ -47,9 +49,9 @@ def run(
     it resumes. Raises InputError for bad input, and RunError if there is no estimate.
     """
     flags = Flags.checked(workers, address, tracking)
-    result = load(execute(open_problem(spec, keys, set or {}), False, flags, out, _folder(reuse)).path)
+    result = load(execute(open_problem(spec, keys, _dotted(set)), False, flags, out, _folder(reuse)).path)
     if isinstance(spec, Mapping):
-        _live_specs[result] = {**spec, **keys}, dict(set or {})
+        _live_specs[result] = {**spec, **keys}, _dotted(set)
     return result
 
 
@@ -64,7 +66,7 @@ def sweep(
     address: str | None = None,
     tracking: PathLike | None = None,
     reuse: PathLike | Result | None = None,
-    set: Mapping[str, Any] | None = None,
+    set: Overrides = None,
     **keys: Any,
 ) -> Sweep:
     """Estimate, then estimate again in each cell of the spec's `sweep`.
@@ -76,7 +78,7 @@ def sweep(
     move = targets if isinstance(targets, str) and targets.rstrip().endswith(("%", "se")) else None
     given = {"parameters": parameters, "targets": None if move else targets}
     keys |= {key: value for key, value in given.items() if value is not None}
-    dotted, baseline = dict(set or {}), None
+    dotted, baseline = _dotted(set), None
     if isinstance(spec, Result) and spec in _live_specs:
         baseline, (spec, before) = spec.directory, _live_specs[spec]
         dotted = before | dotted
@@ -88,11 +90,9 @@ def sweep(
     return result
 
 
-def evaluate(
-    spec: Spec, at: Mapping[str, float] | None = None, *, set: Mapping[str, Any] | None = None, **keys: Any
-) -> dict[str, Any]:
+def evaluate(spec: Spec, at: Overrides = None, *, set: Overrides = None, **keys: Any) -> dict[str, Any]:
     """Call the model once, in this process. Returns its status, loss, parameters and moments."""
-    return evaluate_once(open_problem(spec, keys, set or {}), dict({} if at is None else at))
+    return evaluate_once(open_problem(spec, keys, _dotted(set)), _dotted(at, "--at"))
 
 
 def tabulate(
@@ -114,3 +114,9 @@ def tabulate(
 
 def _folder(run: Any) -> Any:
     return run.directory if isinstance(run, Result) else run
+
+
+def _dotted(given: Any, flag: str = "--set") -> dict[str, Any]:
+    if given is None or hasattr(given, "keys"):
+        return dict({} if given is None else given)
+    return assignments(given if isinstance(given, list | tuple) else [given], flag)

@@ -13,16 +13,18 @@ import numpy as np
 
 from estimation.errors import RunError
 from estimation.execution.tasks import Task
+from estimation.inference.caveats import listed
 from estimation.problem.arrays import Array
-from estimation.problem.evaluation import Evaluation
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.sweep_plan import plan_cells
+from estimation.record.frozen import left_out
 from estimation.search.region import Region
 from estimation.workflows.estimate import inheriting
 from estimation.workflows.evaluate import default_values
 from estimation.workflows.evaluator import REPEAT_TOLERANCE, Account, Evaluator, Trial, pick
 from estimation.workflows.fit import loss
-from estimation.workflows.forecast import forecast
+from estimation.workflows.forecast import Timings, forecast
+from estimation.workflows.prepare import sources_of
 from estimation.workflows.probe import Probe
 from estimation.workflows.run import check as last_checks
 from estimation.workflows.summary import best_of, failure_regions, named, untargeted
@@ -62,9 +64,7 @@ class _Checker:
         self._probe, self._account = Probe(self._models, scratch), Account()
         self._queue = self._points()
         self._sampled: list[Trial] = []
-        self._first_calls: list[float] = []  # seconds, of those that may have compiled
-        self._later_calls: list[float] = []
-        self._is_warm = False
+        self._times = Timings()
         self._deadline = np.inf
         self._problems: list[str] = []
         self._warnings: list[str] = list(problem.weighting.warnings)
@@ -92,32 +92,18 @@ class _Checker:
                 evaluation = self._probe.evaluate(point, None if may_compile else self._patience())
                 answer.append((point, evaluation))
                 if not may_compile and evaluation.status not in ("timeout", "crashed"):
-                    self._note_time(evaluation)
-
-    def _note_time(self, evaluation: Evaluation) -> None:
-        """A process may be compiling until its first success. After that, only successes show what a call costs."""
-        if self._probe.was_first_call:
-            self._first_calls.append(0.0)
-            self._is_warm = False
-        if not self._is_warm:
-            self._first_calls[-1:] = [max(evaluation.seconds, *self._first_calls[-1:], 0.0)]
-            self._is_warm = evaluation.status == "ok"
-        elif evaluation.status == "ok":
-            self._later_calls.append(evaluation.seconds)
+                    self._times.note(evaluation, self._probe.was_first_call)
 
     def _patience(self) -> float | None:
         if self._problem.evaluation.timeout or not self._account.has_succeeded:
             return None
-        return max(LEAST_PATIENCE, 2 * self._first_calls[0] + HUNG_AFTER * self._typical())
-
-    def _typical(self) -> float:
-        return float(np.median(self._later_calls or self._first_calls or [0.0]))
+        return max(LEAST_PATIENCE, 2 * self._times.first[0] + HUNG_AFTER * self._times.typical)
 
     def _evaluate(self, values: Array) -> Trial:
         return self._answer(Evaluator(self._problem, self._account).evaluate(values[None], "checking"))[0]
 
     def _has_time(self, spared: float = 0.0) -> bool:
-        return time.monotonic() + spared + self._typical() * len(self._problem.settings) < self._deadline
+        return time.monotonic() + spared + self._times.typical * len(self._problem.settings) < self._deadline
 
     def _sample(self) -> Trial:
         self._sampled.append(self._evaluate(self._queue.pop(0)))
@@ -143,19 +129,18 @@ class _Checker:
                 found["moves_nothing"] = self._idle_parameters(first) if found["deterministic"] else None
                 self._sample_until(MOST_SAMPLED, share_of_time=1)
                 self.best, found["untargeted"] = best_of(problem, [first, *self._sampled]), untargeted(problem, first)
-                mean = float(np.mean(self._later_calls or self._first_calls))
-                found["forecast"] = forecast(problem, mean, self._first_calls[0], workers)
+                found["forecast"] = forecast(problem, self._times.mean, self._times.first[0], workers)
         failures = failure_regions(problem, self._sampled)
         self._judge(start, first, failures)
-        later = self._later_calls
+        later = self._times.later
         return found | {
             "name": problem.name,
             "free_parameters": problem.space.n,
             "targets": int(problem.weighting.used.sum()),
             "start": {"status": start.status, "loss": float(loss(problem, start.matched))},
             "load_seconds": self._probe.start_seconds,
-            "compile_seconds": max(self._first_calls[0] - self._typical(), 0.0) if later else None,
-            "seconds": {"median": self._typical(), "slowest": max(later)} if later else None,
+            "compile_seconds": max(self._times.first[0] - self._times.typical, 0.0) if later else None,
+            "seconds": {"median": self._times.typical, "slowest": max(later)} if later else None,
             "memory_bytes": self._probe.peak_memory or None,
             "sampled": len(self._sampled),
             "failures": failures,
@@ -189,13 +174,16 @@ class _Checker:
             "at a second call": "Draw all shocks from the `seed` argument, and keep nothing from call to call.",
             "in a second process": "Seed the shocks that are drawn when the model is loaded or built.",
         }
+        names = self._problem.targets.names or first.names  # with no targets, the moments are the result
+        before = pick(first.names, first.moments, names)
         for (where, cure), other in zip(cures.items(), (again, elsewhere), strict=True):
-            differs = ~np.isclose(first.matched, other.matched, rtol=REPEAT_TOLERANCE, atol=0, equal_nan=True)
+            after = pick(other.names, other.moments, names)
+            differs = ~np.isclose(before, after, rtol=REPEAT_TOLERANCE, atol=0, equal_nan=True)
             if other.status != "ok" or differs.any():
                 change = f"it ended as '{other.status}'"
                 if other.status == "ok":
-                    name, i = self._problem.targets.names[differs.argmax()], differs.argmax()
-                    change = f"'{name}' was {other.matched[i]:.10g} and not {first.matched[i]:.10g}"
+                    i = differs.argmax()
+                    change = f"'{names[i]}' was {after[i]:.10g} and not {before[i]:.10g}"
                 self._problems.append(f"The model is not deterministic: {where}, {change}. {cure}")
                 return False
         return True
@@ -234,13 +222,13 @@ class _Checker:
         idle = [name for name in suspects if tests[name] >= 2]
         if free := [name for name in idle if name in parameters.free]:
             self._problems.append(
-                f"No targeted moment moves with {_listed(free)}, at any point tried. Check the spelling in the model, "
+                f"No targeted moment moves with {listed(free)}, at any point tried. Check the spelling in the model, "
                 "add a target that depends on it, or hold it fixed."
             )
         if fixed := [name for name in idle if name not in free]:
-            self._warnings.append(f"No moment of the baseline moves with the fixed {_listed(fixed)}. Is that meant?")
+            self._warnings.append(f"No moment of the baseline moves with the fixed {listed(fixed)}. Is that meant?")
         if unknown := [name for name in suspects if name in parameters.free and name not in idle]:
-            self._untried.append(f"whether a moment moves with {_listed(unknown)}")
+            self._untried.append(f"whether a moment moves with {listed(unknown)}")
         return free if free or not unknown else None
 
     def _moves(self, name: str, base: Trial, step: float) -> bool | None:
@@ -282,9 +270,10 @@ class _Checker:
             self._warnings.append("The earlier stage is not estimated here: its best trial point stands in.")
         if first is None:
             return
-        if min(self._first_calls) - self._typical() > SLOW_START and not any(Path(self._scratch).rglob("*.nbc")):
+        self._warnings += left_out(sources_of(problem), self._probe.files_read)
+        if min(self._times.first) - self._times.typical > SLOW_START and not any(Path(self._scratch).rglob("*.nbc")):
             self._warnings.append(
-                "Every worker's first call is slow. With numba, @njit(cache=True) compiles only once."
+                "Every worker's first call is slow, and no compiled code was kept. docs/models.md says what can be."
             )
         if self._queue and len(self._sampled) < FIRST_TRIES:
             self._untried.append("the share of the box that fails")
@@ -299,7 +288,3 @@ class _Checker:
             if kind in cures:
                 said = f"{region['points']:,} points ended as '{kind}'. {cures[kind]}".strip()
                 self._warnings.append(f"{said} One of them:\n{region['example']}")
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(f"'{name}'" for name in names)

@@ -1,9 +1,12 @@
-"""How long a run is likely to take. It is a rule of thumb: no short trial can tell how hard a minimum is to find."""
+"""How long a call takes, and so a run. The second is a rule of thumb: a trial cannot tell how hard the search is."""
 
 import math
+import statistics
+from dataclasses import dataclass, field
 from typing import Any
 
 from estimation.execution.threads import usable_cpus
+from estimation.problem.evaluation import Evaluation
 from estimation.problem.problem import Problem
 
 # Points that a search takes for each free parameter and one, on an easy model and on a hard one. The ranges are
@@ -14,6 +17,33 @@ POINTS_A_PROFILE = 8
 FILL = 0.8  # of search.width, in a typical round
 ENGINE_SECONDS = 0.001  # for each point, in the driver, which no number of workers shortens
 RAY_SECONDS = 8.0
+
+
+@dataclass
+class Timings:
+    """In seconds. A process may compile until its first success. After that, successes show what a call costs."""
+
+    first: list[float] = field(default_factory=list)  # for each process, the longest call that may have compiled
+    later: list[float] = field(default_factory=list)
+    _is_warm: bool = False
+
+    def note(self, evaluation: Evaluation, is_new_process: bool) -> None:
+        if is_new_process:
+            self.first.append(0.0)
+            self._is_warm = False
+        if not self._is_warm:
+            self.first[-1:] = [max([evaluation.seconds, *self.first[-1:]])]
+            self._is_warm = evaluation.status == "ok"
+        elif evaluation.status == "ok":
+            self.later.append(evaluation.seconds)
+
+    @property
+    def typical(self) -> float:
+        return statistics.median(self.later or self.first or [0.0])
+
+    @property
+    def mean(self) -> float:
+        return statistics.fmean(self.later or self.first)
 
 
 def forecast(problem: Problem, seconds: float, first_seconds: float, workers: int | None) -> dict[str, Any] | None:

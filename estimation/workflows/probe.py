@@ -18,6 +18,7 @@ from estimation.execution.pool import Models
 from estimation.execution.shipment import Shipment, pickled
 from estimation.execution.worker import Worker, examine
 from estimation.problem.evaluation import Evaluation, Point
+from estimation.problem.file_watch import OUTPUT
 
 
 class Probe:
@@ -28,6 +29,7 @@ class Probe:
         self._process: Any = None
         self.peak_memory = 0  # bytes
         self.start_seconds = 0.0
+        self.files_read: set[tuple[str, str]] = set()  # a model's role, and a path from its folder
         self.was_first_call = False  # of its process, and so with any compiling
 
     def _start(self) -> None:
@@ -56,9 +58,10 @@ class Probe:
             if not self._pipe.poll(patience):
                 self.close()
                 return failure("timeout", f"The check gave up on this point after {patience:.0f} s.", patience or 0.0)
-            evaluation, memory = self._pipe.recv()
+            reply, memory = self._pipe.recv()
+            self.files_read.update((role, path) for role, path, sha256 in reply.data_files if sha256 != OUTPUT)
             self.peak_memory = max(self.peak_memory, memory)
-            return evaluation
+            return reply.evaluations[0]
         self.close()
         remains, seconds = examine(self._folder), time.monotonic() - began
         where = f" It was at:\n{remains.stack}" if remains.stack else ""
@@ -85,7 +88,7 @@ def _serve(pipe: Connection, shipments: Any, scratch: str) -> None:
     with suppress(EOFError):
         while True:
             settings, point = pipe.recv()
-            pipe.send((worker.evaluate(settings, [point]).evaluations[0], _peak_memory()))
+            pipe.send((worker.evaluate(settings, [point]), _peak_memory()))
 
 
 def _peak_memory() -> int:

@@ -110,3 +110,19 @@ def test_workers_shorten_the_forecast_only_up_to_the_width(project):
     worst = {int(workers): times[2] for workers, times in found["seconds"].items()}
     assert found["evaluations"][2] == 800 and worst[1] == pytest.approx(800 * 100, rel=0.01)
     assert worst[1000] == worst[10] == pytest.approx(worst[1] / 8, rel=0.01)
+
+
+def test_it_finds_unseeded_shocks_in_a_model_without_targets(project):
+    spec = "{model: model.py, parameters: {a: 1, b: 1}, counterfactuals: {more: {parameters: {a: 2}}}}"
+    stage, printed = checked(project, "return {'x': a + b + random.random()}", spec=spec, seconds=0)
+    assert stage["deterministic"] is False and "'x' was" in printed
+
+
+@pytest.mark.parametrize("is_declared", [False, True])
+def test_it_points_out_data_that_a_run_would_not_copy(project, is_declared):
+    project.write("data/scale.txt", "2")
+    project.write("study/model.py", "def moments(p): return {'x': p['a'] * float(open('../data/scale.txt').read())}")
+    spec = project.write("study/spec.yaml", "{model: model.py, parameters: {a: [0, 1]}, targets: {x: 1}}")
+    problem = open_problem(spec, {"data": ["../data"] * is_declared})
+    (stage,) = check.check_problem(problem, 0, None, lambda _: None)["stages"]
+    assert any("../data/scale.txt" in warning for warning in stage["warnings"]) != is_declared
