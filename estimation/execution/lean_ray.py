@@ -17,6 +17,10 @@ LEAN = {
     "RAY_memory_monitor_refresh_ms": "0",
     # Ray lowers its workers' priority, so that on a shared node any other program would starve them.
     "RAY_worker_niceness": "0",
+    # By default each worker has threads for all the node's cores, and a large node would pass `ulimit -u`.
+    "RAY_worker_num_grpc_internal_threads": "1",
+    # A hundred Pythons that start at once from a network file system need more than Ray's 60 s.
+    "RAY_worker_register_timeout_seconds": "300",
 }
 
 # Raylet flags: a blank command starts no agent, and the port -1 says that its service is not in use.

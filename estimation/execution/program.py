@@ -41,7 +41,7 @@ def run_program(
         words = [*(str(files.get(word, word)) for word in source.command), str(request), str(reply)]
         with (folder / "stdout").open("w+b") as out, (folder / "stderr").open("w+b") as err:
             code = _run(words, work, out, err, timeout)
-            printed, complaint = _tail(out), _tail(err)
+            printed, complaint = tail(folder / "stdout", SHOWN_BYTES), tail(folder / "stderr", SHOWN_BYTES)
         print(printed + complaint, end="", file=sys.stderr)
         said = f" Its standard error ends:\n{complaint}" if complaint.strip() else ""
         if code is None:
@@ -85,9 +85,10 @@ def _run(words: list[str], work: Path, out: Any, err: Any, timeout: float | None
             program.wait()
 
 
-def _tail(file: Any) -> str:
-    file.seek(max(0, file.seek(0, os.SEEK_END) - SHOWN_BYTES))
-    return str(file.read().decode(errors="replace"))
+def tail(path: Path, most_bytes: int) -> str:
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - most_bytes))
+        return file.read().decode(errors="replace")
 
 
 def _read_reply(reply: Path, label: str, said: str) -> Any:

@@ -3,7 +3,7 @@
 import logging
 import signal
 import time
-from collections import Counter
+from collections import Counter, deque
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,6 +19,7 @@ from estimation.execution.worker import Remains, Worker, examine
 from estimation.problem.evaluation import Evaluation, Key, Point
 
 SURVEY_SECONDS = 2.0  # between looks at the cluster's size
+REQUEST_SECONDS = 30.0
 PATIENCE_SECONDS = 900.0  # with work to do and no worker at all; an autoscaler may be starting machines
 FAILED_STARTS = 3  # in a row, beyond one for each worker, before giving up
 UNEXPLAINED_DEATHS = 2  # at one point before it counts as crashed; the first may have been someone else's doing
@@ -32,6 +33,7 @@ class _Hand:
     batch: list[Point] = field(default_factory=list)
     settings: set[str] = field(default_factory=set)
     dead: bool = False
+    preempted: bool = False  # its machine is being taken away
 
 
 class _Actor(Worker):
@@ -59,13 +61,14 @@ class RayPool:
         self._ray = ray = self._stack.enter_context(session or ray_session(local_cpus, address))
         self._elastic = address is not None
         self._hands: list[_Hand] = []
-        self._free: list[_Hand] = []
+        self._free: deque[_Hand] = deque()
+        self._working: set[_Hand] = set()
         self._awaited: dict[Any, _Hand] = {}
         self._deaths: Counter[Key] = Counter()
         self._pickled: dict[str, bytes] = {}
         self._names: dict[str, str] = {}  # of nodes, by id
         self._failed_starts = self._room = self._requested = 0
-        self._surveyed, self._last_staffed = 0.0, time.monotonic()
+        self._surveyed, self._requested_at, self._last_staffed = 0.0, 0.0, time.monotonic()
         try:
             self._shipments = ray.put(shipments)
             self._actor_class = ray.remote(num_cpus=self._cpus, enable_task_events=False)(_Actor)
@@ -76,18 +79,19 @@ class RayPool:
 
     @property
     def size(self) -> int:
-        return sum(bool(hand.folder) for hand in self._hands)
+        return len(self._free) + len(self._working)
 
     @property
     def busy(self) -> int:
-        return sum(bool(hand.batch) for hand in self._hands)
+        return len(self._working)
 
     @property
     def idle(self) -> int:
         return len(self._free)
 
     def submit(self, points: list[Point]) -> None:
-        hand = self._free.pop(0)
+        hand = self._free.popleft()
+        self._working.add(hand)
         new = {point.setting.key: point.setting for point in points if point.setting.key not in hand.settings}
         for key in new.keys() - self._pickled.keys():
             self._pickled[key] = pickled(new[key], "An option")
@@ -145,20 +149,25 @@ class RayPool:
             )
 
     def _request(self, workers: int) -> None:
-        """Tell an autoscaler, if there is one, the most that the search has been able to use."""
-        if workers > self._requested:
+        """Tell an autoscaler, if there is one, the most that the search has been able to use.
+
+        A cluster holds one such request, which another run may replace, so it is repeated until it has been met.
+        """
+        is_due = self._room < self._requested and time.monotonic() - self._requested_at > REQUEST_SECONDS
+        if workers > self._requested or is_due:
             from ray.autoscaler.sdk import request_resources
 
             if not self._requested:
                 self._stack.callback(_quietly, request_resources, bundles=[])
-            self._requested = workers
-            _quietly(request_resources, bundles=[{"CPU": self._cpus}] * workers)
+            self._requested, self._requested_at = max(workers, self._requested), time.monotonic()
+            _quietly(request_resources, bundles=[{"CPU": self._cpus}] * self._requested)
 
     def _started(self, hand: _Hand, reference: Any) -> None:
         try:
             hand.node, folder, problem = self._ray.get(reference)
         except self._ray.exceptions.RayError as error:
-            self._dismiss(hand)
+            self._hands.remove(hand)
+            self._ray.kill(hand.actor)
             self._failed_starts += 1
             if self._failed_starts > FAILED_STARTS + len(self._hands):
                 raise RunError(
@@ -172,26 +181,24 @@ class RayPool:
         self._free.append(hand)
 
     def _evaluated(self, hand: _Hand, reference: Any) -> Harvest | None:
+        self._working.remove(hand)
         try:
             reply = self._ray.get(reference)
         except self._ray.exceptions.RayTaskError as error:
             raise RunError(f"A worker failed outside the model:\n{str(error).strip()[-1500:]}") from None
-        except self._ray.exceptions.RayError:
+        except self._ray.exceptions.RayError as error:
+            hand.dead, hand.preempted = True, getattr(error, "preempted", False)
+            self._hands.remove(hand)
             # Ask the node what happened. If the node is gone too, this fails, and the points are not to blame.
             pinned = self._ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(hand.node, soft=False)
-            self._dismiss(hand)
             self._awaited[self._examine.options(scheduling_strategy=pinned).remote(hand.folder)] = hand
             return None
         points, hand.batch = hand.batch, []
         self._free.append(hand)
         return Harvest(points, list(zip(points, reply.evaluations, strict=False)), reply)
 
-    def _dismiss(self, hand: _Hand) -> None:
-        hand.dead = True
-        self._hands.remove(hand)
-        self._ray.kill(hand.actor)
-
     def _examined(self, hand: _Hand, reference: Any) -> Harvest:
+        self._ray.kill(hand.actor)  # only now: it may have been out of reach and not dead
         try:
             remains: Remains = self._ray.get(reference)
         except self._ray.exceptions.RayError:
@@ -200,7 +207,11 @@ class RayPool:
                 logging.getLogger("estimation").warning(f"The node {name} is gone. Its points are evaluated elsewhere.")
             return Harvest(hand.batch, [])
         finished = []
-        if remains.index is not None and (verdict := self._verdict(hand.batch[remains.index], remains)):
+        if (
+            remains.index is not None
+            and not hand.preempted
+            and (verdict := self._verdict(hand.batch[remains.index], remains))
+        ):
             finished.append((hand.batch[remains.index], verdict))
         return Harvest(hand.batch, finished, Reply(printed=remains.printed))
 
@@ -225,7 +236,7 @@ class RayPool:
         with self._stack, suppress(self._ray.exceptions.RayError):
             if tidying := [hand.actor.stop.remote() for hand in self._free]:
                 self._ray.wait(tidying, num_returns=len(tidying), timeout=2)
-            for hand in self._hands:
+            for hand in {*self._hands, *self._awaited.values()}:
                 self._ray.kill(hand.actor)
 
 

@@ -38,7 +38,8 @@ def thread_limit(threads: int) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(patch.dict(os.environ, dict.fromkeys(LIBRARY_VARIABLES, str(threads))))
         stack.enter_context(threadpool_limits(threads))
-        if numba := sys.modules.get("numba"):
+        # Asking numba for its threads starts them, so leave it alone if it has no more than it should.
+        if (numba := sys.modules.get("numba")) and threads < numba.config.NUMBA_NUM_THREADS:
             stack.callback(numba.set_num_threads, numba.get_num_threads())
-            numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+            numba.set_num_threads(threads)
         yield

@@ -2,12 +2,14 @@
 
 import ctypes
 import faulthandler
+import fcntl
 import os
 import re
 import shutil
 import signal
 import sys
 import tempfile
+import time
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
@@ -16,6 +18,7 @@ from pathlib import Path
 import cloudpickle
 
 from estimation.errors import InputError, RunError
+from estimation.execution.program import tail
 from estimation.execution.shipment import Shipment
 from estimation.execution.threads import LIBRARY_VARIABLES, thread_limit
 from estimation.execution.watchdog import Watchdog
@@ -51,6 +54,8 @@ class Worker:
         self._folder = folder = Path(tempfile.mkdtemp(prefix="smm-worker-", dir=temp if os.path.isdir(temp) else None))
         self._output = os.open(folder / "output", os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
         self._index = os.open(folder / "index", os.O_RDWR | os.O_CREAT, 0o600)
+        with suppress(OSError):  # held for life, so that `examine` can tell a lost connection from a death
+            fcntl.lockf(self._index, fcntl.LOCK_EX)
         report = self._stack.enter_context((folder / "fault").open("wb"))
         for stream in (1, 2):
             os.dup2(self._output, stream)
@@ -75,7 +80,7 @@ class Worker:
         sys.stderr.flush()
         self._libc.fflush(None)
         if os.fstat(self._output).st_size:
-            reply = replace(reply, printed=_tail(self._folder / "output"))
+            reply = replace(reply, printed=tail(self._folder / "output", MOST_PRINTED))
             os.ftruncate(self._output, 0)
         return reply
 
@@ -86,18 +91,26 @@ class Worker:
         shutil.rmtree(self._folder, ignore_errors=True)
 
 
-def _tail(path: Path) -> str:
-    with path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size - MOST_PRINTED))
-        return file.read().decode(errors="replace")
+def _is_held(path: Path) -> bool:
+    with path.open("r+b") as file:
+        for _ in range(20):  # a dying process closes its connections and its files in no fixed order
+            try:
+                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return False
+            except (BlockingIOError, PermissionError):
+                time.sleep(0.05)
+            except OSError:  # a file system without locks
+                return False
+    return True
 
 
 def examine(folder: str) -> Remains:
-    """Read and remove a dead worker's trail. This runs on the node where it died."""
+    """Read and remove a lost worker's trail, on its node. If it is alive after all, no point is to blame."""
     trail, index, fault, printed = Path(folder), -1, "", ""
     with suppress(OSError, ValueError):
-        fault, printed = _tail(trail / "fault"), _tail(trail / "output")
-        index = int((trail / "index").read_text())
+        is_alive = _is_held(trail / "index")
+        fault, printed = tail(trail / "fault", MOST_PRINTED), tail(trail / "output", MOST_PRINTED)
+        index = -1 if is_alive and not fault else int((trail / "index").read_text())
     shutil.rmtree(trail, ignore_errors=True)
     signal_name = re.search(r"Fatal Python error: (.*)", fault)
     # The main thread comes last. Its frames run from the innermost outwards, and the model's end where ours begin.

@@ -112,13 +112,7 @@ def _compiler(context: Any) -> list[Any]:
                 raise Unsure
     settings = {name: value for name, value in os.environ.items() if name.startswith("NUMBA_") and name not in HARMLESS}
     versions = [sys.version, numba.__version__, llvmlite.__version__, np.__version__]
-    return [
-        versions,
-        context.codegen().magic_tuple(),
-        settings,
-        numba.config.BOUNDSCHECK,
-        numba.config.NUMBA_NUM_THREADS,
-    ]
+    return [versions, context.codegen().magic_tuple(), settings, numba.config.BOUNDSCHECK]
 
 
 @cache

@@ -13,6 +13,7 @@ import tempfile
 import time
 from collections.abc import Iterable
 from contextlib import suppress
+from importlib import metadata
 from pathlib import Path
 
 from estimation.problem.fingerprint import digest
@@ -25,11 +26,16 @@ def cache_root() -> Path:
     return Path(chosen) if chosen else Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "smm-cluster"
 
 
+def _numba_version() -> str:
+    numba = sys.modules.get("numba")
+    return numba.__version__ if numba else metadata.version("numba")
+
+
 class NumbaCache:
     def __init__(self, files: Iterable[Path], digests: dict[str, str], scratch: Path | None = None) -> None:
-        # numba also discards entries whose file was moved or touched, so those get a cache of their own.
-        stamps = sorted((str(file), file.stat().st_mtime_ns) for file in files)
-        self._shared = cache_root().absolute() / "numba" / digest([digests, stamps, sys.prefix])[:24]
+        # numba passes over entries of a file that has moved, or of another version, so those get a cache of their own.
+        key = digest([digests, sorted(map(str, files)), sys.prefix, _numba_version()])
+        self._shared = cache_root().absolute() / "numba" / key[:24]
         self.folder = Path(tempfile.mkdtemp(prefix="smm-numba-", dir=scratch))
         atexit.register(shutil.rmtree, self.folder, ignore_errors=True)
         try:

@@ -1,6 +1,7 @@
 """Starts and ends the process that copies a run to MLflow. Whatever happens to that process, the run goes on."""
 
 import os
+import re
 import select
 import subprocess
 import sys
@@ -36,9 +37,13 @@ def tracking_uri(given: str | os.PathLike[str] | bool | None) -> str | None:
         return None
     chosen = chosen or f"{SQLITE}{RUNS / 'mlflow.db'}"
     if chosen.startswith(SQLITE):
-        return SQLITE + os.path.abspath(chosen.removeprefix(SQLITE))
+        if chosen == f"{SQLITE}:memory:" or re.search(r"\?\w+=[^/]*$", chosen):
+            raise InputError(
+                f"'{chosen}' cannot be used for --tracking. Name an SQLite file, with no settings after it."
+            )
+        return SQLITE + os.path.abspath(os.path.expanduser(chosen.removeprefix(SQLITE)))
     if chosen.endswith((".db", ".sqlite")) and "://" not in chosen:
-        return SQLITE + os.path.abspath(chosen)
+        return SQLITE + os.path.abspath(os.path.expanduser(chosen))
     if ("://" not in chosen or chosen.startswith("file:")) and not chosen.startswith("databricks"):
         raise InputError(
             f"'{chosen}' is not a store that MLflow accepts. For --tracking give `off`, a server such as "

@@ -21,6 +21,7 @@ from estimation.launch.allocation import allocation_for
 from estimation.launch.nearby import with_copied_files
 from estimation.record.directory import RunDirectory
 from estimation.record.journal import JournalWriter
+from estimation.record.local_store import defer
 from estimation.record.tracking import Tracker, is_unsafe_here, tracking_uri
 from estimation.workflows.monitor import Monitor
 from estimation.workflows.prepare import keep_data
@@ -80,9 +81,10 @@ class Driver:
     def __enter__(self) -> "Driver":
         self._tick(self._scheduler.activity)
         if self._flags.tracking is not None and is_unsafe_here(self._flags.tracking):
+            defer(self._directory, self._flags.tracking)
             self.monitor.say(
                 "Slurm jobs do not write to an SQLite store, which two nodes could corrupt. "
-                f"Afterwards, `smm sync {shlex.quote(str(self._directory))}` copies this run to MLflow."
+                f"Afterwards, `smm ui` or `smm sync {shlex.quote(str(self._directory))}` copies this run to MLflow."
             )
         elif self._flags.tracking is not None:
             self._tracker = Tracker(self._directory, self._flags.tracking)

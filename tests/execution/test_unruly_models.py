@@ -1,8 +1,18 @@
 """Models that hang, crash or fail cost the points at which they do, and nothing else."""
 
+import os
+import signal
+import time
+from contextlib import closing
+from pathlib import Path
+
 import pytest
 
 import estimation
+from estimation.execution.ray_pool import RayPool
+from estimation.execution.worker import examine
+from estimation.problem.evaluation import Limits, Point, Setting
+from estimation.problem.model_source import find_model
 
 pytestmark = pytest.mark.usefixtures("shared_ray")
 
@@ -100,3 +110,22 @@ def test_time_spent_compiling_does_not_count_against_the_limit(project):
     )
     table = estimation.tabulate("model.py", [{"parameters": {"x": 1}}], evaluation={"timeout": 2}, **ON_RAY)
     assert table["status"].tolist() == ["ok"]
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_worker_that_is_out_of_reach_but_alive_leaves_its_point_blameless(project, killed):
+    def moments(params):
+        Path("pid.new").write_text(str(os.getpid()))
+        Path("pid.new").rename("pid")
+        time.sleep(300)
+
+    models = {"model": (find_model(moments, project.path, project.path), Limits())}
+    with closing(RayPool(models, 1, None)) as pool:
+        while not pool.idle:
+            pool.collect(0.1, 1)
+        pool.submit([Point(Setting("model", (), 0), ())])
+        while not Path("pid").exists():
+            pool.collect(0.1, 0)
+        if killed:
+            os.kill(int(Path("pid").read_text()), signal.SIGKILL)
+        assert examine(pool._hands[0].folder).index == (0 if killed else None)
