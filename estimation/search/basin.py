@@ -33,20 +33,26 @@ class Basin:
         return bool(distance < 0.2 and norm(self._inverse @ missed) <= 0.3 * distance + jitter)
 
     @cached_property
-    def root_distance(self) -> float:
-        """How far off, in the cube, the slopes put an exact fit. Infinite unless one is close.
+    def gap(self) -> float:
+        """How far off, in the cube, the worst moment would fit if it alone mattered. Weights and units cancel."""
+        return float(np.abs(self.residual / self._steepness).max())
 
-        Each residual is measured against its own slopes, so the moments' weights and units do not matter. A residual
-        that no step can remove counts a hundredfold: it is a misfit, unless it is as small as a solver's own error.
+    @cached_property
+    def root_distance(self) -> float:
+        """How far off the slopes put an exact fit of all moments. Infinite unless one is close.
+
+        A residual that no step can remove counts a hundredfold: it is a misfit, unless as small as a solver's error.
         """
-        steepness = np.abs(self.J).max(axis=1)
-        steepness += 1e-8 * steepness.max()
-        gaps = self.residual / steepness
-        if np.abs(gaps).max() > 1e-4:
+        if self.gap > 1e-4:
             return np.inf
-        slopes = self.J / steepness[:, None]
+        gaps, slopes = self.residual / self._steepness, self.J / self._steepness[:, None]
         step = np.linalg.lstsq(slopes, gaps, rcond=1e-7)[0]
         return float(max(norm(step), 100 * np.abs(gaps - slopes @ step).max()))
+
+    @cached_property
+    def _steepness(self) -> Array:
+        steepness = np.abs(self.J).max(axis=1)
+        return steepness + 1e-8 * steepness.max()
 
     @cached_property
     def _inverse(self) -> Array:

@@ -52,7 +52,6 @@ class LeastSquares(Descent):
         self.noise_test = NoiseTest()
         self.basin: Basin | None = None  # as of the last fit
         self.noise = 0.0  # length of the noise in the residuals
-        self._scatter = np.zeros(0)  # the last fit's noise in each residual, confirmed or not
         self.effort = 0.0  # iterations so far
         self._trail: list[tuple[float, float]] = []  # (effort, loss)
         self._fits = 0
@@ -98,7 +97,7 @@ class LeastSquares(Descent):
         yield from self._open()
         if self.ending is Ending.MINIMUM:
             yield from self._descend()
-        self.exact = self.loss == 0 or self._fits_within(CLOSE_TO_ROOT) or self._fits_within_noise()
+        self.exact = self.loss == 0 or self._close_to_root()
         if self.exact:
             self.ending = Ending.MINIMUM
         elif self.noise_radius and self.leading and self.roughness > LOOSE * self.loss:
@@ -226,19 +225,20 @@ class LeastSquares(Descent):
         """Whether to sharpen the slopes before trying a step of this length."""
         return False
 
-    def _fits_within(self, distance: float) -> bool:
-        return self.basin is not None and self.basin.root_distance <= distance
-
-    def _fits_within_noise(self) -> bool:
-        """Whether the misfit is far below the noise, and no moment hides behind the noise of a heavier one."""
-        if self.basin is None or not self.loss**0.5 < 0.1 * self.noise:
+    def _close_to_root(self) -> bool:
+        """Whether the fit is exact for any practical purpose, or at least far finer than the model's noise."""
+        if self.basin is None:
             return False
-        return bool((np.abs(self.residual) <= self._scatter + 1e-4 * np.abs(self.basin.J).max(axis=1)).all())
+        return self.basin.root_distance <= CLOSE_TO_ROOT or (
+            self.loss**0.5 < 0.1 * self.noise and self.basin.gap < 1e-3
+        )
 
     def _fits_exactly(self) -> bool:
         """Close to a root, further digits are taken only while they come cheap: one in the residuals per iteration."""
-        close = self._fits_within(CLOSE_TO_ROOT) or self._fits_within_noise()
-        return close and (self._fits_within(AT_ROOT) or self._gained(1) < 99 * self.loss)
+        # The first slopes may span a cliff, and make any residual look small.
+        if self.basin is None or self.effort < 2 or not self._close_to_root():
+            return False
+        return self.basin.root_distance <= AT_ROOT or self._gained(1) < 99 * self.loss
 
     def _over(self, plan: Plan) -> bool:
         """Whether to end without having converged."""
@@ -319,8 +319,8 @@ class LeastSquares(Descent):
             care = Care.NONE if self.hurried else Care.NEARBY
         model = self.near.model(self.point, self.residual, self.noise_test.ceiling, care)
         self._fits += 1
-        confirmed, self._scatter = self.noise_test.confirms(model), model.noise * model.unit
-        self.noise, self.noise_radius = (float(norm(self._scatter)), model.eta) if confirmed else (0.0, 0.0)
+        confirmed = self.noise_test.confirms(model)
+        self.noise, self.noise_radius = (float(norm(model.noise)) * model.unit, model.eta) if confirmed else (0.0, 0.0)
         self.basin = Basin(self.point, self.residual, model.lift(model.J) * model.unit) if model.J.any() else None
         return model
 

@@ -139,7 +139,7 @@ class Multistart:
         race, pool = self.race, self._pool
         if pool is None or not len(pool.points):
             return False
-        due = (self.n + 1) * (2 + len(self._used))
+        due = (self.n + 1) * (1 + len(self._used))
         record = self._best_candidate() < race.best_loss
         early = bool(self._used) and self._sampled >= self.n and len(race.running) < 2 and self.ledger.width > self.n
         if self.sample_first and self._sampled < due and not (early and (record or len(self._used) == 1)):
@@ -179,6 +179,8 @@ class Multistart:
         else:
             note = ""
         if self.starts is not None:
+            if (done := race.finished + self._credit) < self.starts:
+                return f"Only {done} of {self.starts} starts were made, as the loss is flat around the others.{note}"
             ended = (
                 f"The {self.local.name} search converged." if self.starts == 1 else f"All {self.starts} starts ended."
             )

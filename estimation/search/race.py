@@ -86,7 +86,7 @@ class Race:
         for end in ends:
             descent = kind(end.region, end.rng, end.point)
             descent.move_to_best(Answer(end.point[None], end.residual[None]))
-            descent.counts, descent.starts = False, 0
+            descent.counts, descent.starts, descent.noise_radius = False, 0, end.noise_radius
             self.minima.remove(end)
             self._merge(end, descent)
             self.running.append(descent)

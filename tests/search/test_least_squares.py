@@ -145,3 +145,12 @@ def test_a_heavy_moment_that_fits_does_not_pass_for_an_exact_fit(width):
         return [1e5 * (x[0] - 0.3), np.exp(x[1]) - 1.5, np.exp(x[1]) - 1.7]
 
     assert run(cube(2), residuals, method="least_squares", width=width).x == pytest.approx([0.3, np.log(1.6)], abs=1e-6)
+
+
+@WIDTHS
+@pytest.mark.parametrize("penalty", [1e6, 1e12])
+def test_a_cliff_beside_the_start_does_not_pass_for_an_exact_fit(width, penalty):
+    def residuals(x):
+        return np.expm1(x - 0.2) if x[0] < 0.41 else np.full(2, penalty)
+
+    assert run(cube(2, [0.4, 0.4]), residuals, method="least_squares", width=width).x == pytest.approx(0.2, abs=1e-6)

@@ -33,3 +33,15 @@ def test_its_derivatives_are_those_of_its_predictions():
     assert pytest.approx((model.change(s + h) - model.change(s - h)).T / 2e-5, abs=1e-7) == J
     turn = np.array([r @ (model.expand(s + d)[1] - model.expand(s - d)[1]) for d in h]) / 2e-5
     assert bend == pytest.approx(turn, abs=1e-6)
+
+
+def test_many_residuals_are_fitted_as_well_as_few():
+    """Repeating each residual changes no slope, but makes the fit rotate them into fewer."""
+    rng = np.random.default_rng(0)
+    S = np.vstack([np.zeros(2), np.linspace(0.01, 0.1, 20)[:, None] * rng.normal(size=(20, 2))])
+    R = np.exp(S @ rng.normal(size=(2, 4))) + 1e-4 * rng.normal(size=(21, 4))
+    few, many = fit(S, R, R[0], Guess()), fit(S, np.tile(R, 50), np.tile(R[0], 50), Guess())
+    assert len(many.J) < 200
+    assert many.lift(many.J) == pytest.approx(np.tile(few.J, (50, 1)), rel=1e-8)
+    assert many.noise == pytest.approx(np.tile(few.noise, 50), rel=1e-6)
+    assert many.gain(S[5]) == pytest.approx(50 * few.gain(S[5]), rel=1e-8)
