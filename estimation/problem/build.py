@@ -51,8 +51,6 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
     choice = weighting_choice(document, ("weighting",), spec.weighting, targets)
     first_step = weighting_choice(document, ("inference", "first_step"), spec.inference.first_step, targets)
     with document.at("weighting"):
-        if isinstance(choice, str) and choice == "optimal" and _names_a_function(spec.covariance):
-            raise InputError("optimal weights need a fixed covariance, and this one is a function. Choose two_step.")
         weighting = build_weighting(choice, targets, covariance, first_step) if targets.names else NO_WEIGHTING
     model, covariance_function = _models(document, spec, workdir) if with_models else _placeholders(document, spec)
     problem = Problem(
@@ -206,6 +204,9 @@ def matrix(document: Document, key: str, given: Any, targets: Targets) -> Array:
 
 def weighting_choice(document: Document, keys: tuple[str, ...], given: Any, targets: Targets) -> str | Array | None:
     """A scheme's name, or the user's matrix in the targets' order."""
+    if isinstance(given, str) and given == "optimal" and _names_a_function(document.data.get("covariance")):
+        place = document.place(*keys)
+        raise InputError(f"{place}: optimal weights need a fixed covariance, and this is a function. Choose two_step.")
     if given is None or (isinstance(given, str) and given in SCHEMES):
         return given
     if isinstance(given, str) and not Path(given).suffix:

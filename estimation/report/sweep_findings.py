@@ -1,9 +1,9 @@
 """What a sweep's cells say: which move each estimate, which need a look, and whether each effect keeps its sign."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from estimation.report.chart import Scale
 from estimation.report.text import counted
 
 Record = Mapping[str, Any]
@@ -52,20 +52,23 @@ def effect(result: Record, policy: str, moment: str) -> Effect | None:
     return Effect(change, min(known), max(known), ", ".join(doubts) or "always")
 
 
-def _bounds_reached(result: Record, estimates: Record) -> dict[str, str]:
-    sides = {}
-    for name, (lower, upper) in result["bounds"].items():
-        if (value := estimates.get(name)) is not None:
-            share = Scale(lower, upper, name in result["log_scale"]).share(value)
-            if min(share, 1 - share) <= ON_BOUND:
-                sides[name] = "lower" if share < 0.5 else "upper"
-    return sides
+def _bound(result: Record, name: str, value: float) -> str:
+    """Which of its bounds a parameter is on at this value, if any."""
+    ends = (value, *result["bounds"][name])
+    x, lower, upper = map(math.log, ends) if name in result["log_scale"] else ends
+    near = ON_BOUND * (upper - lower)
+    return "lower" if x - lower <= near else "upper" if upper - x <= near else ""
 
 
 def _new_bounds(result: Record, cell: Record) -> dict[str, str]:
     """The parameters that the cell has on a bound and the baseline does not, and which bound."""
-    before = _bounds_reached(result, result["estimates"]) | (result["identification"] or {}).get("on_bound", {})
-    return {name: side for name, side in _bounds_reached(result, cell["estimates"]).items() if side != before.get(name)}
+    known = (result["identification"] or {}).get("on_bound", {})
+    sides = {name: _bound(result, name, value) for name, value in cell["estimates"].items() if value is not None}
+    return {
+        name: side
+        for name, side in sides.items()
+        if side and side != known.get(name, _bound(result, name, result["estimates"][name]))
+    }
 
 
 def finding(result: Record, cell: Record) -> str:

@@ -271,7 +271,8 @@ class _Checker:
         if first is None:
             return
         self._warnings += left_out(sources_of(problem), self._probe.files_read)
-        if min(self._times.first) - self._times.typical > SLOW_START and not any(Path(self._scratch).rglob("*.nbc")):
+        was_kept = any(any(Path(self._scratch).rglob(pattern)) for pattern in ("*.nbc", "functions/*"))
+        if min(self._times.first) - self._times.typical > SLOW_START and not was_kept:
             self._warnings.append(
                 "Every worker's first call is slow, and no compiled code was kept. docs/models.md says what can be."
             )

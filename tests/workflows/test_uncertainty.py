@@ -403,8 +403,9 @@ def test_a_fixed_parameter_moves_the_estimate_through_a_binding_constraint(estim
 
 def test_a_limit_that_an_earlier_stage_sets_is_said_to_be_taken_as_known(estimate):
     first = estimate(lambda p: {"first": p["c"]}, {"c": (0, 5)}, {"first": {"value": 2.0, "se": 0.3}})
-    binding, loose = (estimate_linear(estimate, AB, after=first, constraints=[text]) for text in ("4*a < c", "a < c"))
-    assert warned(binding, "'c'", "limit as known") and not warned(loose, "limit as known")
+    binding = estimate_linear(estimate, AB, after=first, constraints=["8 * a < c"], inference={"bootstrap": 10})
+    assert warned(binding, "'c'", "limit as known") and binding.bootstrap["standard_errors"]["a"] > 0.01
+    assert not warned(estimate_linear(estimate, AB, after=first, constraints=["a < c"]), "limit as known")
 
 
 def test_the_targets_errors_are_those_of_the_covariance_function_at_the_estimate(estimate):
@@ -412,9 +413,10 @@ def test_the_targets_errors_are_those_of_the_covariance_function_at_the_estimate
     assert array(result.target_standard_errors) == pytest.approx(SE * abs(result.estimates["a"]))
 
 
-def test_optimal_weights_from_a_covariance_function_are_refused_and_not_made_diagonal(estimate):
+@pytest.mark.parametrize("asked", [{"weighting": "optimal"}, {"sweep": {"weighting": ["optimal"]}}])
+def test_optimal_weights_from_a_covariance_function_are_refused_and_not_made_diagonal(estimate, asked):
     with pytest.raises(estimation.InputError, match="Choose two_step"):
-        estimate(linear, AB, with_se(Linear.targets, SE), covariance=lambda p: V, weighting="optimal")
+        estimate(linear, Linear.parameters, with_se(Linear.targets, SE), covariance=lambda p: V, **asked)
 
 
 @pytest.mark.parametrize(("ratio", "is_rival"), [(None, False), (1, True)])
