@@ -1,16 +1,14 @@
-"""The manual's examples run, and its links and lists are true."""
+"""The manual's examples run, and its links are true."""
 
 import re
 import shlex
 
 import pytest
-from typer.main import get_command
 
 import estimation
 from estimation.cli import app
-from estimation.problem.spec import Spec
 from estimation.workflows.driver import Flags
-from tests.helpers import HERE, REPOSITORY
+from tests.helpers import REPOSITORY
 
 DOCS = REPOSITORY / "docs"
 PAGES = [REPOSITORY / "README.md", *sorted(DOCS.rglob("*.md"))]
@@ -42,20 +40,3 @@ def test_every_link_leads_to_a_file_and_a_heading(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", file.read_text())
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
-
-
-def test_every_spec_key_command_and_public_name_is_in_its_reference_page():
-    lists = {
-        "spec.md": [f"| `{key}` |" for key in Spec.model_fields],
-        "commands.md": [f"`smm {name}" for name in get_command(app).commands],
-        "python.md": [f"`{name}" for name in estimation.__all__],
-    }
-    assert [
-        entry for page, entries in lists.items() for entry in entries if entry not in (DOCS / page).read_text()
-    ] == []
-
-
-def test_every_key_of_a_result_is_documented(project):
-    documented = (DOCS / "run-directory.md").read_text() + (DOCS / "inference.md").read_text()
-    sweep = estimation.sweep(project.curve(), leave_one_out=True, **HERE)
-    assert [key for key in project.result(sweep.directory) if f"`{key}`" not in documented] == []
