@@ -2,7 +2,7 @@
 
 python benchmarks/models/house_lock.py grids      CPU time and memory of one evaluation, on one thread
 python benchmarks/models/house_lock.py threads    wall time on the fine grid, on one thread and on two
-python benchmarks/models/house_lock.py run        wall time of `smm run house_lock` on two workers, compiling included
+python benchmarks/models/house_lock.py run        wall time of both calibrations on two workers
 """
 
 import argparse
@@ -22,7 +22,7 @@ REPEATS = 3
 TINY = [8, 3, 1]
 
 
-def evaluate(grid: str | list[int], threads: int) -> tuple[float, float, float, str]:
+def evaluate(grid: str | list[int], threads: int, repeats: int = REPEATS) -> tuple[float, float, float, str]:
     """The least CPU and wall seconds of a few evaluations, the process's peak memory in GB, and the moments."""
     import numba
 
@@ -31,7 +31,7 @@ def evaluate(grid: str | list[int], threads: int) -> tuple[float, float, float, 
     numba.set_num_threads(threads)
     house_lock.moments({}, grid=TINY)  # compiles, or loads the compiled code
     cpu, wall = [], []
-    for _ in range(REPEATS):
+    for _ in range(repeats):
         started = time.process_time(), time.perf_counter()
         moments = house_lock.moments({}, grid=grid, preset="refit")
         cpu.append(time.process_time() - started[0])
@@ -39,9 +39,9 @@ def evaluate(grid: str | list[int], threads: int) -> tuple[float, float, float, 
     return min(cpu), min(wall), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, json.dumps(moments)
 
 
-def in_a_new_process(grid: str | list[int], threads: int = 1) -> tuple[float, float, float, str]:
+def in_a_new_process(grid: str | list[int]) -> tuple[float, float, float, str]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(evaluate, grid, threads).result()
+        return pool.submit(evaluate, grid, 1).result()
 
 
 def grids() -> None:
@@ -53,19 +53,26 @@ def grids() -> None:
 
 
 def threads() -> None:
-    (_, one, _, first), (_, two, _, second) = (in_a_new_process("fine", count) for count in (1, 2))
-    print(f"One thread {one:.2f} s, two {two:.2f} s: {one / two:.2f} times as fast. Same digits: {first == second}.")
+    """In pairs, one straight after the other, as a shared machine's speed drifts."""
+    evaluate(TINY, 2)
+    pairs = [(evaluate("fine", 1, 1), evaluate("fine", 2, 1)) for _ in range(5)]
+    gains = sorted(one[1] / two[1] for one, two in pairs)
+    same = all(one[3] == two[3] for one, two in pairs)
+    print(f"Two threads are {gains[2]:.2f} times as fast ({gains[0]:.2f} to {gains[-1]:.2f}). Same digits: {same}.")
 
 
 def run() -> None:
+    """The first includes compiling."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [str(Path(sys.executable).with_name("smm")), "run", "house_lock", "--workers", "2", "--json"]
-        started = time.perf_counter()
-        done = subprocess.run(
-            command, cwd=folder, env=os.environ | {"SMM_CACHE_DIR": folder}, stdout=subprocess.PIPE, check=True
-        )
-        seconds, result = time.perf_counter() - started, json.loads(done.stdout)
-    print(f"{result['status']}: loss {result['loss']:.1e} after {result['evaluations']} evaluations, {seconds:.0f} s.")
+        for spec in ("house_lock", "house_lock/turnover"):
+            command = [str(Path(sys.executable).with_name("smm")), "run", spec, "--workers", "2", "--json"]
+            started = time.perf_counter()
+            done = subprocess.run(
+                command, cwd=folder, env=os.environ | {"SMM_CACHE_DIR": folder}, stdout=subprocess.PIPE, check=True
+            )
+            seconds, result = time.perf_counter() - started, json.loads(done.stdout)
+            counts = f"{result['evaluations']} evaluations, {seconds:.0f} s"
+            print(f"{spec}, {result['status']}: loss {result['loss']:.1e} after {counts}.", flush=True)
 
 
 # This file has the model's name, so the model must come first on the path, in the child processes too.

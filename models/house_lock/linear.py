@@ -14,33 +14,70 @@ Step = Callable[[np.ndarray, np.ndarray], None]  # writes its result to the seco
 
 
 @kernel
-def _add_row(a: float, out: np.ndarray, b: float, x: np.ndarray, c: float, y: np.ndarray) -> None:
-    for i in range(len(out)):
-        out[i] = a * out[i] + b * x[i] + c * y[i]
-
-
-@kernel
-def _dots(out: np.ndarray, y: np.ndarray) -> tuple[float, float]:
-    square = product = out.dtype.type(0)
-    for i in range(len(out)):
-        square += out[i] * out[i]
-        product += out[i] * y[i]
-    return square, product
+def _finish_row(x: np.ndarray, stepped: np.ndarray, b: np.ndarray, sums: np.ndarray) -> None:
+    square = along_x = along_b = x.dtype.type(0)
+    for i in range(len(x)):
+        stepped[i] = y = x[i] - stepped[i]
+        square += y * y
+        along_x += y * x[i]
+        along_b += y * b[i]
+    sums[0], sums[1], sums[2] = square, along_x, along_b
 
 
 @threaded
-def _combine(out: np.ndarray, weights: np.ndarray, x: np.ndarray, y: np.ndarray, sums: np.ndarray) -> None:
-    for row in prange(len(out)):
-        _add_row(weights[0], out[row], weights[1], x[row], weights[2], y[row])
-        sums[0, row], sums[1, row] = _dots(out[row], y[row])
+def _finish(x: np.ndarray, stepped: np.ndarray, b: np.ndarray, sums: np.ndarray) -> None:
+    """Turns step(x) into y = x - step(x). Each row of `sums` gets its part of y'y, y'x and y'b."""
+    for row in prange(len(x)):
+        _finish_row(x[row], stepped[row], b[row], sums[row])
 
 
-def combine(out: np.ndarray, a: float, b: float, x: np.ndarray, c: float, y: np.ndarray) -> tuple[float, float]:
-    """out = a out + b x + c y. Returns out'out and out'y."""
-    sums = np.empty((2, len(out)))
-    _combine(out, np.array([a, b, c], out.dtype), x, y, sums)
-    square, product = sums.sum(axis=1).tolist()
-    return square, product
+@kernel
+def _half_step_row(r: np.ndarray, alpha: float, v: np.ndarray, b: np.ndarray) -> float:
+    along_b = r.dtype.type(0)
+    for i in range(len(r)):
+        r[i] = left = r[i] - alpha * v[i]
+        along_b += left * b[i]
+    return along_b
+
+
+@threaded
+def _half_step(work: np.ndarray, weights: np.ndarray, b: np.ndarray, sums: np.ndarray) -> None:
+    for row in prange(len(b)):
+        sums[row, 0] = _half_step_row(work[1, row], weights[0], work[3, row], b[row])
+
+
+@kernel
+def _turn_row(x: np.ndarray, r: np.ndarray, p: np.ndarray, v: np.ndarray, t: np.ndarray, weights: np.ndarray) -> float:
+    alpha, omega, beta = weights[0], weights[1], weights[2]
+    square = x.dtype.type(0)
+    for i in range(len(x)):
+        x[i] += alpha * p[i] + omega * r[i]
+        r[i] = left = r[i] - omega * t[i]
+        p[i] = left + beta * (p[i] - omega * v[i])
+        square += left * left
+    return square
+
+
+@threaded
+def _turn(work: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
+    """The new solution, residual and direction, in one pass: these loops are limited by memory."""
+    for row in prange(len(sums)):
+        sums[row, 0] = _turn_row(work[0, row], work[1, row], work[2, row], work[3, row], work[4, row], weights)
+
+
+@kernel
+def _begin_row(x: np.ndarray, r: np.ndarray, p: np.ndarray, b: np.ndarray) -> float:
+    square = x.dtype.type(0)
+    for i in range(len(x)):
+        x[i], r[i], p[i] = 0, b[i], b[i]
+        square += b[i] * b[i]
+    return square
+
+
+@threaded
+def _begin(work: np.ndarray, b: np.ndarray, sums: np.ndarray) -> None:
+    for row in prange(len(b)):
+        sums[row, 0] = _begin_row(work[0, row], work[1, row], work[2, row], b[row])
 
 
 def bicgstab(step: Step, b: np.ndarray, reduction: float, max_steps: int) -> np.ndarray:
@@ -48,25 +85,28 @@ def bicgstab(step: Step, b: np.ndarray, reduction: float, max_steps: int) -> np.
 
     It falls short if the steps run out or the method breaks down, so callers must check their own residual.
     """
-    x, r, p, v, t = np.zeros((5, *b.shape), b.dtype)
-    start, rho = combine(r, 0, 1, b, 0, b)
-    square, _ = combine(p, 0, 1, b, 0, b)
+    x, r, p, v, t = work = np.empty((5, *b.shape), b.dtype)
+    sums = np.empty((len(b), 3))
+    _begin(work, b, sums)
+    start = square = rho = float(sums[:, 0].sum())
     for _ in range(max_steps // 2):
         step(p, v)
-        _, along = combine(v, -1, 1, p, 0, b)
-        if along == 0 or rho == 0:
+        _finish(p, v, b, sums)
+        if (along := float(sums[:, 2].sum())) == 0 or rho == 0:
             break
         alpha = rho / along
-        combine(r, 1, -alpha, v, 0, v)
+        _half_step(work, np.array([alpha], b.dtype), b, sums)
+        r_b = float(sums[:, 0].sum())
         step(r, t)
-        t_t, t_r = combine(t, -1, 1, r, 0, r)
+        _finish(r, t, b, sums)
+        t_t, t_r, t_b = sums.sum(axis=0).tolist()
         omega = t_r / t_t if t_t > 0 else 0.0
-        combine(x, 1, alpha, p, omega, r)
-        square, new_rho = combine(r, 1, -omega, t, 0, b)
+        new_rho = r_b - omega * t_b
+        beta, rho = new_rho / rho * alpha / omega if omega else 0.0, new_rho
+        _turn(work, np.array([alpha, omega, beta], b.dtype), sums)
+        square = float(sums[:, 0].sum())
         if not square > reduction**2 * start or omega == 0:
             break
-        beta, rho = new_rho / rho * alpha / omega, new_rho
-        combine(p, beta, 1, r, -beta * omega, v)
     return x if square < start else series(step, b, max_steps)
 
 

@@ -89,10 +89,10 @@ def _advance(
     """
     applications, application_count, move, trades, trade_count, target, weight = policy
     rows, nodes = entrants.shape
+    for i in prange(rows):
+        save(target[route[0, i]], weight[route[0, i]], visited, nodes, mass[i], saved[i])
     for t in range(len(counts)):
-        source, old, new, tallies = mass if t == 0 else out, route[t], route[t + 1], counts[t]
-        for i in prange(rows):
-            save(target[old[i]], weight[old[i]], visited, nodes, source[i], saved[i])
+        new, tallies = route[t + 1], counts[t]
         if len(z_matrix):
             for group in prange(rows // Z_NODES**2):
                 partial = np.empty((Z_NODES**2, saved.shape[1]))
@@ -104,6 +104,8 @@ def _advance(
         for i in prange(rows):
             _arrive_and_apply(leaving[mirror[i]], applications[new[i]][: application_count[new[i]]], out[i], tallies[i])
             tallies[i, 4] = _replace(turnover, entrants[i], out[i])
+            if t + 1 < len(counts):  # while the row is in the cache
+                save(target[new[i]], weight[new[i]], visited, nodes, out[i], saved[i])
 
 
 @kernel
