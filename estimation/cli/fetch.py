@@ -12,14 +12,14 @@ def fetch(directory: o.Directory, as_json: o.Json = False) -> None:
     import sys
     from contextlib import redirect_stdout
 
+    from estimation.launch.launcher import has_estimate
     from estimation.record.directory import RunDirectory
-    from estimation.record.files import read_json
     from estimation.record.tracking import tracking_of, tracking_uri
     from estimation.workflows import jobs
 
     run = RunDirectory.existing(directory)
     state = jobs.fetch(run)
-    if state.is_over and (read_json(run.result) or {}).get("status") in ("converged", "budget"):
+    if state.is_over and has_estimate(run):
         report(lambda: run, as_json, tracking_uri(tracking_of(run)))
         return
     with redirect_stdout(sys.stderr):

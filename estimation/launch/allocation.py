@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import resource
 import secrets
 import socket
 import subprocess
@@ -20,6 +21,11 @@ from estimation.launch.programs import call, last_lines, require
 
 START_VARIABLE, START_SECONDS = "SMM_START_TIMEOUT", 300
 STOP_SECONDS = 10
+OPEN_FILES = 65_536
+# srun takes these for flags. They describe the whole job or its batch step, and would contradict a step on one node.
+NOT_FOR_A_STEP = re.compile(
+    r"SLURM_(CPU_BIND\w*|MEM_PER_\w+|NTASKS_PER_\w+|TRES_PER_TASK|CPUS_PER_GPU|GPUS|DISTRIBUTION|HOSTFILE)"
+)
 
 
 def spans_nodes() -> bool:
@@ -41,6 +47,13 @@ def cpus_by_node(compressed: str) -> list[int]:
     ]
 
 
+def allow_many_files() -> None:
+    """The usual limit, 1,024, is too few for Ray on a large node, or for the steps of many nodes."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, OPEN_FILES)), hard))
+
+
 def address_towards(host: str) -> str:
     """This machine's address on the network that leads to a host. No packet is sent."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
@@ -55,18 +68,24 @@ def allocation_session() -> Iterator[Any]:
         yield import_ray()
         return
     seconds = os.environ.get(START_VARIABLE, str(START_SECONDS))
-    if not seconds.isdigit():
+    if not seconds.isdecimal():
         raise InputError(f"{START_VARIABLE} is '{seconds}'. Set it to a whole number of seconds.")
     for program in ("scontrol", "srun"):
         require(program, "It starts the allocation's other nodes. A --workers that fits this node keeps the run here.")
     names = call(["scontrol", "show", "hostnames", os.environ["SLURM_JOB_NODELIST"]]).split()
-    granted = dict(zip(names, cpus_by_node(os.environ["SLURM_JOB_CPUS_PER_NODE"]), strict=True))
+    if len(cpus := cpus_by_node(os.environ["SLURM_JOB_CPUS_PER_NODE"])) != len(names):
+        raise InputError(
+            f"SLURM_JOB_NODELIST has {len(names)} nodes and SLURM_JOB_CPUS_PER_NODE has {len(cpus)}. "
+            "Leave both as Slurm set them."
+        )
+    granted = dict(zip(names, cpus, strict=True))
     here = granted.pop(os.environ.get("SLURMD_NODENAME") or socket.gethostname().partition(".")[0], 0)
     host, token = _head_address(next(iter(granted))), secrets.token_hex(32)
     nodes: list[_Node] = []
+    allow_many_files()
     with ExitStack() as stack:
         stack.callback(_stop, nodes)
-        nodes.extend(_Node(name, cpus) for name, cpus in granted.items())  # they import Ray while the head starts
+        nodes.extend(_Node(*grant) for grant in granted.items())  # they import Ray while the head starts
         ray = stack.enter_context(ray_session(min(here, usable_cpus()), None, host, token))
         stack.callback(_stop, nodes)  # before the head goes, or they would wait for it
         for node in nodes:
@@ -91,7 +110,7 @@ class _Node:
         self.name = name
         self._output = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the process)
         step = ["--nodes=1", "--ntasks=1", "--ntasks-per-node=1", f"--nodelist={name}", f"--cpus-per-task={cpus}"]
-        inherited = {key: value for key, value in os.environ.items() if not key.startswith("SLURM_CPU_BIND")}
+        inherited = {key: value for key, value in os.environ.items() if not NOT_FOR_A_STEP.fullmatch(key)}
         self.process = subprocess.Popen(
             [
                 *("srun", *step, "--job-name=ray", "--mpi=none", "--export=ALL"),

@@ -1,5 +1,6 @@
 """The Slurm batch script."""
 
+import math
 import re
 import shlex
 import sys
@@ -9,9 +10,10 @@ from typing import Any
 from estimation.errors import InputError
 from estimation.launch.allocation import START_VARIABLE
 from estimation.launch.config import SlurmConfig, seconds_in
+from estimation.launch.programs import shell_path
 
 WARNING_SECONDS = 120  # before the time limit; a short job gets a quarter of its time
-NOT_REQUEUED = "== Saved, but not requeued"
+ATTEMPT, SAVED = "== Job ", "== Saved"  # how the script's own lines in the log begin
 
 _BODY = """\
 #!/bin/bash
@@ -23,7 +25,7 @@ stopped= driver=
 trap 'stopped=yes; kill -TERM $driver 2>/dev/null || true' USR1 TERM
 run={run}
 attempt=$((${{SLURM_RESTART_COUNT:-0}} + 1))
-echo "== Job $SLURM_JOB_ID, attempt $attempt, on $SLURM_JOB_NODELIST, $(date)"
+echo "{attempt}$SLURM_JOB_ID, attempt $attempt, on $SLURM_JOB_NODELIST, $(date)"
 {setup}
 set +e
 unset RAY_ADDRESS
@@ -36,18 +38,19 @@ if [[ -z $stopped ]]; then
     {python} -P -m estimation resume "$run" &
     driver=$!
     while kill -0 $driver 2>/dev/null; do wait $driver; done  # a signal ends the wait before the driver has saved
-    wait $driver
-    status=$?
 fi
+trap '' USR1 TERM  # Slurm signals processes one by one, so its signal may yet reach the commands below
+[[ -z $driver ]] || {{ wait $driver; status=$?; }}
 
-# Go on later if the time limit is near or the job is being preempted, but not if it was cancelled.
-may_go_on() {{ scontrol show job "$SLURM_JOB_ID" | grep -Eq 'JobState=RUNNING|PreemptTime=[0-9]'; }}
-if [[ -n $stopped && $status != 0 ]] && may_go_on; then
+# Go on later if the job is being preempted or its time limit is near, but not if it was cancelled.
+job_has() {{ SLURM_TIME_FORMAT=standard scontrol show job "$SLURM_JOB_ID" 2>/dev/null | grep -q "$1"; }}
+may_go_on() {{ job_has 'PreemptTime=[0-9]' || {{ [[ -n $stopped ]] && job_has JobState=RUNNING; }}; }}
+if ((status != 0)) && may_go_on; then
     if ((attempt <= {max_requeues})); then
-        echo "== Saved. Requeueing."
+        echo "{saved}. Requeueing."
         scontrol requeue "$SLURM_JOB_ID"
     else
-        echo "{not_requeued}: max_requeues is {max_requeues}."
+        echo "{saved}, but not requeued: max_requeues is {max_requeues}."
     fi
 fi
 exit $status
@@ -59,7 +62,22 @@ def batch_script(config: SlurmConfig, run: Path, name: str) -> str:
         raise InputError(
             f"Slurm cannot take the folder {str(run)!r}: it has a control character. Choose another --out."
         )
-    warning = min(WARNING_SECONDS, seconds_in(config.time) // 4) if config.time else WARNING_SECONDS
+    return _BODY.format(
+        directives="\n".join(_directive(*flag) for flag in sbatch_flags(config, run, name).items()),
+        run=shlex.quote(str(run)),
+        setup="".join(f"{line}\n" for line in config.setup),
+        start_variable=START_VARIABLE,
+        start_timeout=config.start_timeout,
+        python=shell_path(config.python or sys.executable),
+        attempt=ATTEMPT,
+        saved=SAVED,
+        max_requeues=config.max_requeues,
+    )
+
+
+def sbatch_flags(config: SlurmConfig, run: Path, name: str) -> dict[str, Any]:
+    minutes = math.ceil(seconds_in(config.time) / 60) if config.time else math.inf  # Slurm rounds up too
+    warning = min(WARNING_SECONDS, 15 * minutes)
     flags = {
         "job-name": re.sub(r"[\x00-\x1f\x7f|]", " ", name),
         "nodes": config.nodes,
@@ -76,16 +94,11 @@ def batch_script(config: SlurmConfig, run: Path, name: str) -> str:
         "requeue": True,
         "no-kill": config.nodes > 1,  # or the loss of one node would end the job
     }
-    return _BODY.format(
-        directives="\n".join(_directive(*flag) for flag in (flags | config.sbatch).items() if flag[1] is not False),
-        run=shlex.quote(str(run)),
-        setup="".join(f"{line}\n" for line in config.setup),
-        start_variable=START_VARIABLE,
-        start_timeout=config.start_timeout,
-        python=shlex.quote(config.python or sys.executable),
-        not_requeued=NOT_REQUEUED,
-        max_requeues=config.max_requeues,
-    )
+    return {flag: value for flag, value in (flags | config.sbatch).items() if value is not False}
+
+
+def last_attempt(log: str) -> str:
+    return log.rpartition(f"\n{ATTEMPT}")[2]
 
 
 def _literal(path: str) -> str:

@@ -12,12 +12,13 @@ from estimation.errors import InputError, RunError
 from estimation.execution.ray_session import QUIET
 from estimation.launch.config import CloudConfig
 from estimation.launch.launcher import job_file, write_privately
-from estimation.launch.manifests import PROVIDER_PACKAGES, as_yaml, launcher_file
+from estimation.launch.manifests import IMAGES, PROVIDER_PACKAGES, as_yaml, launcher_file
 from estimation.launch.programs import call, last_lines, require
 from estimation.launch.rented import UP_SECONDS, Rented
 
 PROVIDER_MODULES = {"aws": "boto3", "gcp": "googleapiclient"}
 DOWN_SECONDS = 900
+BY_PARAMETER = "resolve:ssm:"
 
 
 class Cloud(Rented[CloudConfig]):
@@ -38,6 +39,8 @@ class Cloud(Rented[CloudConfig]):
             raise InputError(f"Ray needs more to reach {provider}: pip install {' '.join(PROVIDER_PACKAGES[provider])}")
         for program in ("ssh", "rsync"):
             require(program, "Ray's cluster launcher needs it.")
+        if provider == "aws" and (image := self.config.image or IMAGES["aws"]).startswith(BY_PARAMETER):
+            self.config = self.config.model_copy(update={"image": _aws_image(image, self.config.region)})
 
     def environment(self) -> dict[str, str]:
         """The launcher gives the nodes the token that it finds here: one that is made for this run."""
@@ -67,3 +70,17 @@ class Cloud(Rented[CloudConfig]):
         if job_file(self.directory, "yaml").exists():
             call(self._ray("down", "--yes"), self.environment(), DOWN_SECONDS)
         job_file(self.directory, "token").unlink(missing_ok=True)
+
+
+def _aws_image(image: str, region: str) -> str:
+    """The image's id. The head starts the workers, and the role that Ray gives it may not read AWS's parameters."""
+    try:
+        import boto3
+
+        answer = boto3.client("ssm", region_name=region).get_parameter(Name=image.removeprefix(BY_PARAMETER))
+    except Exception as error:
+        raise InputError(
+            f"The image cannot be looked up in {region}: {error}\nCheck your AWS credentials and `region`, or set "
+            "`image` to an id, as in ami-0123456789abcdef0."
+        ) from None
+    return str(answer["Parameter"]["Value"])

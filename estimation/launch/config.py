@@ -24,6 +24,7 @@ RESERVED_FLAGS = {
     **dict.fromkeys(("output", "error", "open-mode"), "The log is job.log in the run's folder"),
     **dict.fromkeys(("signal", "requeue", "no-requeue"), "Use the key `max_requeues`"),
     **dict.fromkeys(("array", "wrap", "wait", "test-only"), "A run is one job, which is queued and left to run"),
+    "quiet": "sbatch must say the job's number",
 }
 
 
@@ -120,6 +121,13 @@ class RayJobsConfig(Block):
             raise ValueError("give the address of Ray's dashboard, as in http://127.0.0.1:8265")
         return parts.geturl().rstrip("/")
 
+    @field_validator("folder")
+    @classmethod
+    def _lasting(cls, given: str) -> str:
+        if not given.startswith(("/", "~")):
+            raise ValueError("begin it with / or ~. Ray deletes a job's own folder, and the run would go with it")
+        return given
+
 
 class RentedConfig(Block):
     """A cluster that exists for one run."""
@@ -173,7 +181,7 @@ KINDS: dict[str, type[Config]] = {
 
 
 def read_config(given: str | os.PathLike[str]) -> Config:
-    path, source = Path(given).expanduser(), os.fspath(given)
+    path, source = Path(os.path.expanduser(given)), os.fspath(given)
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_SPEC_BYTES + 1)

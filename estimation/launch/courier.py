@@ -20,10 +20,12 @@ PART_BYTES = 32 * 2**20
 def run(folder: Path, flags: list[str]) -> None:
     if sys.version_info < (3, 11):  # noqa: UP036 (this is the cluster's Python, which no installer has checked)
         sys.exit(f"Error: {sys.executable} is older than Python 3.11. Name another with the config's key `python`.")
-    folder.mkdir(mode=0o700, parents=True)
+    arriving = folder.with_name(f".{folder.name}")  # half a run must never be fetched over the whole one
+    arriving.mkdir(mode=0o700, parents=True)
     with tarfile.open(Path(__file__).with_name(ARCHIVE)) as archive:
         archive.extraction_filter = lambda member, _: member  # it is our own, and holds links to large files
-        archive.extractall(folder)
+        archive.extractall(arriving)
+    arriving.rename(folder)
     os.execv(sys.executable, [sys.executable, "-m", "estimation", "resume", str(folder), *flags])
 
 

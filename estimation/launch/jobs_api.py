@@ -5,6 +5,7 @@ redirect and uses no proxy, so the token goes to the given address and nowhere e
 """
 
 import hashlib
+import io
 import json
 from collections.abc import Mapping
 from contextlib import closing
@@ -30,10 +31,12 @@ class JobsApi:
             with closing(kind(parts.netloc, timeout=CONNECT_SECONDS)) as connection:
                 connection.connect()
                 connection.sock.settimeout(ANSWER_SECONDS)
-                connection.request(method, parts.path + path, body, self._headers)
+                # As a file it goes in blocks, each with the time limit. As bytes, a whole upload would have to fit it.
+                length = {} if body is None else {"Content-Length": str(len(body))}
+                connection.request(method, parts.path + path, body and io.BytesIO(body), self._headers | length)
                 response = connection.getresponse()
                 return response.status, response.read().decode(errors="replace")
-        except (OSError, HTTPException) as error:
+        except (OSError, HTTPException, UnicodeError) as error:
             reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
             raise RunError(
                 f"No Ray dashboard answers at {self.address} ({reason}). Check the address, and any tunnel to it."
@@ -57,13 +60,16 @@ class JobsApi:
             raise RunError(f"The Ray cluster at {self.address} answered {status}: {said}")
         try:
             return json.loads(text or "{}")
-        except ValueError:
-            return None
+        except ValueError:  # a proxy's login page, say, which must not pass for "no such job"
+            raise self._not_ray() from None
+
+    def _not_ray(self) -> InputError:
+        return InputError(f"What answers at {self.address} is not Ray's dashboard. Its port is usually 8265.")
 
     def check(self) -> None:
         answer = self._ask("GET", "/api/version")
         if not isinstance(answer, dict) or "ray_version" not in answer:
-            raise InputError(f"What answers at {self.address} is not Ray's dashboard. Its port is usually 8265.")
+            raise self._not_ray()
         self.job("none")  # the version may be open to all, and this needs the token
 
     def cpus(self) -> list[int]:

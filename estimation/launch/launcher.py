@@ -38,6 +38,10 @@ def read_job(directory: RunDirectory) -> dict[str, Any] | None:
     return read_json(job_file(directory, "json"))
 
 
+def has_estimate(directory: RunDirectory) -> bool:
+    return (read_json(directory.result) or {}).get("status") in ("converged", "budget")
+
+
 def write_privately(path: Path, text: str) -> None:
     path.unlink(missing_ok=True)
     path.touch(0o600)

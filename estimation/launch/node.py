@@ -12,10 +12,11 @@ from unittest.mock import patch
 
 from estimation.execution.ray_session import OBJECT_STORE_BYTES, QUIET, import_ray, private_node
 from estimation.execution.threads import usable_cpus
-from estimation.launch.allocation import address_towards
+from estimation.launch.allocation import address_towards, allow_many_files
 
 
 def main(name: str, cpus: int) -> None:
+    allow_many_files()
     import_ray()
     from ray._private.node import Node
     from ray._private.parameter import RayParams

@@ -14,7 +14,7 @@ from typing import IO
 
 from estimation.errors import InputError, RunError
 from estimation.launch import courier
-from estimation.launch.launcher import PREFIX
+from estimation.launch.launcher import PREFIX, has_estimate
 from estimation.problem.fingerprint import OUR_PACKAGE
 from estimation.record.directory import RunDirectory
 from estimation.record.files import replacing
@@ -78,9 +78,39 @@ def read_part(log: str) -> tuple[int, bytes]:
 def unpack(packed: IO[bytes], directory: RunDirectory) -> None:
     """Only plain files of the run are taken, and result.json last, so a run that has one has everything."""
     with tarfile.open(fileobj=packed) as archive:
-        for member in sorted(archive, key=lambda member: member.name == directory.result.name):
-            parts = PurePosixPath(member.name).parts
-            is_ours = parts and parts[0] not in ("code", "lock") and not parts[0].startswith(("/", PREFIX))
-            if member.isfile() and is_ours and ".." not in parts and (content := archive.extractfile(member)):
-                with replacing(directory.path.joinpath(*parts)) as temporary, temporary.open("wb") as file:
-                    shutil.copyfileobj(content, file)
+        files = {
+            directory.path / member.name: content
+            for member in archive
+            if member.isfile() and _is_of_run(member.name) and (content := archive.extractfile(member))
+        }
+        if directory.journal in files and directory.journal.is_file():
+            ours, theirs = _whole_lines(directory.journal.read_bytes()), _whole_lines(files[directory.journal].read())
+            if theirs.startswith(ours):
+                files[directory.journal] = io.BytesIO(theirs)
+            elif has_estimate(directory):  # it was resumed here meanwhile, and to its end
+                files = {directory.journal: _merged(theirs, ours)}
+            else:
+                files[directory.journal] = _merged(ours, theirs)
+        for path in sorted(files, key=lambda path: path == directory.result):
+            with replacing(path) as temporary, temporary.open("wb") as file:
+                shutil.copyfileobj(files[path], file)
+
+
+def _is_of_run(name: str) -> bool:
+    parts = PurePosixPath(name).parts
+    return (
+        bool(parts)
+        and parts[0] not in ("code", "lock")
+        and not parts[0].startswith(("/", PREFIX))
+        and ".." not in parts
+    )
+
+
+def _whole_lines(journal: bytes) -> bytes:
+    return journal[: journal.rfind(b"\n") + 1]
+
+
+def _merged(first: bytes, last: bytes) -> IO[bytes]:
+    """The records of two journals. Of two for one point a reader keeps the last, which goes with the result."""
+    known = set(io.BytesIO(first))
+    return io.BytesIO(first + b"".join(line for line in io.BytesIO(last) if line not in known))

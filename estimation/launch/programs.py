@@ -1,5 +1,6 @@
 """Calls a cluster's own programs, and reports a failure in their words."""
 
+import shlex
 import shutil
 import subprocess
 from collections.abc import Mapping, Sequence
@@ -17,7 +18,7 @@ def require(program: str, cure: str) -> None:
 
 
 def call(words: Sequence[str], environment: Mapping[str, str] | None = None, seconds: float = 120) -> str:
-    """The program's standard output. It has a session of its own, so that Ctrl-C cannot cut it short."""
+    """The program's standard output. It has a session of its own, so Ctrl-C reaches only us."""
     try:
         done = subprocess.run(
             words,
@@ -36,6 +37,11 @@ def call(words: Sequence[str], environment: Mapping[str, str] | None = None, sec
     if done.returncode:
         raise Refused(last_lines(done.stderr.strip() or done.stdout) or f"`{words[0]}` exited with {done.returncode}.")
     return done.stdout
+
+
+def shell_path(path: str) -> str:
+    """A path as one word of a shell's. It stays text, but for a leading `~/`, which is the home where it runs."""
+    return f"~/{shlex.quote(path[2:])}" if path.startswith("~/") else shlex.quote(path)
 
 
 def last_lines(text: str, count: int = 15) -> str:

@@ -18,7 +18,7 @@ from estimation.launch import parcels
 from estimation.launch.config import RayJobsConfig
 from estimation.launch.jobs_api import JobsApi
 from estimation.launch.launcher import C, Launcher, Phase, State
-from estimation.launch.programs import last_lines
+from estimation.launch.programs import last_lines, shell_path
 from estimation.record.files import replacing
 
 PHASES: dict[str, Phase] = {
@@ -30,6 +30,7 @@ PHASES: dict[str, Phase] = {
 }
 SAVE_SECONDS = 90  # that Ray lets a stopped job take; its default is 3
 WAIT_SECONDS = 600  # for a job to stop, or for one part of its files
+INSTALL_SECONDS = 900  # for pip. Ray fails a job that has not started by then, whatever its own setting says
 POLL_SECONDS = 1.0
 
 
@@ -49,7 +50,9 @@ class RayJob(Launcher[C]):
         return str(self.job.get("id") or f"smm-{stem}-{secrets.token_hex(4)}")
 
     def _courier(self, command: str, *words: str) -> str:
-        return "exec " + shlex.join([self.python, "courier.py", command, f"{self.folder}/{self.id}", *words])
+        return f"exec {shell_path(self.python)} " + shlex.join(
+            ["courier.py", command, f"{self.folder}/{self.id}", *words]
+        )
 
     def _entrypoint(self, workers: int | None) -> str:
         return self._courier("run", "--tracking", "off", *(["--workers", str(workers)] if workers else []))
@@ -57,7 +60,7 @@ class RayJob(Launcher[C]):
     def _send(self, parcel: bytes, workers: int | None, packages: list[str], variables: Mapping[str, str]) -> None:
         environment: dict[str, Any] = {"env_vars": {"RAY_JOB_STOP_WAIT_TIME_S": str(SAVE_SECONDS), **variables}}
         if packages:
-            environment |= {"pip": packages, "config": {"setup_timeout_seconds": 1800}}
+            environment |= {"pip": packages, "config": {"setup_timeout_seconds": INSTALL_SECONDS}}
         self.api.submit(self.id, self._entrypoint(workers), parcel, environment)
 
     def _state_of(self, name: str) -> State:
@@ -122,7 +125,7 @@ class RayJob(Launcher[C]):
         return self._noted_state() if self.job.get("fetched") else self._state_of(self.id)
 
     def log(self) -> str:
-        return super().log() if self.job.get("fetched") else self.api.log(self.id)
+        return ("" if self.job.get("fetched") else self.api.log(self.id)) or self.kept_log()
 
     def fetch(self) -> State:
         if self.job.get("fetched"):
@@ -173,7 +176,7 @@ class RunningCluster(RayJob[RayJobsConfig]):
 
 def token_file(named: str | None) -> Path:
     """The config's, or else where Ray itself would look."""
-    return Path(named or os.environ.get("RAY_AUTH_TOKEN_PATH") or "~/.ray/auth_token").expanduser()
+    return Path(os.path.expanduser(named or os.environ.get("RAY_AUTH_TOKEN_PATH") or "~/.ray/auth_token"))
 
 
 def _token(named: str | None) -> str | None:

@@ -154,6 +154,7 @@ class Rented(RayJob[R]):
                 say("Stopping.")
                 self._rescue()
             except (InputError, RunError) as error:
+                self._rescue()
                 self.note(phase="failed", words=str(error))
                 raise
             finally:
@@ -195,8 +196,9 @@ class Rented(RayJob[R]):
     def _rescue(self) -> None:
         """Stop the job and bring back what it has done, if the cluster lets us."""
         if self.job.get("sent") and not self.job.get("fetched"):
-            try:
+            with suppress(InputError, RunError):  # a job that will not stop has a journal all the same
                 self._stop()
+            try:
                 self._collect()
             except (InputError, RunError) as error:
                 say(f"Warning: the run could not be fetched. {error}")

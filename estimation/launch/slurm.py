@@ -3,14 +3,14 @@
 import os
 import re
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 
 from estimation.errors import InputError, RunError
-from estimation.launch.batch_script import NOT_REQUEUED, batch_script
-from estimation.launch.config import SlurmConfig
-from estimation.launch.launcher import Launcher, Phase, State, job_file, write_privately
-from estimation.launch.programs import Refused, call, last_lines, require
-from estimation.record.files import read_json
+from estimation.launch.batch_script import SAVED, batch_script, last_attempt, sbatch_flags
+from estimation.launch.config import RESERVED_FLAGS, SlurmConfig
+from estimation.launch.launcher import Launcher, Phase, State, has_estimate, job_file, write_privately
+from estimation.launch.programs import Refused, call, require
 
 PHASES: dict[str, Phase] = {  # in any other state, a job is waiting
     "COMPLETED": "finished",
@@ -18,8 +18,15 @@ PHASES: dict[str, Phase] = {  # in any other state, a job is waiting
     **dict.fromkeys(("CANCELLED", "DEADLINE", "PREEMPTED", "TIMEOUT"), "stopped"),
     **dict.fromkeys(("BOOT_FAIL", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY"), "failed"),
 }
-# By default Slurm queues a job that is past its partition's limits, with one of these reasons, and never starts it.
-HOPELESS = ("PartitionConfig", "PartitionTimeLimit", "PartitionNodeLimit")
+# By default Slurm queues a job that is past a limit on single jobs, with one of these reasons, and never starts it.
+HOPELESS = re.compile(
+    r"Partition(Config|TimeLimit|NodeLimit)|(QOS|Assoc)Max\w+Per(Job|Node)(Limit)?|QOSMin\w+|(QOS|Account)NotAllowed"
+    r"|MaxMemPerLimit|DependencyNeverSatisfied"
+)
+WITHIN_LIMITS = "Change time, nodes, cpus_per_node or memory, or choose another partition, account or qos."
+QUEUE_FIELDS = {"state": "%T", "reason": "%r", "used": "%M", "limit": "%l", "nodes": "%N", "partition": "%P"}
+# sbatch's variable for a flag is SBATCH_ and the flag in capitals, but for these.
+VARIABLES = {"time": "TIMELIMIT", "mem": "MEM_PER_NODE", "array": "ARRAY_INX"}
 SITE_VARIABLES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT")
 CANCEL_SECONDS = 120
 
@@ -43,11 +50,13 @@ class Slurm(Launcher[SlurmConfig]):
     def submit(self, tracking: str | None) -> None:
         script = job_file(self.directory, "sh")
         write_privately(script, self.preview())
+        ours = [*sbatch_flags(self.config, self.directory.path, self.name), *RESERVED_FLAGS]
         try:
-            answer = call(["sbatch", "--parsable", str(script)], _environment(tracking))
+            answer = call(["sbatch", "--parsable", str(script)], _environment(tracking, ours))
         except Refused as refusal:
             raise InputError(f"Slurm refused the job. It says:\n{refusal}") from None
-        if not (found := re.search(r"(\d+)(?:;(\S+))?\s*$", answer)):
+        # A site's wrapper may print more around it.
+        if not (found := re.search(r"^(?:Submitted batch job )?(\d+)(?:;(\S+))?\s*$", answer, re.MULTILINE)):
             raise RunError(f"sbatch gave no job number. It said: {answer.strip()}")
         self.note(id=found[1], cluster=found[2], script=str(script))
         self._withdraw_if_hopeless()
@@ -55,14 +64,13 @@ class Slurm(Launcher[SlurmConfig]):
     def _withdraw_if_hopeless(self) -> None:
         reason = limits = ""
         with suppress(RunError):
-            reason = self._queued().get("reason", "")
-        if reason in HOPELESS:
+            reason = _hopeless(self._queued())
+        if reason:
             self._ask("scancel", self.job["id"])
             with suppress(RunError):
                 limits = self._ask("sinfo", "-h", "-o", "%P: time up to %l, %D nodes of %c CPUs, %s nodes for a job")
             raise InputError(
-                f"Slurm would never start this job ({reason}), so it was withdrawn. "
-                f"Lower time, nodes or cpus_per_node, or choose another partition.\n{limits}".strip()
+                f"Slurm would never start this job ({reason}), so it was withdrawn. {WITHIN_LIMITS}\n{limits}".strip()
             )
 
     def _ask(self, program: str, *words: str) -> str:
@@ -73,16 +81,17 @@ class Slurm(Launcher[SlurmConfig]):
 
     def _queued(self) -> dict[str, str]:
         """Empty if Slurm has forgotten the job. Its number may by now be another's, so the script must agree."""
+        columns = QUEUE_FIELDS | {"script": "%o"}  # last, since a path may hold the separator
         try:
-            answer = self._ask("squeue", "-h", "--states=all", f"--jobs={self.job['id']}", "-o", "%T|%r|%M|%l|%N|%o")
+            answer = self._ask(
+                "squeue", "-h", "--states=all", f"--jobs={self.job['id']}", "-o", "|".join(columns.values())
+            )
         except Refused as refusal:
             if "Invalid job id" in str(refusal):
                 return {}
             raise
         for line in answer.splitlines():
-            fields = dict(
-                zip(("state", "reason", "used", "limit", "nodes", "script"), line.split("|", 5), strict=False)
-            )
+            fields = dict(zip(columns, line.split("|", len(QUEUE_FIELDS)), strict=False))
             if fields.get("script") == self.job["script"]:
                 return fields
         return {}
@@ -104,17 +113,15 @@ class Slurm(Launcher[SlurmConfig]):
             return State(phase, f"{job}: {accounted}") if is_told else State("ended", f"{job}: no longer in the queue")
         words = f"{job}: {queued['state']}" + (f" ({queued['reason']})" if queued["reason"] != "None" else "")
         if (phase := self._phase(queued["state"])) == "running":
-            if self._has_estimate():  # Slurm can take minutes to clear a job away
+            if has_estimate(self.directory) and not self.directory.is_live():  # Slurm can take minutes to clear it away
                 return State("finished", words)
             words += f" on {queued['nodes']}, {queued['used']} of {queued['limit']} used"
+        elif _hopeless(queued):  # some limits are tried only when the job's turn comes
+            words += f"\nSlurm will never start it. Cancel it. {WITHIN_LIMITS}"
         return State(phase, words)
 
-    def _has_estimate(self) -> bool:
-        status = (read_json(self.directory.result) or {}).get("status")
-        return status in ("converged", "budget") and not self.directory.is_live()
-
     def _phase(self, state: str) -> Phase:
-        if state == "FAILED" and NOT_REQUEUED in last_lines(self.log(), 1):
+        if state == "FAILED" and SAVED in last_attempt(self.log()):  # it may not be requeued again, or at all
             return "stopped"
         return PHASES.get(state, "waiting")
 
@@ -131,12 +138,23 @@ class Slurm(Launcher[SlurmConfig]):
         return self.state()
 
 
-def _environment(tracking: str | None) -> dict[str, str]:
-    """Ours, without what describes an allocation that we may be in. The store's password travels only in here."""
+def _hopeless(queued: dict[str, str]) -> str:
+    """Why a job will never start, if so. With a choice of partitions, Slurm's reason is that of only one."""
+    is_stuck = queued.get("state") == "PENDING" and "," not in queued["partition"]
+    return queued["reason"] if is_stuck and HOPELESS.fullmatch(queued["reason"]) else ""
+
+
+def _environment(tracking: str | None, flags: Iterable[str]) -> dict[str, str]:
+    """Ours, without what describes an allocation that we may be in, or would override the script's `flags`.
+
+    The store's password travels only in here.
+    """
+    overriding = {f"SBATCH_{VARIABLES.get(flag, flag.upper().replace('-', '_'))}" for flag in flags}
     inside = "SLURM_JOB_ID" in os.environ
     kept = {
         name: value
         for name, value in os.environ.items()
-        if not (inside and name.startswith(("SLURM_", "SLURMD_")) and not name.startswith(SITE_VARIABLES))
+        if name not in overriding
+        and not (inside and name.startswith(("SLURM_", "SLURMD_")) and not name.startswith(SITE_VARIABLES))
     }
     return kept | {"MLFLOW_TRACKING_URI": tracking or "off"}

@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from estimation.errors import InputError, RunError
+from estimation.launch.batch_script import last_attempt
 from estimation.launch.kinds import launcher_of
 from estimation.launch.launcher import Launcher, Phase, State, say
 from estimation.launch.programs import last_lines
@@ -25,8 +26,7 @@ HINTS = {
     "FileNotFoundError": "The job sees small files beside the spec and the model. List any others under `data:`.",
     "No module named": "Each node needs this package's dependencies and all that the model imports: see the cluster "
     "config's keys `python`, `setup`, `install` and `packages`.",
-    "OUT_OF_MEMORY": "Raise `memory` in the cluster config.",
-    "oom-kill": "Raise `memory` in the cluster config.",
+    **dict.fromkeys(("OUT_OF_MEMORY", "oom-kill", "oom_kill"), "Raise `memory` in the cluster config."),
 }
 
 
@@ -96,8 +96,8 @@ def _last_progress_line(log: str) -> str:
 
 
 def _cause(result: dict[str, Any], state: State, log: str) -> str:
-    attempt = log.rpartition("\n== Job ")[2]
-    errors = re.findall(r"^(?:Error: (.+)|(\w+Error: .+|slurmstepd.*error: .+))", attempt, re.MULTILINE)
+    attempt = last_attempt(log)
+    errors = re.findall(r"^(?:Error: (.+)|(\w+Error: .+|(?:slurmstepd|\[\d{4}-).*error: .+))", attempt, re.MULTILINE)
     cause = result["reason"] if result.get("status") == "failed" else "".join(errors[-1]) if errors else ""
     hints = {hint for sign, hint in HINTS.items() if sign in cause + state.words + last_lines(attempt)}
     return "\n".join([cause.strip() or "It ended without a result.", *sorted(hints)])

@@ -115,7 +115,8 @@ def submit(request: Request) -> Launcher[Any]:
         with closing(launcher), _without_result(directory):
             launcher.submit(plan.tracking)
     except InputError:
-        if is_new and directory.provenance.exists() and not launcher.job.get("up") and not directory.is_live():
+        has_begun = launcher.job.get("up") or launcher.job.get("sent") or directory.is_live()
+        if is_new and directory.provenance.exists() and not has_begun:
             shutil.rmtree(directory.path, ignore_errors=True)
         raise
     return launcher

@@ -35,13 +35,14 @@ if [[ -z $stopped ]]; then
     '/opt/my env/python' -P -m estimation resume "$run" &
     driver=$!
     while kill -0 $driver 2>/dev/null; do wait $driver; done  # a signal ends the wait before the driver has saved
-    wait $driver
-    status=$?
 fi
+trap '' USR1 TERM  # Slurm signals processes one by one, so its signal may yet reach the commands below
+[[ -z $driver ]] || { wait $driver; status=$?; }
 
-# Go on later if the time limit is near or the job is being preempted, but not if it was cancelled.
-may_go_on() { scontrol show job "$SLURM_JOB_ID" | grep -Eq 'JobState=RUNNING|PreemptTime=[0-9]'; }
-if [[ -n $stopped && $status != 0 ]] && may_go_on; then
+# Go on later if the job is being preempted or its time limit is near, but not if it was cancelled.
+job_has() { SLURM_TIME_FORMAT=standard scontrol show job "$SLURM_JOB_ID" 2>/dev/null | grep -q "$1"; }
+may_go_on() { job_has 'PreemptTime=[0-9]' || { [[ -n $stopped ]] && job_has JobState=RUNNING; }; }
+if ((status != 0)) && may_go_on; then
     if ((attempt <= 10)); then
         echo "== Saved. Requeueing."
         scontrol requeue "$SLURM_JOB_ID"

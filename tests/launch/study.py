@@ -15,6 +15,7 @@ MODEL = """
                 print(socket.gethostname(), a, b, file=calls)
             time.sleep(0.06)  # so that points travel one at a time
             while os.path.exists(trail + ".hold") and os.path.getsize(trail) > 300:
+                open(f"{trail}.held-on-{socket.gethostname()}", "w").close()
                 time.sleep(0.05)
         with open("inputs/power.txt") as unannounced:
             power = float(unannounced.read())
@@ -60,5 +61,7 @@ class Trail:
         return sum(count - 1 for count in Counter(point for _, point in self.calls()).values())
 
     def await_held(self, hosts, is_going=lambda: True):
-        until(lambda: (self.hosts() == set(hosts) and self.path.stat().st_size > 300) or not is_going())
+        """Until a worker on each host is inside a call, which it then cannot leave."""
+        marks = [self.path.with_name(f"{self.path.name}.held-on-{host}") for host in hosts]
+        until(lambda: all(mark.exists() for mark in marks) or not is_going())
         assert self.hosts() == set(hosts)

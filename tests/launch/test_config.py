@@ -1,9 +1,12 @@
+import os
 import re
+import subprocess
+import sys
 
 import pytest
 
 from estimation import InputError
-from estimation.launch.allocation import cpus_by_node, spans_nodes
+from estimation.launch.allocation import allocation_session, cpus_by_node, spans_nodes
 from estimation.launch.config import KINDS, read_config, seconds_in
 from estimation.problem.bundled import bundled
 
@@ -31,6 +34,8 @@ def test_times_mean_what_they_mean_to_slurm(time, seconds):
         ('kind: slurm\nsbatch: {comment: "a\\nrm x"}', "'comment' takes one line"),
         ("kind: slurm\nsbatch: {'a b': 1}", "not the long name of a flag"),
         ("kind: slurm\nsbatch: {--nodes: 3}", "Use the key `nodes`"),
+        ("kind: slurm\nsbatch: {quiet: true}", "must say the job's number"),
+        ("kind: ray_jobs\naddress: head:8265\nfolder: runs", "begin it with / or ~"),
         ("kind: ray_jobs", "'address' is missing"),
         ("kind: ray_jobs\naddress: ray://head:10001", "Ray's dashboard"),
         ("kind: ray_jobs\naddress: http://me:hunter2@head", "Use `token_file`"),
@@ -72,3 +77,29 @@ def test_only_a_process_that_has_the_allocation_to_itself_spreads_over_it(monkey
     variables |= {"JOB_NODELIST": "n[1-2]", "JOB_CPUS_PER_NODE": "2(x2)"}
     monkeypatch.setattr("os.environ", {f"SLURM_{name}": value for name, value in variables.items()})
     assert spans_nodes() == expected
+
+
+def test_a_config_in_an_unknown_users_home_is_named():
+    with pytest.raises(InputError, match="cannot be read"):
+        read_config("~no-such-user/cluster.yaml")
+
+
+def test_variables_that_disagree_about_the_nodes_are_named(project, monkeypatch):
+    for program in ("scontrol", "srun"):
+        project.write(f"bin/{program}", "#!/bin/sh\necho n1 n2").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{project.path / 'bin'}:{os.environ['PATH']}")
+    monkeypatch.setenv("SLURM_JOB_NODELIST", "n[1-2]")
+    monkeypatch.setenv("SLURM_JOB_CPUS_PER_NODE", "4(x3)")
+    with pytest.raises(InputError, match="has 2 nodes and SLURM_JOB_CPUS_PER_NODE has 3"), allocation_session():
+        pass
+
+
+def test_a_node_may_open_as_many_files_as_it_is_allowed():
+    code = """
+from resource import RLIMIT_NOFILE, getrlimit, setrlimit
+from estimation.launch import node
+setrlimit(RLIMIT_NOFILE, (200, 900))
+node.main("n1", 1)  # it is never invited
+assert getrlimit(RLIMIT_NOFILE) == (900, 900)
+"""
+    subprocess.run([sys.executable, "-c", code], stdin=subprocess.DEVNULL, check=True)

@@ -82,6 +82,7 @@ def test_a_job_is_submitted_followed_cancelled_continued_and_fetched_as_nodes_co
         trail.await_held(["n1"], is_going)
         with ray_node(bed, "n2", secured, f"--address={ADDRESSES['n1']}:6379", "--num-cpus=1"):
             trail.await_held(["n1", "n2"], is_going)
+            until(lambda: not is_going() or any(b" evaluations" in log.read_bytes() for log in job_logs()))
             assert re.search(r"State: +running\n.*RUNNING\nProgress: .* evaluations", user.smm("status", "run").stdout)
         until(lambda: not is_going() or any(b"is gone" in log.read_bytes() for log in job_logs()))
 
@@ -124,7 +125,7 @@ def test_an_autoscaler_is_asked_for_the_workers_that_the_search_can_use_and_then
         return max(bed.path("/var/tmp/ray", "n1").glob("session_2*/logs/monitor.log")).read_text()
 
     def last_request():
-        return re.findall(r"From request_resources:\n(.*)\n", autoscaler_log())[-1].strip()
+        return ["", *re.findall(r"From request_resources:\n(.*)\n", autoscaler_log())][-1].strip()
 
     with ray_node(bed, "n1", fake, *flags):
         run = project.start(*words, before=bed.on("n1", project.path), RAY_AUTH_MODE="disabled")

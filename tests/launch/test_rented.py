@@ -5,13 +5,18 @@ import os
 import re
 import signal
 import stat
+import sys
+from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from estimation import InputError, RunError
 from estimation.launch import ray_jobs, rented
 from estimation.record.directory import RunDirectory
+from estimation.record.journal import Journal
 from estimation.workflows import jobs
 from estimation.workflows.submit import Request, submit
 from tests.helpers import finished, until
@@ -20,7 +25,8 @@ from tests.launch.fake_dashboard import dashboard
 from tests.launch.study import Trail, local, write_study
 
 SIZE = "max_nodes: 2\ncpus_per_node: 4\ntime: '10:00'\n"
-CONFIGS = {"cloud": f"kind: cloud\nprovider: aws\nregion: r\nmachine: m\n{SIZE}", "kuberay": f"kind: kuberay\n{SIZE}"}
+AWS = f"kind: cloud\nprovider: aws\nregion: r\nmachine: m\n{SIZE}"
+CONFIGS = {"cloud": f"{AWS}image: ami-1\n", "kuberay": f"kind: kuberay\n{SIZE}"}
 UP, DOWN = {"cloud": "up", "kuberay": "create"}, {"cloud": "down", "kuberay": "delete"}
 TUNNEL = {"cloud": "dashboard", "kuberay": "port-forward"}
 
@@ -162,9 +168,11 @@ def test_a_signal_while_the_cluster_starts_takes_it_down(provider, project):
 def test_cancel_fetches_what_was_done_and_takes_the_cluster_down(provider, project, is_killed):
     trail, process = provider.held(), project.start(*provider.words)
     trail.await_held([os.uname().nodename], lambda: process.poll() is None)
+    until(lambda: json.loads(Path("run/job.json").read_text()).get("sent"), process)
     if is_killed:
         for each in project.processes():
-            each.kill()
+            with suppress(psutil.NoSuchProcess):
+                each.kill()
         process.wait()
     until(lambda: jobs.status(provider.run).state == "running")
     assert "STOPPED" in jobs.cancel(provider.run).words
@@ -173,3 +181,41 @@ def test_cancel_fetches_what_was_done_and_takes_the_cluster_down(provider, proje
     assert project.result("run")["status"] == "interrupted"
     project.smm("resume", "run", "--workers", "0")
     assert project.result("run") == local(project)
+
+
+@only_cloud
+def test_the_head_is_given_the_images_id_and_nothing_is_started_if_that_cannot_be_had(provider, project, monkeypatch):
+    """boto3 is a stand-in."""
+
+    def client(service, region_name):
+        parameters = {("ssm", "r"): {"Parameter": {"Value": "ami-found"}}}
+        return SimpleNamespace(get_parameter=lambda Name: parameters[service, region_name])
+
+    monkeypatch.setitem(sys.modules, "boto3", SimpleNamespace(client=client))
+    monkeypatch.setenv("BREAK", "up")
+    project.write("cluster.yaml", AWS.replace("region: r", "region: nowhere"))
+    with pytest.raises(InputError, match="cannot be looked up in nowhere"):
+        provider.submit()
+    assert provider.commands() == []
+    project.write("cluster.yaml", AWS)
+    with pytest.raises(RunError, match="quota exceeded"):
+        provider.submit()
+    assert re.findall(r"ImageId: (.*)", Path("run/job.yaml").read_text()) == ["ami-found"] * 2
+
+
+@only_cloud
+@pytest.mark.slow
+@pytest.mark.parametrize("error", [RunError, InputError])
+def test_what_was_done_comes_home_after_an_error_even_if_the_job_will_not_stop(provider, monkeypatch, error):
+    trail = provider.held()
+
+    def fail(self):
+        trail.await_held([os.uname().nodename])
+        raise error("no answer")
+
+    monkeypatch.setattr(rented.Rented, "announce", fail)
+    monkeypatch.setattr(rented.Rented, "_stop", fail)
+    with pytest.raises(error, match="no answer"):
+        provider.submit()
+    assert Journal(provider.run.journal).evaluations and jobs.status(provider.run).state == "failed"
+    provider.assert_gone()

@@ -85,16 +85,18 @@ def assert_nothing_is_left(bed):
 
 def test_a_frozen_job_uses_both_nodes_is_requeued_and_gives_the_local_result(user, bed):
     expected, out = local(user), """it's a "run" $HOME `id` 100%j #1"""
-    job = Job(user, bed, out, TWO_NODES + "sbatch: {hold: true}", "--set", "name=a 'b' $(c)")
+    profile = {"SBATCH_TIMELIMIT": "9", "SBATCH_OUTPUT": "/dev/null", "SBATCH_NO_REQUEUE": "1"}  # the script wins
+    clashing = "setup: [export SLURM_MEM_PER_CPU=10 SLURM_MEM_PER_NODE=10]\n"  # srun refuses the pair
+    job = Job(user, bed, out, TWO_NODES + clashing + "sbatch: {hold: true}", "--set", "name=a 'b' $(c)", **profile)
     assert re.search(r"State: +waiting\nJob: .*PENDING \(JobHeld", user.smm("status", out).stdout)
-    assert bed.run("squeue", "--noheader", "--format=%j") == "a 'b' $(c)"
+    assert bed.run("squeue", "--noheader", "--format=%j %l") == "a 'b' $(c) 30:00"
     user.write("study/model.py", "raise SystemExit('edited while the job waited')")
     user.write("study/inputs/power.txt", "7")
     bed.run("scontrol", "release", job.id)
 
     job.await_both_nodes()
-    until(lambda: json.loads((job.folder / "progress.json").read_text())["busy"] == 2)
-    assert re.search(r"RUNNING on n\[1-2\].*\n.* evaluations .* 2/2 workers busy", user.smm("status", out).stdout)
+    busy = r"RUNNING on n\[1-2\].*\n.* evaluations .* 2/2 workers busy"
+    until(lambda: re.search(busy, user.smm("status", out).stdout), seconds=120)
     assert "still going" in user.smm("resume", out, expect=2).stderr
     assert "submitted already" in user.smm("submit", out, "--cluster", "cluster.yaml", expect=2).stderr
     token = check_that_the_token_is_needed_and_private(bed)

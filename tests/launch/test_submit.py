@@ -1,27 +1,24 @@
 """What `smm submit` checks, freezes and sends. sbatch and the dashboard are stand-ins."""
 
-import io
+import json
 import os
 import re
-import socket
 import subprocess
-import sys
-import tarfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 
 import estimation
-from estimation import InputError, RunError
-from estimation.launch import courier, nearby, parcels, ray_jobs
+from estimation import InputError
+from estimation.launch import nearby
 from estimation.problem.document import read_document
 from estimation.record.directory import RunDirectory
 from estimation.workflows import jobs
 from estimation.workflows.driver import Flags
 from estimation.workflows.run import execute, stored_problem
 from estimation.workflows.submit import Request, preview, submit
-from tests.helpers import HERE, until
-from tests.launch.fake_dashboard import dashboard
+from tests.helpers import HERE
 from tests.launch.study import MODEL, local, write_study
 
 RUN = "run"
@@ -176,9 +173,114 @@ def test_an_old_result_is_set_aside_for_a_new_job_and_kept_if_slurm_refuses(user
 
 def test_a_job_number_that_is_now_anothers_is_never_cancelled(user):
     directory = send()
-    user.write("bin/squeue", "#!/bin/sh\necho 'RUNNING|None|1:00|5:00|n1|/home/else/job.sh'")
+    user.write("bin/squeue", "#!/bin/sh\necho 'RUNNING|None|1:00|5:00|n1|main|/home/else/job.sh'")
     assert "no longer in the queue" in jobs.cancel(directory).words
     assert not Path("cancelled").exists()
+
+
+def queue_says(user, state, reason="None", partition="main"):
+    user.write("bin/squeue", f"#!/bin/sh\necho '{state}|{reason}|0:00|5:00|n1|{partition}|{user.path}/{RUN}/job.sh'")
+
+
+def test_every_state_of_slurms_is_over_only_if_the_job_cannot_go_on(user):
+    """The states are those of squeue's manual in 22.05, and four that later versions added."""
+    directory = send()
+    phases = {
+        "finished": "COMPLETED",
+        "failed": "BOOT_FAIL FAILED NODE_FAIL OUT_OF_MEMORY",
+        "stopped": "CANCELLED DEADLINE PREEMPTED TIMEOUT",
+        "running": "RUNNING COMPLETING RESIZING SIGNALING STAGE_OUT",
+        "waiting": "PENDING CONFIGURING RESV_DEL_HOLD REQUEUE_FED REQUEUE_HOLD REQUEUED REVOKED SPECIAL_EXIT STOPPED "
+        "SUSPENDED LAUNCH_FAILED POWER_UP_NODE RECONFIG_FAIL UPDATE_DB",
+    }
+    for phase, states in phases.items():
+        for state in states.split():
+            queue_says(user, state)
+            assert jobs.status(directory).state == phase, state
+
+
+@pytest.mark.parametrize(
+    ("reason", "partition", "is_hopeless"),
+    [
+        ("QOSMaxWallDurationPerJobLimit", "main", True),
+        ("AssocMaxMemPerNode", "main", True),
+        ("QOSMinCpuNotSatisfied", "main", True),
+        ("QOSMaxNodePerUserLimit", "main", False),
+        ("AssocMaxJobsLimit", "main", False),
+        ("PartitionTimeLimit", "short,long", False),
+    ],
+)
+def test_only_a_job_that_can_never_start_is_withdrawn_or_called_so(user, reason, partition, is_hopeless):
+    user.write("bin/sinfo", "#!/bin/sh").chmod(0o755)
+    queue_says(user, "PENDING", reason, partition)
+    with pytest.raises(InputError, match=reason) if is_hopeless else nullcontext():
+        send()
+    assert Path("cancelled").exists() == is_hopeless
+    user.write("bin/squeue", "#!/bin/sh")
+    directory = send()
+    queue_says(user, "PENDING", reason, partition)
+    assert ("never start" in jobs.status(directory).job) == is_hopeless
+
+
+def test_a_job_that_saved_and_was_refused_a_requeue_has_stopped_and_one_that_was_killed_has_failed(user):
+    directory = send()
+    queue_says(user, "FAILED")
+    log = "== Job 7, attempt 1\n== Saved. Requeueing.\nRequested operation is presently disabled for job 7\n"
+    user.write("run/job.log", log)
+    assert jobs.status(directory).state == "stopped"
+    user.write("run/job.log", f"{log}== Job 7, attempt 2\n[2026-01-02T03:04:05] error: Detected 1 oom_kill event\n")
+    status = jobs.status(directory)
+    assert status.state == "failed" and "oom_kill" in status.cause and "Raise `memory`" in status.cause
+
+
+@pytest.mark.parametrize(
+    ("driver", "shown", "is_requeued"),
+    [
+        ("exit 1", "JobState=COMPLETING PreemptTime=2026-01-02T03:04:05", True),
+        ("kill -USR1 $PPID; exit 1", "JobState=RUNNING PreemptTime=None", True),
+        ("kill -TERM $PPID; exit 1", "JobState=COMPLETING", False),
+        ("exit 1", "JobState=RUNNING", False),
+        ("trap '' TERM; kill -USR1 $PPID; exit 0", "JobState=RUNNING", False),
+    ],
+    ids=["preempted before the script hears of it", "warned", "cancelled", "failed", "finished just in time"],
+)
+def test_the_script_requeues_only_a_job_that_can_go_on_though_a_signal_comes_late(user, driver, shown, is_requeued):
+    user.write("driver", f"#!/bin/sh\n{driver}").chmod(0o755)
+    user.write("bin/scontrol", f'#!/bin/sh\nkill -TERM $$\necho {shown}\ntouch "$1"').chmod(0o755)
+    user.write("cluster.yaml", f"kind: slurm\npython: {user.path}/driver")
+    done = subprocess.run(["bash", send().path / "job.sh"], capture_output=True)
+    assert (Path("requeue").exists(), done.returncode == 0) == (is_requeued, driver.endswith("0"))
+
+
+def test_the_users_sbatch_variables_hold_only_where_the_config_is_silent(user, monkeypatch):
+    user.write("cluster.yaml", "kind: slurm\ntime: 5\nmemory: 1G\nsbatch: {core-spec: 1}")
+    for name in ("TIMELIMIT", "MEM_PER_NODE", "CORE_SPEC", "SIGNAL", "ERROR", "WAIT", "ARRAY_INX", "ACCOUNT"):
+        monkeypatch.setenv(f"SBATCH_{name}", "1")
+    for name in ("JOB_ID", "MEM_PER_CPU", "CONF"):  # as inside another job
+        monkeypatch.setenv(f"SLURM_{name}", "1")
+    send()
+    kept = re.findall(r"^((?:SBATCH|SLURM)_\w+)=1$", Path("queued").read_text(), re.MULTILINE)
+    assert sorted(kept) == ["SBATCH_ACCOUNT", "SLURM_CONF"]
+
+
+def test_the_jobs_number_is_found_among_a_sites_own_words(user):
+    user.write("bin/sbatch", "#!/bin/sh\necho 'Welcome'\necho '67108871;east'\necho 'Hours left: 1200'")
+    job = json.loads((send().path / "job.json").read_text())
+    assert (job["id"], job["cluster"]) == ("67108871", "east")
+
+
+def test_a_python_in_the_home_folder_is_found_there(user):
+    user.write("home/my env/python", "#!/bin/sh\necho found").chmod(0o755)
+    user.write("cluster.yaml", "kind: slurm\npython: ~/my env/python")
+    script, home = send().path / "job.sh", {"HOME": str(user.path / "home")}
+    assert subprocess.check_output(["bash", script], env=os.environ | home, text=True).endswith("found\n")
+
+
+def test_a_damaged_record_of_a_job_is_named(user):
+    directory = send()
+    user.write("run/job.json", '{"format": 1, "config": {"kind": "pbs"}}')
+    with pytest.raises(InputError, match=r"job\.json does not describe a job"):
+        jobs.status(directory)
 
 
 def test_accounting_explains_a_job_that_has_left_the_queue(user):
@@ -200,68 +302,3 @@ def test_a_run_that_was_not_submitted_has_a_status_but_no_job(user):
     assert jobs.status(directory).state == "finished"
     with pytest.raises(InputError, match="has no job"):
         jobs.cancel(directory)
-
-
-def test_a_dashboard_that_does_not_answer_is_named_before_a_folder_is_made(user):
-    with socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))
-        user.write("cluster.yaml", f"kind: ray_jobs\naddress: 127.0.0.1:{closed.getsockname()[1]}")
-        with pytest.raises(RunError, match=r"No Ray dashboard answers at http://127.0.0.1:\d+ \(Connection refused"):
-            send()
-    assert not Path(RUN).exists()
-
-
-@pytest.mark.slow
-def test_a_fetched_run_is_never_overwritten_and_a_cluster_without_tokens_is_sent_none(user, monkeypatch):
-    monkeypatch.setattr(ray_jobs, "POLL_SECONDS", 0.1)
-    monkeypatch.setenv("RAY_AUTH_TOKEN", "for-another-cluster")
-    with dashboard(user.path / "head") as server:
-        user.write("cluster.yaml", f"kind: ray_jobs\naddress: 127.0.0.1:{server.server_port}")
-        directory = send()
-        until(lambda: all(job["process"].poll() is not None for job in server.jobs.values()))
-        assert jobs.fetch(directory).phase == "finished"
-        assert {token for *_, token in server.requests} == {None}
-    assert user.result(RUN) == local(user)
-    directory.history.write_text("changed here")
-    jobs.fetch(directory)
-    assert directory.history.read_text() == "changed here"
-
-
-def test_a_large_run_comes_back_in_parts_and_a_damaged_part_is_noticed(project, monkeypatch, capsys):
-    monkeypatch.setattr(courier, "PART_BYTES", 4000)
-    content = os.urandom(10_000)
-    project.write("head/run/tables/a.csv", "").write_bytes(content)
-    logs = []
-    for part in range(3):
-        courier.send(project.path / "head/run", part)
-        logs.append(capsys.readouterr().out)
-    counts, pieces = zip(*map(parcels.read_part, logs), strict=True)
-    parcels.unpack(io.BytesIO(b"".join(pieces)), RunDirectory.at("home"))
-    assert counts == (3, 3, 3) and Path("home/tables/a.csv").read_bytes() == content
-    for cut in range(2, 7):
-        with pytest.raises(RunError, match="damaged"):
-            parcels.read_part(logs[0][:-cut][:-4])
-
-
-def test_what_comes_back_stays_in_the_runs_folder_and_cannot_replace_its_code(project):
-    packed = io.BytesIO()
-    with tarfile.open(fileobj=packed, mode="w") as archive:
-        for name in (
-            "../out",
-            f"{project.path}/abs",
-            f"/{project.path}/abs",
-            "code/model.py",
-            "job.json",
-            "result.json",
-        ):
-            archive.addfile(tarfile.TarInfo(name), io.BytesIO())
-    packed.seek(0)
-    parcels.unpack(packed, RunDirectory.at("home"))
-    assert [path.name for path in project.path.rglob("*")] == ["home", "result.json"]
-
-
-def test_the_package_that_is_shipped_runs_without_being_installed(project):
-    project.write("run/spec.yaml", "")
-    Path("parcel.zip").write_bytes(parcels.outbound(RunDirectory.at("run")))
-    code = "import sys; sys.path.insert(0, 'parcel.zip'); import estimation.errors as e; print(e.__file__)"
-    assert subprocess.check_output([sys.executable, "-IS", "-c", code], text=True).startswith("parcel.zip")

@@ -74,7 +74,9 @@ def test_a_server_that_stops_mid_run_harms_nothing_and_two_syncs_add_no_duplicat
     steps = "SELECT step FROM metrics WHERE key = 'best_loss' ORDER BY step"
     with mlflow_server(project.path, port):
         run = project.start(*words, "--set", "search.width=4", TRAIL=str(trail.path))
-        until(lambda: rows(database, steps), run)
+        trail.await_held([socket.gethostname()], lambda: run.poll() is None)
+        # All that there is to copy is there, so the server is not killed as it writes.
+        until(lambda: 0 < len(rows(database, steps)) == len(project.lines("run/trace.jsonl")), run)
     trail.release()
     assert "`smm sync run` catches up" in finished(run).stderr
     estimation.run("study/spec.yaml", out="local", set={"search.width": 4}, **HERE)

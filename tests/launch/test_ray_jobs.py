@@ -1,0 +1,140 @@
+"""What goes to a Ray cluster and what comes back. The dashboard is a stand-in."""
+
+import io
+import os
+import socket
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import pytest
+
+import estimation
+from estimation import InputError, RunError
+from estimation.launch import courier, parcels, ray_jobs
+from estimation.launch.jobs_api import JobsApi
+from estimation.record.directory import RunDirectory
+from estimation.record.journal import Journal
+from estimation.workflows import jobs
+from estimation.workflows.submit import Request, submit
+from tests.helpers import HERE, until
+from tests.launch.fake_dashboard import dashboard
+from tests.launch.study import local, write_study
+
+RUN = "run"
+
+
+@pytest.fixture
+def user(project):
+    write_study(project)
+    return project
+
+
+def send():
+    return submit(Request("study/spec.yaml", "cluster.yaml", RUN, tracking="off")).directory
+
+
+def test_a_dashboard_that_does_not_answer_is_named_before_a_folder_is_made(user):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        user.write("cluster.yaml", f"kind: ray_jobs\naddress: 127.0.0.1:{closed.getsockname()[1]}")
+        with pytest.raises(RunError, match=r"No Ray dashboard answers at http://127.0.0.1:\d+ \(Connection refused"):
+            send()
+    assert not Path(RUN).exists()
+
+
+@pytest.mark.slow
+def test_a_fetched_run_is_never_overwritten_and_a_cluster_without_tokens_is_sent_none(user, monkeypatch):
+    monkeypatch.setattr(ray_jobs, "POLL_SECONDS", 0.1)
+    monkeypatch.setenv("RAY_AUTH_TOKEN", "for-another-cluster")
+    with dashboard(user.path / "head") as server:
+        user.write("cluster.yaml", f"kind: ray_jobs\naddress: 127.0.0.1:{server.server_port}")
+        directory = send()
+        until(lambda: all(job["process"].poll() is not None for job in server.jobs.values()))
+        assert jobs.fetch(directory).phase == "finished"
+        assert {token for *_, token in server.requests} == {None}
+    assert user.result(RUN) == local(user)
+    directory.history.write_text("changed here")
+    jobs.fetch(directory)
+    assert directory.history.read_text() == "changed here"
+
+
+def test_a_large_run_comes_back_in_parts_and_a_damaged_part_is_noticed(project, monkeypatch, capsys):
+    monkeypatch.setattr(courier, "PART_BYTES", 4000)
+    content = os.urandom(10_000)
+    project.write("head/run/tables/a.csv", "").write_bytes(content)
+    logs = []
+    for part in range(3):
+        courier.send(project.path / "head/run", part)
+        logs.append(capsys.readouterr().out)
+    counts, pieces = zip(*map(parcels.read_part, logs), strict=True)
+    parcels.unpack(io.BytesIO(b"".join(pieces)), RunDirectory.at("home"))
+    assert counts == (3, 3, 3) and Path("home/tables/a.csv").read_bytes() == content
+    for cut in range(2, 7):
+        with pytest.raises(RunError, match="damaged"):
+            parcels.read_part(logs[0][:-cut][:-4])
+
+
+def test_what_comes_back_stays_in_the_runs_folder_and_cannot_replace_its_code(project):
+    packed = io.BytesIO()
+    with tarfile.open(fileobj=packed, mode="w") as archive:
+        for name in (
+            "../out",
+            f"{project.path}/abs",
+            f"/{project.path}/abs",
+            "code/model.py",
+            "job.json",
+            "result.json",
+        ):
+            archive.addfile(tarfile.TarInfo(name), io.BytesIO())
+    packed.seek(0)
+    parcels.unpack(packed, RunDirectory.at("home"))
+    assert [path.name for path in project.path.rglob("*")] == ["home", "result.json"]
+
+
+def test_the_package_that_is_shipped_runs_without_being_installed(project):
+    project.write("run/spec.yaml", "")
+    Path("parcel.zip").write_bytes(parcels.outbound(RunDirectory.at("run")))
+    code = "import sys; sys.path.insert(0, 'parcel.zip'); import estimation.errors as e; print(e.__file__)"
+    assert subprocess.check_output([sys.executable, "-IS", "-c", code], text=True).startswith("parcel.zip")
+
+
+@pytest.mark.parametrize("address", ["http://a..b:8265", "http://127.0.0.1:{port}/é"])
+def test_an_address_that_cannot_be_sent_is_named(project, address):
+    with dashboard(project.path) as server, pytest.raises(RunError, match="No Ray dashboard answers"):
+        JobsApi(address.format(port=server.server_port), None).check()
+
+
+def test_a_proxys_own_page_does_not_pass_for_a_job_that_is_gone(monkeypatch):
+    monkeypatch.setattr(JobsApi, "_exchange", lambda *_: (200, "<html>Sign in</html>"))
+    with pytest.raises(InputError, match="not Ray's dashboard"):
+        JobsApi("http://127.0.0.1:9", None).job("smm-run")
+
+
+def test_a_run_that_was_unpacked_only_in_part_is_never_sent_back(project, monkeypatch, capsys):
+    project.write("run/journal.jsonl", "a record\n")
+    project.write("run/large", "").write_bytes(os.urandom(100_000))
+    Path(courier.ARCHIVE).write_bytes(parcels._packed(RunDirectory.at(RUN))[:50_000])
+    monkeypatch.setattr(courier, "__file__", str(project.path / "courier.py"))
+    with pytest.raises((EOFError, tarfile.ReadError)):
+        courier.run(project.path / "head/run", [])
+    courier.send(project.path / "head/run", 0)
+    assert parcels.read_part(capsys.readouterr().out) == (0, b"")
+
+
+@pytest.mark.parametrize("is_finished", [True, False])
+def test_a_fetch_loses_nothing_of_a_run_that_was_resumed_here_meanwhile(user, capsys, is_finished):
+    here, there = (
+        RunDirectory(estimation.run("study/spec.yaml", out=out, set={"search.trials": trials}, **HERE).directory)
+        for out, trials in (("here", 8), ("there", 16))
+    )
+    points = {*Journal(here.journal).evaluations, *Journal(there.journal).evaluations}
+    assert len(points) > max(len(Journal(run.journal).evaluations) for run in (here, there))
+    expected = user.result("here" if is_finished else "there")
+    if not is_finished:
+        here.result.unlink()
+    courier.send(there.path, 0)
+    parcels.unpack(io.BytesIO(parcels.read_part(capsys.readouterr().out)[1]), here)
+    journal = Journal(here.journal)
+    assert (set(journal.evaluations), journal.damaged, user.result("here")) == (points, 0, expected)
