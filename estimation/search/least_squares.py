@@ -109,8 +109,8 @@ class LeastSquares(Descent):
         if self.loss < np.inf:
             steps = np.zeros((0, self.n))
             if self.width > self.n and (model := self._fit()).blur[0][0] < 1e3:
-                walls = self.region.walls(self.point)
-                steps = np.array([best_step(model, k * self.radius, *walls) for k in (1, 2.5)[: self.width - self.n]])
+                walls, radii = self.region.walls(self.point), (self.radius, 2.5 * self.radius)[: self.width - self.n]
+                steps = np.array([best_step(model, radius, *walls, tries=self._tries) for radius in radii])
             answer = yield from self._ask(self.region.project(np.vstack([axes, self.point + steps])))
         elif self.width > self.n:
             both_ways = np.vstack([axes, 2 * self.start - axes])[: self.width - 1]
@@ -172,7 +172,7 @@ class LeastSquares(Descent):
     def _plan(self, model: Surrogate) -> Plan:
         """The step that the surrogate recommends. Notes also what it would mean if the search ended here."""
         walls = self._walls(self.point)
-        step = best_step(model, self.radius, *walls)
+        step = best_step(model, self.radius, *walls, tries=self._tries)
         length, expected = float(norm(step)), float(model.gain(step)) * model.unit**2
         held_back = length > 0.5 * self.radius and expected > 1e-3 * length * self.loss and not self.noise_radius
         if self.radius > 0.01 or self.noise_radius:
@@ -292,6 +292,11 @@ class LeastSquares(Descent):
     def _share(self) -> int:
         """The points that it means to spend on an iteration."""
         return self.width
+
+    @property
+    def _tries(self) -> int:
+        """The Newton steps that it may take on a surrogate."""
+        return 3 if self.hurried else 10
 
     def _ask(self, points: Array) -> Generator[Array, Answer, Answer]:
         answer = yield points

@@ -1,5 +1,6 @@
 """Local searches that share rounds, and the distinct minima that they end at."""
 
+from bisect import bisect_right
 from collections.abc import Generator, Mapping
 
 import numpy as np
@@ -17,19 +18,20 @@ class Race:
     def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger
         self.running: list[Descent] = []
-        self.minima: list[Descent] = []
+        self.minima: list[Descent] = []  # best first
+        self._points: Array | None = None  # theirs, one row each
         self.merged: dict[Descent, Descent] = {}  # a stopped search -> the one that it was heading for
         self.finished = 0  # starts whose search has ended, having had something to go by
         self.rounds = 0
 
     @property
     def leader(self) -> Descent | None:
-        return min(self.minima + self.running, key=lambda d: d.loss, default=None)
+        return min(self.minima[:1] + self.running, key=lambda d: d.loss, default=None)
 
     @property
     def listed(self) -> list[Descent]:
         """The minima worth reporting, best first. A snag on a ridge is none, unless two searches ended on it."""
-        ends = sorted(self.minima, key=lambda d: d.loss)
+        ends = self.minima
 
         def doubtful(end: Descent) -> bool:  # where the best minimum is smooth, noise elsewhere is a jump
             return end.ending is Ending.SNAGGED or (end.noise_radius > 0 and not ends[0].noise_radius)
@@ -87,16 +89,16 @@ class Race:
             descent = kind(end.region, end.rng, end.point)
             descent.move_to_best(Answer(end.point[None], end.residual[None]))
             descent.counts, descent.starts, descent.noise_radius = False, 0, end.noise_radius
-            self.minima.remove(end)
+            self._drop(end)
             self._merge(end, descent)
             self.running.append(descent)
         while self.running:
             yield from self.play(self.proposals(self.ledger.width), kind.name)
-        self.minima = self.minima or ends
+        for end in [] if self.minima else ends:
+            self._keep(end)
 
     def _review(self, descent: Descent) -> None:
-        others = [d for d in self.minima + self.running if d is not descent and d.loss <= descent.loss < np.inf]
-        target = next((d for d in _nearest(others, descent) if d.attracts(descent)), None)
+        target = next((d for d in self._nearest_better(descent) if d.attracts(descent)), None)
         if target is None and not descent.done:
             return
         self.running.remove(descent)
@@ -106,9 +108,33 @@ class Race:
             self._merge(descent, target)
         elif descent.ending in (Ending.MINIMUM, Ending.SNAGGED):
             for worse in [d for d in self.minima if d.loss >= descent.loss and descent.attracts(d)]:
-                self.minima.remove(worse)
+                self._drop(worse)
                 self._merge(worse, descent)
-            self.minima.append(descent)
+            self._keep(descent)
+
+    def _nearest_better(self, descent: Descent, count: int = 4) -> list[Descent]:
+        if descent.loss == np.inf:
+            return []
+        ends = self.minima[: self._rank(descent)]
+        running = [d for d in self.running if d is not descent and d.loss <= descent.loss]
+        others = ends + running
+        if len(others) <= 1:
+            return others
+        if self._points is None:
+            self._points = np.array([d.point for d in self.minima]).reshape(-1, descent.n)
+        offsets = np.concatenate([self._points[: len(ends)], *(d.point[None] for d in running)]) - descent.point
+        return [others[i] for i in np.argsort(np.einsum("ij,ij->i", offsets, offsets), kind="stable")[:count]]
+
+    def _rank(self, descent: Descent) -> int:
+        return bisect_right(self.minima, descent.loss, key=lambda d: d.loss)
+
+    def _keep(self, end: Descent) -> None:
+        self.minima.insert(self._rank(end), end)
+        self._points = None
+
+    def _drop(self, end: Descent) -> None:
+        self.minima.remove(end)
+        self._points = None
 
     def _merge(self, descent: Descent, target: Descent) -> None:
         target.starts += descent.starts
@@ -134,10 +160,3 @@ class Race:
             ends = [d for d in ends if d is not leader and not leader.attracts(d)]
         others = (Minimum(d.point, d.loss, d.starts, origins.get(d)) for d in ends)
         return Outcome((best, *others), converged, reason, noise_radius)
-
-
-def _nearest(others: list[Descent], descent: Descent, count: int = 4) -> list[Descent]:
-    if len(others) <= 1:
-        return others
-    distance = np.linalg.norm(np.array([d.point for d in others]) - descent.point, axis=1)
-    return [others[i] for i in np.argsort(distance, kind="stable")[:count]]

@@ -43,7 +43,8 @@ class Sampler:
 
     def __init__(self, region: Region, kind: str, settings: Mapping[str, Any], seed: int, width: int) -> None:
         self.region = region
-        keywords = {"seed": seed} | {k: v for k, v in settings.items() if k not in IDLE_KEYWORDS.get(kind, ())}
+        keywords: dict[str, Any] = {"seed": seed}
+        keywords |= {k: v for k, v in settings.items() if k not in IDLE_KEYWORDS.get(kind, ())}
         self._engine: Engine
         if kind == "cmaes":
             self._engine = CmaEs(region, width, **keywords)

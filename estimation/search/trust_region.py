@@ -11,12 +11,14 @@ from estimation.search.surrogate import Surrogate
 FRACTIONS = 0.5 ** np.arange(8)[:, None]  # of a Newton step, tried together
 
 
-def best_step(model: Surrogate, radius: float, G: Array, h: Array, start: Array | None = None) -> Array:
+def best_step(
+    model: Surrogate, radius: float, G: Array, h: Array, start: Array | None = None, tries: int = 10
+) -> Array:
     """Minimise the surrogate's sum of squares by damped Newton steps, from zero or from the allowed step `start`."""
     near = h < 1.6 * radius
     G, h = G[near], h[near]
     s, gained = (np.zeros(G.shape[1]), 0.0) if start is None else (start, float(model.gain(start)))
-    for _ in range(10):
+    for _ in range(tries):
         r, J, bend = model.expand(s)
         B = J.T @ J
         if lapack.dpotrf(B + bend)[1] == 0:  # else Gauss-Newton
