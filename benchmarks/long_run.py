@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from measure import HERE, SMM, measured, scratch_folder, write_cheap_project
+from benchmarks.measure import HERE, SMM, measured, scratch_folder, write_cheap_project
 
 LOAD = """
 import estimation, pandas, sys, time

@@ -1,4 +1,4 @@
-"""Runs the smm command as a user does, and measures it from outside."""
+"""Runs commands as a user does, and measures them from outside."""
 
 import os
 import subprocess
@@ -71,6 +71,34 @@ def measured(*command: object) -> Cost:
             log.seek(0)
             sys.exit(log.read().decode())
     return Cost(time.perf_counter() - began, cpu, memory / 2**20)
+
+
+@contextmanager
+def started(*command: object, env: dict[str, str] | None = None) -> Iterator[psutil.Popen]:
+    """The process and its children are ended with the block. If it failed by itself, so does the benchmark."""
+    with tempfile.TemporaryFile() as log:
+        process = psutil.Popen(list(map(str, command)), stdout=log, stderr=log, env=env)
+        try:
+            yield process
+        finally:
+            code = process.poll()
+            family = [process, *process.children(recursive=True)] if code is None else []
+            for member in family:
+                with suppress(psutil.Error):
+                    member.kill()
+            psutil.wait_procs(family, timeout=1)
+        if code:
+            log.seek(0)
+            sys.exit(log.read().decode(errors="replace")[-3000:])
+
+
+def quiet_ray() -> dict[str, str]:
+    """The environment for a stock Ray that keeps to this machine and to the working directory."""
+    Path("ray_bootstrap_config.yaml").write_text("{}")  # with this in its home, Ray does not ask which cloud it is on
+    quiet = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": "disabled"}
+    return (
+        os.environ | quiet | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "HOME": os.getcwd(), "RAY_TMPDIR": os.getcwd()}
+    )
 
 
 def lines_in(path: str | Path) -> int:

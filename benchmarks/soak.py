@@ -1,6 +1,6 @@
 """Kills runs and sweeps at random moments until they finish, and compares them with unbroken ones.
 
-python benchmarks/soak.py [KILLS]. One start in twenty is on Ray, and the rest in the process, which is quicker.
+python -m benchmarks.soak [KILLS]. One start in twenty is on Ray, and the rest in the process, which is quicker.
 """
 
 import random
@@ -11,7 +11,7 @@ from collections import Counter
 from itertools import count
 from pathlib import Path
 
-from measure import HERE, SMM, lines_in, measured, scratch_folder, write_cheap_project
+from benchmarks.measure import HERE, SMM, lines_in, measured, scratch_folder, write_cheap_project
 
 POLICY = ("--set", "counterfactuals={low: {parameters: {x0: 0}}}")
 JOBS = {

@@ -1,4 +1,4 @@
-"""What a sweep saves against fresh estimations, and how a grid's cost grows. python benchmarks/sweeps.py [cost|grid]"""
+"""What a sweep saves against fresh estimations, and how a grid's cost grows. python -m benchmarks.sweeps [cost|grid]"""
 
 import subprocess
 import sys
@@ -6,9 +6,9 @@ import time
 from pathlib import Path
 
 import numpy as np
-from measure import HERE, SMM, lines_in, measured, scratch_folder, write_cheap_project
 
 import estimation
+from benchmarks.measure import HERE, SMM, lines_in, measured, scratch_folder, write_cheap_project
 
 # A panel with persistent and transitory income shocks, 200 people for 20 years: four parameters and six moments.
 INCOME = """
