@@ -68,7 +68,7 @@ def costs(scratch: Path) -> None:
 def forecasts(scratch: Path) -> None:
     import estimation
     from estimation.workflows.forecast import forecast
-    from estimation.workflows.run import open_problem
+    from estimation.workflows.opening import open_problem
 
     cases = [(name, "auto") for name in EXPERIMENTS] + [("employment", m) for m in ("least_squares", "nelder_mead")]
     for i, (name, method) in enumerate(cases):

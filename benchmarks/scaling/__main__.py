@@ -36,7 +36,7 @@ from estimation.problem.sweep_plan import plan_cells
 from estimation.record.journal import JournalWriter, Memory
 from estimation.workflows.estimate import estimate_stages, new_stages
 from estimation.workflows.evaluator import Account
-from estimation.workflows.run import open_problem
+from estimation.workflows.opening import open_problem
 from estimation.workflows.sweep import sweep_cells
 
 WORKERS = (16, 64, 256, 1024)

@@ -26,7 +26,7 @@ def check(
     from estimation.record.files import to_json
     from estimation.report.check_summary import check_summary
     from estimation.workflows.check import check_problem
-    from estimation.workflows.run import open_problem
+    from estimation.workflows.opening import open_problem
 
     def say(text: str) -> None:
         print(text, file=sys.stderr, flush=True)

@@ -20,7 +20,7 @@ def evaluate(
     from estimation.record.files import to_json
     from estimation.report.terminal import evaluation_summary
     from estimation.workflows.evaluate import evaluate_once
-    from estimation.workflows.run import open_problem
+    from estimation.workflows.opening import open_problem
 
     with keeping_stdout_clean():
         record = evaluate_once(open_problem(spec, dotted=o.assignments(overrides)), o.assignments(at, "--at"))

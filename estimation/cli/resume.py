@@ -21,7 +21,8 @@ def resume(
     from estimation.record.directory import RunDirectory
     from estimation.record.tracking import tracking_of
     from estimation.workflows.driver import Flags
-    from estimation.workflows.run import execute, stored_problem
+    from estimation.workflows.opening import stored_problem
+    from estimation.workflows.run import execute
 
     run, dotted = RunDirectory.existing(directory), o.assignments(overrides)
     flags = Flags.checked(workers, address, tracking or tracking_of(run))

@@ -17,7 +17,8 @@ def run(
 
     with mirror_ready(tracking_uri(tracking)):
         from estimation.workflows.driver import Flags
-        from estimation.workflows.run import execute, open_problem
+        from estimation.workflows.opening import open_problem
+        from estimation.workflows.run import execute
 
         flags, dotted = Flags.checked(workers, address, tracking), o.assignments(overrides)
         report(lambda: execute(open_problem(spec, dotted=dotted), False, flags, out, reuse), as_json, flags.tracking)

@@ -11,11 +11,14 @@ from types import CodeType, ModuleType
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numba
 import numpy as np
-from numba.core import compiler, targetconfig, types
+from numba.core import compiler, targetconfig
 from numba.core.registry import CPUDispatcher
 
 from estimation.problem.fingerprint import digest, global_names
+
+types: Any = numba.types  # its stubs lack most of the classes
 
 LIBRARIES = {"builtins", "cmath", "math", "numba", "numpy", "operator", "random"}  # told apart by their versions
 LEAF_TYPES = (

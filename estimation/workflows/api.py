@@ -9,8 +9,9 @@ from weakref import WeakKeyDictionary
 from estimation.problem.document import assignments
 from estimation.workflows.driver import Flags
 from estimation.workflows.evaluate import evaluate_once
+from estimation.workflows.opening import PathLike, open_problem
 from estimation.workflows.result import Result, Sweep, load
-from estimation.workflows.run import PathLike, execute, execute_sweep, open_problem
+from estimation.workflows.run import execute, execute_sweep
 from estimation.workflows.tabulate import tabulate_cases
 
 if TYPE_CHECKING:

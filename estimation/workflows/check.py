@@ -24,9 +24,9 @@ from estimation.workflows.evaluate import default_values
 from estimation.workflows.evaluator import REPEAT_TOLERANCE, Account, Evaluator, Trial, pick
 from estimation.workflows.fit import loss
 from estimation.workflows.forecast import Timings, forecast
+from estimation.workflows.opening import last_checks
 from estimation.workflows.prepare import sources_of
 from estimation.workflows.probe import Probe
-from estimation.workflows.run import check as last_checks
 from estimation.workflows.summary import best_of, failure_regions, named, untargeted
 
 T = TypeVar("T")

@@ -2,9 +2,10 @@
 
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from estimation.errors import InputError
 from estimation.problem.file_watch import OUTPUT
@@ -18,6 +19,14 @@ from estimation.record.journal import Journal, JournalWriter
 from estimation.workflows.reuse import copy_evaluations
 
 
+class Start(NamedTuple):
+    provenance: dict[str, Any]
+    journal: JournalWriter
+    suspects: list[str]  # values that a live function captured and that have changed: the caller must test them
+    root: Path  # the folder that `code/` mirrors
+    is_new: bool
+
+
 def sources_of(problem: Problem) -> dict[str, ModelSource]:
     return {role: source for role, (source, _) in problem.models.items()}
 
@@ -27,7 +36,7 @@ def runs_from_copy(directory: RunDirectory, sources: list[ModelSource]) -> bool:
     return all(source.workdir.is_relative_to(directory.code) for source in sources)
 
 
-def earlier_start(directory: RunDirectory) -> dict[str, Any] | None:
+def _earlier_start(directory: RunDirectory) -> dict[str, Any] | None:
     """The provenance of the run that the directory holds. One that never had a usable point is set aside."""
     provenance, result = read_json(directory.provenance), read_json(directory.result) or {}
     if provenance is not None and not result.get("nothing_to_resume"):
@@ -39,7 +48,7 @@ def earlier_start(directory: RunDirectory) -> dict[str, Any] | None:
     return None
 
 
-def check_same_run(
+def _check_same_run(
     directory: RunDirectory, provenance: Mapping[str, Any], kind: str, identity: Mapping[str, str]
 ) -> None:
     if provenance["kind"] != kind and (provenance["kind"], kind) != ("run", "sweep"):
@@ -53,7 +62,7 @@ def check_same_run(
         )
 
 
-def check_same_code(
+def _check_same_code(
     directory: RunDirectory,
     provenance: dict[str, Any],
     sources: Mapping[str, ModelSource],
@@ -85,7 +94,7 @@ def changed_model(directory: RunDirectory, changed: list[str]) -> InputError:
     )
 
 
-def describe_run(
+def _describe_run(
     directory: RunDirectory,
     provenance: dict[str, Any],
     name: str,
@@ -110,41 +119,58 @@ def describe_run(
     return root
 
 
-def prepare(
+@contextmanager
+def claimed(
+    directory: RunDirectory,
+    name: str,
+    kind: str,
+    identity: Mapping[str, str],
+    sources: Mapping[str, ModelSource],
+    accept_changes: bool = False,
+) -> Iterator[Start]:
+    """With the lock held: refuses a directory that holds something else, and opens its journal for the block.
+
+    The provenance is left for the caller to complete and write.
+    """
+    earlier = _earlier_start(directory)
+    if earlier is not None:
+        _check_same_run(directory, earlier, kind, identity)
+    provenance = earlier or record.new_provenance()
+    with closing(JournalWriter(directory.journal, directory.model_log)) as journal:
+        suspects = _check_same_code(directory, provenance, sources, journal, accept_changes) if earlier else []
+        known_models = provenance.get("models")
+        root = _describe_run(directory, provenance, name, kind, identity, sources)
+        if suspects:  # until they are tested, the record keeps the values that gave its moments
+            provenance["models"] = known_models
+        yield Start(provenance, journal, suspects, root, earlier is None)
+
+
+@contextmanager
+def prepared(
     directory: RunDirectory,
     problem: Problem,
     kind: str,
     reuse: RunDirectory | None = None,
+    baseline: RunDirectory | None = None,
     accept_changes: bool = False,
-) -> tuple[dict[str, Any], JournalWriter, list[str]]:
-    """With the lock held: the provenance, the open journal, and the captured values that need testing."""
-    sources, identity = sources_of(problem), record.identity(problem)
-    earlier = earlier_start(directory)
-    if earlier is not None:
-        check_same_run(directory, earlier, kind, identity)
-    provenance = earlier or record.new_provenance()
-    journal = JournalWriter(directory.journal, directory.model_log)
-    try:
-        suspects = check_same_code(directory, provenance, sources, journal, accept_changes) if earlier else []
-        if reuse is not None and earlier is None:
-            provenance["warnings"] += copy_evaluations(reuse, problem, journal)
-            provenance["reused"] = str(reuse.path)
-        known_models = provenance.get("models")
-        freeze(problem, directory, describe_run(directory, provenance, problem.name, kind, identity, sources))
-        if suspects:  # until they are tested, the record keeps the values that gave its moments
-            provenance["models"] = known_models
-        provenance["seed"] = problem.seed
-        write_json(directory.provenance, provenance)
-    except BaseException:
-        journal.close()
-        raise
-    return provenance, journal, suspects
+) -> Iterator[Start]:
+    """`claimed`, for a run or a sweep: with its spec frozen, and the evaluations that it takes from other runs."""
+    if baseline is not None and not directory.provenance.exists():
+        _branch(baseline, directory, problem)
+    with claimed(directory, problem.name, kind, record.identity(problem), sources_of(problem), accept_changes) as start:
+        if reuse is not None and start.is_new:
+            start.provenance["warnings"] += copy_evaluations(reuse, problem, start.journal)
+            start.provenance["reused"] = str(reuse.path)
+        freeze(problem, directory, start.root)
+        start.provenance["seed"] = problem.seed
+        write_json(directory.provenance, start.provenance)
+        yield start
 
 
-def branch(baseline: RunDirectory, directory: RunDirectory, problem: Problem) -> None:
+def _branch(baseline: RunDirectory, directory: RunDirectory, problem: Problem) -> None:
     """Begin a new run as a copy of another's evaluations, which it then replays."""
     provenance = read_json(baseline.provenance) or {}
-    check_same_run(baseline, provenance, "sweep", record.identity(problem))
+    _check_same_run(baseline, provenance, "sweep", record.identity(problem))
     changed = record.changes(provenance["models"], sources_of(problem), Journal(baseline.journal))
     if any(not name.startswith("value") for name in changed):
         raise changed_model(baseline, changed)

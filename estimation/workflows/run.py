@@ -3,8 +3,7 @@
 import os
 import shlex
 from collections.abc import Mapping
-from contextlib import closing, suppress
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,71 +12,22 @@ from estimation.errors import InputError, RunError
 from estimation.execution.shipment import Shipment
 from estimation.execution.stopping import undisturbed
 from estimation.execution.tasks import Ask, Task
-from estimation.problem.build import build_problem
-from estimation.problem.bundled import find_spec
-from estimation.problem.document import Document, read_document
 from estimation.problem.evaluation import Point
-from estimation.problem.model_source import LIVE
 from estimation.problem.problem import Problem
-from estimation.problem.sweep_plan import Cell, plan_cells, with_flags
+from estimation.problem.sweep_plan import Cell, with_flags
 from estimation.record.directory import RunDirectory
-from estimation.record.files import read_json, write_json
+from estimation.record.files import write_json
 from estimation.record.journal import Journal
-from estimation.record.provenance import changed_meanwhile, code_location
+from estimation.record.provenance import changed_meanwhile
 from estimation.record.tracking import without_secrets
-from estimation.search import methods
 from estimation.workflows.driver import Driver, Flags, explaining_full_disk
 from estimation.workflows.estimate import Stage, estimate_stages, new_stages
 from estimation.workflows.evaluator import REPEAT_TOLERANCE
-from estimation.workflows.prepare import branch, changed_model, prepare, sources_of
+from estimation.workflows.opening import PathLike, last_checks, open_problem, stored_problem
+from estimation.workflows.prepare import Start, changed_model, prepared, sources_of
 from estimation.workflows.saving import save
 from estimation.workflows.sweep import sweep_cells
 from estimation.workflows.unfinished import add_stored
-
-PathLike = str | os.PathLike[str]
-
-
-def open_problem(
-    spec: PathLike | Mapping[str, Any], keywords: Mapping[str, Any] = {}, dotted: Mapping[str, Any] = {}
-) -> Problem:
-    """A spec file, a bundled experiment's name or a mapping of spec keys, with overrides laid over it."""
-    if isinstance(spec, Mapping):
-        document = Document(dict(spec), Path.cwd())
-    elif isinstance(spec, str | os.PathLike):
-        document = read_document(find_spec(spec))
-    else:
-        raise InputError(f"A spec is a path or a dict, not a {type(spec).__name__}. To pass a model, use `estimate`.")
-    document.update(keywords)
-    for key, value in dotted.items():
-        document.set(key, value)
-    try:
-        return build_problem(document)
-    except OSError as error:
-        raise InputError(
-            f"{document.place()}: {error.filename} cannot be read: {error.strerror}. Check the path."
-        ) from None
-
-
-def check(problem: Problem, is_sweep: bool) -> list[Cell] | None:
-    """The last checks before anything starts. Returns a sweep's cells."""
-    for stage in problem.stages:
-        # Constraints may name inherited parameters, whose values are not known yet.
-        if stage.parameters.free and not (stage.inherited and stage.parameters.constraints):
-            space = stage.space
-            with stage.document.at("search"):
-                methods.check(space, stage.search)
-    if not is_sweep:
-        if problem.targets.names and not problem.parameters.free and not problem.counterfactuals:
-            raise InputError(
-                f"{problem.document.place('parameters')}: every parameter is fixed, so there is nothing to estimate. "
-                "Give bounds to at least one, as in beta: [0.9, 0.999], or use `smm evaluate`."
-            )
-        return None
-    if not (cells := plan_cells(problem)):
-        raise InputError(
-            "There is nothing to sweep. Use --targets 10% or --leave-one-out, or add `sweep:` to the spec."
-        )
-    return cells
 
 
 def execute(
@@ -90,51 +40,55 @@ def execute(
     baseline: RunDirectory | None = None,
 ) -> RunDirectory:
     """Run to the end, or continue the same run in `out`. Whatever is raised, the directory is left fit to resume."""
-    cells = check(problem, is_sweep)
+    cells = last_checks(problem, is_sweep)
     source = None if reuse is None else RunDirectory.existing(reuse)
     if flags.workers != 0 and problem.model.kind == "object":
         Shipment.pack(problem.model)
     directory = RunDirectory.new(problem.name) if out is None else RunDirectory.at(out)
-    with explaining_full_disk(directory), directory.locked():
-        if baseline is not None and not directory.provenance.exists():
-            branch(baseline, directory, problem)
-        provenance, journal, suspects = prepare(
-            directory, problem, "sweep" if is_sweep else "run", source, accept_changes
-        )
+    kind = "sweep" if is_sweep else "run"
+    with (
+        explaining_full_disk(directory),
+        directory.locked(),
+        prepared(directory, problem, kind, source, baseline, accept_changes) as start,
+    ):
         if flags.tracking is not None:
-            write_json(directory.provenance, provenance | {"tracking": without_secrets(flags.tracking)})
-        with closing(journal), Driver(directory, journal, problem.models, flags) as driver:
-            for warning in provenance["warnings"]:
-                driver.monitor.warn(warning)
-            driver.cells = len(cells or ())
-            stages = new_stages(problem, driver.monitor.account_for)
-            notes = list(provenance["warnings"])
-
-            if suspects:  # outside the block below: a refusal leaves the stored result as it is
-                driver.run(_same_moments(directory, problem, journal, suspects, len(provenance["starts"])))
-                notes.append(
-                    f"What the model captured has changed ({', '.join(suspects)}), "
-                    "but not its moments at the stored points that were tried again."
-                )
-
-            def task() -> Task[dict[str, Any]]:
-                yield from estimate_stages(stages)
-                return {} if cells is None else (yield from sweep_cells(stages, cells))
-
-            try:
-                extra = driver.run(task())
-            except (KeyboardInterrupt, InputError, RunError) as error:
-                error.directory = directory  # type: ignore[union-attr]
-                if driver.has_evaluated or not directory.result.exists():
-                    with suppress(OSError), undisturbed():
-                        _save_unfinished(directory, stages, journal, notes, error)
-                raise
-            if changed := changed_meanwhile(sources_of(problem), journal):
-                notes.append(
-                    f"Data changed while the run was going ({', '.join(changed)}), so its moments may be mixed."
-                )
-            save(directory, stages, extra, notes, None)
+            write_json(directory.provenance, start.provenance | {"tracking": without_secrets(flags.tracking)})
+        with Driver(directory, start.journal, problem.models, flags) as driver:
+            _carry_out(driver, directory, problem, cells, start)
     return directory
+
+
+def _carry_out(
+    driver: Driver, directory: RunDirectory, problem: Problem, cells: list[Cell] | None, start: Start
+) -> None:
+    journal, notes = start.journal, list(start.provenance["warnings"])
+    for warning in notes:
+        driver.monitor.warn(warning)
+    driver.cells = len(cells or ())
+    stages = new_stages(problem, driver.monitor.account_for)
+
+    if start.suspects:  # outside the block below: a refusal leaves the stored result as it is
+        driver.run(_same_moments(directory, problem, journal, start.suspects, len(start.provenance["starts"])))
+        notes.append(
+            f"What the model captured has changed ({', '.join(start.suspects)}), "
+            "but not its moments at the stored points that were tried again."
+        )
+
+    def task() -> Task[dict[str, Any]]:
+        yield from estimate_stages(stages)
+        return {} if cells is None else (yield from sweep_cells(stages, cells))
+
+    try:
+        extra = driver.run(task())
+    except (KeyboardInterrupt, InputError, RunError) as error:
+        error.directory = directory  # type: ignore[union-attr]
+        if driver.has_evaluated or not directory.result.exists():
+            with suppress(OSError), undisturbed():
+                _save_unfinished(directory, stages, journal, notes, error)
+        raise
+    if changed := changed_meanwhile(sources_of(problem), journal):
+        notes.append(f"Data changed while the run was going ({', '.join(changed)}), so its moments may be mixed.")
+    save(directory, stages, extra, notes, None)
 
 
 def execute_sweep(
@@ -184,23 +138,3 @@ def _same_moments(
     for (_, before), (_, now) in zip(chosen, answers, strict=True):
         if now.names != before.names or not np.allclose(now.moments, before.moments, REPEAT_TOLERANCE, 0, True):
             raise changed_model(directory, suspects)
-
-
-def stored_problem(
-    directory: RunDirectory, dotted: Mapping[str, Any] = {}, keywords: Mapping[str, Any] = {}
-) -> tuple[Problem, dict[str, Any]]:
-    """The problem that a run directory holds, and its provenance. This imports the run's model."""
-    provenance = read_json(directory.provenance)
-    if provenance is None:
-        raise InputError(f"{directory} is a stage of a run. Resume the run's own folder.")
-    if provenance["kind"] == "table" or LIVE in directory.spec.read_text(encoding="utf-8"):
-        raise InputError(
-            f"The run in {directory} was started from Python, with objects that no file holds. "
-            f"Make the same call again with out={str(directory)!r}."
-        )
-    document = read_document(Path(str(directory)) / directory.spec.name)
-    document.code = code_location(directory, provenance)
-    document.update(keywords)
-    for key, value in dotted.items():
-        document.set(key, value)
-    return build_problem(document), provenance

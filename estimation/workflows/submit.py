@@ -26,8 +26,8 @@ from estimation.record.files import read_json, write_json
 from estimation.record.frozen import code_root
 from estimation.record.tracking import database_file, tracking_of, tracking_uri, without_secrets
 from estimation.workflows.driver import explaining_full_disk
-from estimation.workflows.prepare import branch, prepare, runs_from_copy, sources_of
-from estimation.workflows.run import check, open_problem, stored_problem
+from estimation.workflows.opening import last_checks, open_problem, stored_problem
+from estimation.workflows.prepare import prepared, runs_from_copy, sources_of
 
 MOST_NAMED = 5  # files in one warning
 
@@ -75,7 +75,7 @@ def _plan(request: Request) -> _Plan:
     else:
         problem = open_problem(request.spec, dotted=request.dotted)
     problem = with_flags(problem, request.move, request.leave_one_out)
-    check(problem, is_sweep)
+    last_checks(problem, is_sweep)
     return _Plan(config, problem, "sweep" if is_sweep else "run", out, baseline, tracking_uri(tracking))
 
 
@@ -100,7 +100,7 @@ def submit(request: Request) -> Launcher[Any]:
     launcher.check()
     begun = plan.out if plan.out is not None and plan.out.provenance.is_file() else None
     problem = sized(plan.problem, launcher.workers(_cpus_each(plan.problem)), begun)
-    check(problem, plan.kind == "sweep")
+    last_checks(problem, plan.kind == "sweep")
     is_new = plan.out is None or not plan.out.path.exists()
     launcher.directory = directory = plan.out or RunDirectory.new(problem.name)
     _settle_earlier_job(directory)
@@ -174,10 +174,8 @@ def _settle_earlier_job(directory: RunDirectory) -> None:
 
 def _freeze(plan: _Plan, directory: RunDirectory, reuse: RunDirectory | None) -> list[Path]:
     """Returns the files that are linked and not copied."""
-    if plan.baseline is not None and not directory.provenance.exists():
-        branch(plan.baseline, directory, plan.problem)
-    provenance, journal, _ = prepare(directory, plan.problem, plan.kind, reuse)
-    journal.close()
+    with prepared(directory, plan.problem, plan.kind, reuse, plan.baseline) as start:
+        provenance, journal = start.provenance, start.journal
     sources, linked = list(sources_of(plan.problem).values()), []
     if not runs_from_copy(directory, sources):
         secrets = [token_file(getattr(plan.config, "token_file", None)), token_file(None)]

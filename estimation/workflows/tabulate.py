@@ -3,7 +3,6 @@
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,11 +21,9 @@ from estimation.problem.validation import validated
 from estimation.record.directory import RunDirectory
 from estimation.record.files import FORMAT, write_json
 from estimation.record.history import distinct
-from estimation.record.journal import JournalWriter
-from estimation.record.provenance import new_provenance
 from estimation.report.tables import Table, write_csv
 from estimation.workflows.driver import Driver, Flags, explaining_full_disk
-from estimation.workflows.prepare import changed_model, check_same_code, check_same_run, describe_run, earlier_start
+from estimation.workflows.prepare import changed_model, claimed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,21 +60,19 @@ def tabulate_cases(
     ]
     name = request.name or source.label.strip("<>")
     directory = RunDirectory.new(name) if out is None else RunDirectory.at(out)
-    with explaining_full_disk(directory), directory.locked():
-        earlier = earlier_start(directory)
-        with closing(JournalWriter(directory.journal, directory.model_log)) as journal:
-            if earlier is not None:
-                check_same_run(directory, earlier, "table", {})
-                if changed := check_same_code(directory, earlier, {"model": source}, journal, accept_changes=False):
-                    raise changed_model(directory, changed)
-            provenance = earlier or new_provenance()
-            describe_run(directory, provenance, name, "table", {}, {"model": source})
-            write_json(directory.provenance, provenance)
-            with Driver(directory, journal, {"model": (source, Limits(**dict(request.evaluation)))}, flags) as driver:
-                evaluations = driver.run(_evaluate(points))
-                table = _table(request.cases, evaluations)
-                write_csv(directory.tables / "cases.csv", table)
-                _conclude(directory, name, request.labels, evaluations)
+    with (
+        explaining_full_disk(directory),
+        directory.locked(),
+        claimed(directory, name, "table", {}, {"model": source}) as start,
+    ):
+        if start.suspects:
+            raise changed_model(directory, start.suspects)
+        write_json(directory.provenance, start.provenance)
+        with Driver(directory, start.journal, {"model": (source, Limits(**dict(request.evaluation)))}, flags) as driver:
+            evaluations = driver.run(_evaluate(points))
+            table = _table(request.cases, evaluations)
+            write_csv(directory.tables / "cases.csv", table)
+            _conclude(directory, name, request.labels, evaluations)
     frame = pd.DataFrame(table.rows, columns=table.header)
     frame.attrs["directory"] = directory.path
     return frame

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from estimation.problem.bundled import experiments
-from estimation.workflows.run import check, open_problem
+from estimation.workflows.opening import last_checks, open_problem
 from tests.helpers import QUIETLY, TRUTH
 
 
@@ -86,5 +86,5 @@ def test_every_listed_example_is_a_valid_spec(project):
     listed = project.smm("examples").stdout
     for name in experiments():
         problem = open_problem(name)
-        check(problem, is_sweep=bool(problem.sweep.model_fields_set))
+        last_checks(problem, is_sweep=bool(problem.sweep.model_fields_set))
         assert f"\n{name} " in listed

@@ -16,7 +16,8 @@ from estimation.problem.document import read_document
 from estimation.record.directory import RunDirectory
 from estimation.workflows import jobs
 from estimation.workflows.driver import Flags
-from estimation.workflows.run import execute, stored_problem
+from estimation.workflows.opening import stored_problem
+from estimation.workflows.run import execute
 from estimation.workflows.submit import Request, preview, submit
 from tests.helpers import HERE
 from tests.launch.study import MODEL, local, write_study

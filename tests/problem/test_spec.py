@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import estimation
 from estimation import InputError
 from estimation.problem.document import parse_yaml
-from estimation.workflows.run import open_problem
+from estimation.workflows.opening import open_problem
 from tests.helpers import CURVE_SPEC, HERE
 
 SPEC = textwrap.dedent(CURVE_SPEC).lstrip("\n")  # eight lines

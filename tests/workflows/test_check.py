@@ -8,7 +8,7 @@ from estimation import InputError
 from estimation.report.check_summary import check_summary
 from estimation.workflows import check
 from estimation.workflows.forecast import forecast
-from estimation.workflows.run import open_problem
+from estimation.workflows.opening import open_problem
 
 SPEC = """
 model: model.py:moments

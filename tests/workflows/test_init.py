@@ -9,7 +9,7 @@ from ruamel.yaml import YAML
 from estimation import InputError
 from estimation.problem.bundled import experiments
 from estimation.workflows.init import init
-from estimation.workflows.run import open_problem
+from estimation.workflows.opening import open_problem
 from tests.helpers import QUIETLY
 
 
