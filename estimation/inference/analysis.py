@@ -85,7 +85,7 @@ class Analysis:
         if not (binding := linear.binding[2 * n :]).any():
             return np.zeros(n)
         A = self.problem.space.A[binding] * ~linear.on_bound
-        return np.linalg.lstsq(A, self.problem.parameters.slack_slopes(name, self.x)[binding], rcond=None)[0]
+        return np.linalg.pinv(A) @ self.problem.parameters.slack_slopes(name, self.x)[binding]
 
     def fixed_sensitivity(self, name: str, slopes: Array) -> Array:
         """d estimate / d fixed parameter: its `drag`, and the response to what that and the parameter do to g."""
