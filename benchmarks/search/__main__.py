@@ -1,9 +1,10 @@
-"""Runs our search and its peers side by side, and writes the tables of docs/search.md as Markdown.
+"""Runs our search and its peers side by side, and writes the tables as Markdown.
 
-benchmarks/search/run [TABLE ...] [--solvers TEXT] [--seed N]
+benchmarks/with-peers search [TABLE ...] [--solvers REGEX] [--models NAME ...] [--seed N]
 """
 
 import argparse
+import re
 import warnings
 from collections.abc import Iterator
 
@@ -15,6 +16,7 @@ from benchmarks.search.solvers import OURS, PEERS, SLOW_PEERS
 
 Solvers = dict[str, Solver]
 FULL_WIDTH = ("auto, width 16", "CMA-ES, population 16", "tranquilo, batch 16")  # judged on rounds alone
+ON_DEAR_MODEL = (*OURS, "DFO-LS, default", "SciPy least_squares, step 0.01", "tranquilo, batch 16")
 
 
 def solved(solvers: Solvers, problems: dict[str, list[Case]], seed: int) -> Iterator[list[str]]:
@@ -33,42 +35,55 @@ def solved(solvers: Solvers, problems: dict[str, list[Case]], seed: int) -> Iter
         yield row
 
 
-def on_papers(solvers: Solvers, seed: int) -> Iterator[list[str]]:
-    """Median evaluations / rounds over five starts, with the starts solved within 2,000 evaluations if not all."""
-    cases = {name: [papers.paper(name).case(5 * seed + i) for i in range(5)] for name in papers.BOXES}
-    yield ["", *cases]
+def on_papers(solvers: Solvers, models: list[str], starts: int | None, seed: int) -> Iterator[list[str]]:
+    """Median evaluations / rounds over random starts, with the number of starts solved if that is not all."""
+    yield ["", *models]
+    problems = [papers.paper(model) for model in models]
     for name, solver in solvers.items():
-        row = [name]
-        for starts in cases.values():
-            costs = np.array(
-                [measure(solver, case, 5 * seed + i, max_evaluations=2000) for i, case in enumerate(starts)]
-            )
-            wins, (evaluations, rounds) = int((costs[:, 0] < np.inf).sum()), np.median(costs, axis=0)
-            median = f"{evaluations:.0f} / {rounds:.0f}" if wins > 2 else "–"
-            row.append(median if wins == 5 else f"{median} ({wins})")
-        yield row
+        yield [name, *(_on_paper(name, solver, problem, starts, seed) for problem in problems)]
 
 
-def table(name: str, pattern: str, seed: int) -> Iterator[list[str]]:
+def _on_paper(name: str, solver: Solver, problem: papers.Paper, starts: int | None, seed: int) -> str:
+    dear = problem.name == "house_lock"
+    if dear and name not in ON_DEAR_MODEL:
+        return ""
+    usual, cap = (3, 300) if dear else (3, 1000) if name in SLOW_PEERS else (5, 2000)
+    starts = starts or usual
+    seeds = range(5 * seed, 5 * seed + starts)
+    costs = np.array([measure(solver, problem.case(i), i, max_evaluations=cap) for i in seeds])
+    wins, (evaluations, rounds) = int((costs[:, 0] < np.inf).sum()), np.median(costs, axis=0)
+    median = f"{evaluations:.0f} / {rounds:.0f}" if evaluations < np.inf else "–"
+    return median if wins == starts else f"{median} ({wins} of {starts})"
+
+
+def table(name: str, arguments: argparse.Namespace) -> Iterator[list[str]]:
+    seed = arguments.seed
+
     def chosen(solvers: Solvers) -> Solvers:
-        return {label: solver for label, solver in solvers.items() if pattern in label}
+        return {label: solver for label, solver in solvers.items() if re.search(arguments.solvers, label)}
 
     if name == "papers":
-        return on_papers(chosen(OURS | PEERS), seed)
+        return on_papers(chosen(OURS | PEERS | SLOW_PEERS), arguments.models, arguments.starts, seed)
+    if name == "whole_runs":
+        return ours_alone.whole_runs(arguments.models, seed)
     if name in ("cells", "size"):
         return getattr(ours_alone, name)(seed)
     problems = {condition: more_wild.cases(condition, seed) for condition in more_wild.CONDITIONS}
+    ours = {label: OURS[label] for label in ("auto, width 16", "auto, width 1")}
     if name == "subset":
-        wide = {"auto, width 16": OURS["auto, width 16"]} | SLOW_PEERS
-        return solved(chosen(wide), {key: more_wild.subset(cases) for key, cases in problems.items()}, seed)
-    return solved(chosen(OURS | PEERS), problems, seed)
+        return solved(
+            chosen(ours | SLOW_PEERS), {key: more_wild.subset(cases) for key, cases in problems.items()}, seed
+        )
+    return solved(chosen(ours | PEERS), problems, seed)
 
 
 def main() -> None:
-    tables = ["size", "cells", "more_wild", "subset", "papers"]  # size goes first, as it reads the peak memory
-    parser = argparse.ArgumentParser(prog="benchmarks/search/run", description=__doc__.splitlines()[0])
+    tables = ["size", "cells", "more_wild", "subset", "papers", "whole_runs"]  # size reads the peak memory: first
+    parser = argparse.ArgumentParser(prog="benchmarks/with-peers search", description=__doc__.splitlines()[0])
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(tables)}; default all")
-    parser.add_argument("--solvers", default="", help="run only those whose name has this text")
+    parser.add_argument("--solvers", default="", help="run only those whose name matches this regular expression")
+    parser.add_argument("--models", nargs="+", choices=papers.BOXES, default=list(papers.BOXES), help="for `papers`")
+    parser.add_argument("--starts", type=int, help="random starts for `papers`; default 5, or 3 where they are dear")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     if unknown := set(arguments.tables) - set(tables):
@@ -76,7 +91,7 @@ def main() -> None:
     warnings.simplefilter("ignore")  # the peers warn at every failed point
     for name in arguments.tables or tables:
         print(f"\n## {name}\n")
-        for i, row in enumerate(table(name, arguments.solvers, arguments.seed)):
+        for i, row in enumerate(table(name, arguments)):
             print("| " + " | ".join(row) + " |" + ("\n" + "|---" * len(row) + "|") * (i == 0), flush=True)
 
 

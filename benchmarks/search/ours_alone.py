@@ -1,4 +1,4 @@
-"""Measurements that have no peer: the cost of a sweep cell, and the driver's own time and memory."""
+"""Measurements that have no peer: the cost of a whole run and of a sweep cell, and the driver's own time and memory."""
 
 import resource
 import time
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from benchmarks.search.papers import paper, savers
+from benchmarks.search.papers import SOLVED, paper, savers
 from estimation.problem.arrays import Array
 from estimation.problem.search_settings import SearchSettings
 from estimation.problem.space import Space
@@ -32,6 +32,23 @@ def drive(
 
 def count(answers: list[Answer]) -> int:
     return sum(len(answer.points) for answer in answers)
+
+
+def whole_runs(models: list[str], seed: int) -> Iterator[list[str]]:
+    """`auto` from random starts to its own end: runs that end at the best known loss; median evaluations / rounds."""
+    yield ["", *models]
+    for width in (16, 1):
+        row = [f"auto, width {width}"]
+        for problem in map(paper, models):
+            runs = []
+            for i in range(5 * seed, 5 * seed + (1 if problem.name == "house_lock" else 5)):
+                case, settings = problem.case(i), SearchSettings(width=width)
+                running = search(Space.unit(case.n, case.start), settings, i, settings.budget(case.n))
+                outcome, answers, _ = drive(running, problem.residuals)
+                runs.append([outcome.minima[0].loss <= SOLVED[problem.name], count(answers), len(answers)])
+            wins, (_, evaluations, rounds) = sum(run[0] for run in runs), np.median(runs, axis=0)
+            row.append(f"{wins} of {len(runs)}; {evaluations:.0f} / {rounds:.0f}")
+        yield row
 
 
 def cells(seed: int) -> Iterator[list[str]]:
@@ -65,11 +82,19 @@ def size(seed: int) -> Iterator[list[str]]:
     rng = np.random.default_rng(seed)
     A, truth, error = rng.normal(size=(2000, 50)) / 7, rng.uniform(0.2, 0.8, 50), 0.01 * rng.normal(size=2000)
     targets = np.exp(A @ truth) + error
-    problems = {50: lambda u: np.exp(A @ u) - targets, 4: lambda u: np.r_[np.sin(40 * u), u - 0.4]}
-    yield ["", "evaluations", "rounds", "driver per round", "slowest round", "last tenth over second", "peak memory"]
+    i = np.arange(12)
+    problems = {
+        50: lambda u: np.exp(A @ u) - targets,
+        8: lambda u: 10 * (np.sin(12 * u[i % 8] - 6 + i) + 4 * u[(i + 1) % 8] - 2) - (i + 1),  # as in long_run.py
+    }
+    alone = {"method": "optuna", "local": "none"}
+    yield ["", "evaluations", "per evaluation", "slowest round", "last tenth over second", "peak memory"]
     for label, n, keys, budget in [
-        ("4 parameters, 1,000 starts", 4, {"starts": 1000}, 10_000),
-        ("4 parameters, TPE alone", 4, {"method": "optuna", "local": "none", "max_evaluations": 2500}, 2500),
+        ("8 parameters, width 16", 8, {"starts": 10**5}, 10_000),
+        ("8 parameters, width 256", 8, {"starts": 10**5, "width": 256}, 100_000),
+        ("8 parameters, Sobol alone", 8, alone | {"sampler": "sobol", "trials": 10_000}, 10_000),
+        ("8 parameters, CMA-ES alone", 8, alone | {"sampler": "cmaes", "trials": 10_000}, 10_000),
+        ("8 parameters, TPE alone", 8, alone | {"trials": 1500}, 1500),
         ("50 parameters, width 16", 50, {}, 10**5),
         ("50 parameters, width 256", 50, {"width": 256}, 10**5),
         ("50 parameters, width 1,024", 50, {"width": 1024}, 10**5),
@@ -77,7 +102,8 @@ def size(seed: int) -> Iterator[list[str]]:
         _, answers, seconds = drive(
             search(Space.unit(n), SearchSettings(**keys), seed, budget), problems[n], keep=False
         )
-        tenths = [part.mean() for part in np.array_split(seconds[1:], 10)]  # the first round pays for imports
+        tenths = np.array_split(seconds[1:], 10)  # the first round pays for imports
+        growth = f"{tenths[-1].mean() / tenths[1].mean():.1f}" if len(seconds) > 50 else ""
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        times = [f"{1e3 * seconds[1:].mean():.0f} ms", f"{1e3 * seconds[1:].max():.0f} ms"]
-        yield [label, str(count(answers)), str(len(answers)), *times, f"{tenths[-1] / tenths[1]:.1f}", f"{peak:.0f} MB"]
+        times = [f"{1e3 * seconds[1:].sum() / count(answers):.3f} ms", f"{1e3 * seconds[1:].max():.0f} ms"]
+        yield [label, str(count(answers)), *times, growth, f"{peak:.0f} MB"]

@@ -53,8 +53,25 @@ BOXES = {
         "supply_elasticity": (0.1, 1.5),
         "land_supply_elasticity": (0.01, 0.6),
     },
+    "house_lock": {
+        "home_production": (0.35, 0.52),
+        "vacancy_cost": (0.2, 1.2),
+        "labor_match_curvature": (1.5, 4),
+        "realtor_cost": (0.1, 0.8),
+        "pref_persistence": (0.990, 0.998),
+        "pref_sd": (0.015, 0.07),
+        "construction_cost": (46, 50),
+        "max_ltv": (0.62, 0.75),
+    },
 }
-BEST_LOSS = {"employment": 0.39340, "evictions": 0.058016, "foreclosures": 0, "amenities": 0, "homelessness": 1.71792}
+SOLVED = {  # 1% above the best known loss, or a small loss where an exact fit exists
+    "employment": 1.01 * 0.39340,
+    "evictions": 1.01 * 0.058016,
+    "foreclosures": 1e-8,
+    "amenities": 1e-8,
+    "homelessness": 1.01 * 1.71792,
+    "house_lock": 1e-4,
+}
 
 
 @dataclass(frozen=True)
@@ -79,23 +96,28 @@ class Paper:
         return replace(self, targets=self.targets * np.where(np.arange(len(self.targets)) == target, factor, 1))
 
     def case(self, seed: int) -> Case:
-        """From a random feasible start, to within 1% of the best known loss, or 1e-8 where that is zero."""
+        """From a random feasible start."""
         rng = np.random.default_rng([1, seed])
         while np.isnan(self.moments(start := rng.random(self.box.shape[1]))).any():
             continue
-        return Case(self.name, start, self.residuals, lambda _, loss: loss <= max(1.01 * BEST_LOSS[self.name], 1e-8))
+        return Case(self.name, start, self.residuals, lambda _, loss: loss <= SOLVED[self.name])
 
 
 def paper(name: str, **options: Any) -> Paper:
     sys.path.insert(0, str(ROOT / "models"))
     model = importlib.import_module(name).moments
-    lines = (ROOT / "experiments" / name / "targets.csv").read_text().splitlines()
+    fixed, file = {}, "targets.csv"
+    if name == "house_lock":  # as in its spec.yaml
+        fixed, file, options = {"beta": 0.993}, "eight_targets.csv", {"grid": "coarse"} | options
+    lines = (ROOT / "experiments" / name / file).read_text().splitlines()
     table = list(csv.DictReader(line for line in lines if not line.startswith("#")))
     lower, upper = np.array(list(BOXES[name].values())).T
 
     def moments(u: Array) -> Array:
         try:
-            found = model(dict(zip(BOXES[name], (lower + u * (upper - lower)).tolist(), strict=True)), **options)
+            found = model(
+                fixed | dict(zip(BOXES[name], (lower + u * (upper - lower)).tolist(), strict=True)), **options
+            )
         except Infeasible:
             return np.full(len(table), np.nan)
         return np.array([found[row["moment"]] for row in table])

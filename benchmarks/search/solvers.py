@@ -1,11 +1,12 @@
 """Our searches and their peers, behind one interface. The peers are imported only when they are run.
 
 A peer that stops by itself is restarted from a random feasible point, so none loses for want of restarts. At a failed
-point, peers that need residuals get twice those of the start, and peers that need a loss get infinity.
+point, peers that need residuals get twice those of their latest start, and peers that need a loss get infinity.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,17 +36,21 @@ def _restarted(local: Callable[[Meter, Array], None]) -> Solver:
     def solve(meter: Meter, seed: int) -> None:
         rng, start = np.random.default_rng(seed), meter.case.start
         while True:
-            with suppress(ValueError, ArithmeticError, np.linalg.LinAlgError):  # a peer's breakdown is a restart
+            try:
                 local(meter, start)
+            except (ValueError, ArithmeticError):  # a peer's breakdown is a restart, unless it never got going
+                if meter.evaluations <= 1:
+                    raise
             while np.isnan(meter((start := rng.random(meter.case.n))[None])).any():
                 continue
 
     return solve
 
 
-def _penalised(meter: Meter, points: Array, same_round: bool = False) -> Array:
+def _penalised(start: Array, meter: Meter, points: Array, same_round: bool = False) -> Array:
     r = meter(points, same_round)
-    return np.where(np.isnan(r).any(axis=1, keepdims=True), 2 * meter(meter.case.start[None]), r)
+    failed = np.isnan(r).any(axis=1, keepdims=True)
+    return np.where(failed, 2 * meter(start[None]), r) if failed.any() else r
 
 
 def _losses(meter: Meter, points: Array, same_round: bool = False) -> Array:
@@ -80,6 +85,7 @@ def scipy_least_squares(step: float) -> Callable[[Meter, Array], None]:
             r = meter(np.vstack([u, u + np.diag(h)]))
             return (r[1:] - r[0]).T / h
 
+        jacobian(start)  # the start and its first slopes are one round
         least_squares(lambda u: meter(u[None])[0], start, jacobian, bounds=(0, 1))
 
     return local
@@ -90,44 +96,48 @@ def dfols(noisy: bool) -> Callable[[Meter, Array], None]:
         from dfols import solve  # GPL: run as a peer here, and used nowhere else
 
         box = np.zeros(len(start)), np.ones(len(start))
-        solve(_serial(meter, _penalised), start, bounds=box, maxfun=10**5, objfun_has_noise=noisy, do_logging=False)
+        residuals = _serial(meter, partial(_penalised, start))
+        solve(residuals, start, bounds=box, maxfun=10**5, objfun_has_noise=noisy, do_logging=False)
 
     return local
 
 
-def cma_es(meter: Meter, start: Array) -> None:
-    from cmaes import CMA
+def cma_es(population: int | None) -> Callable[[Meter, Array], None]:
+    def local(meter: Meter, start: Array) -> None:
+        from cmaes import CMA
 
-    cma = CMA(start, 0.15, np.array([[0.0, 1.0]] * len(start)), seed=meter.evaluations, population_size=ROUND)
-    while not cma.should_stop():
-        points = np.array([cma.ask() for _ in range(ROUND)])
-        cma.tell(list(zip(points, np.minimum(_losses(meter, points), 1e30), strict=True)))
+        box = np.array([[0.0, 1.0]] * len(start))
+        cma = CMA(start, 1 / 6, box, seed=meter.evaluations, population_size=population)  # Optuna's default sigma
+        while not cma.should_stop():
+            points = np.array([cma.ask() for _ in range(cma.population_size)])
+            cma.tell(list(zip(points, np.minimum(_losses(meter, points), 1e30), strict=True)))
 
-
-def batch_tranquilo(meter: Meter, start: Array) -> None:
-    from tranquilo.tranquilo import _tranquilo  # the entry point that optimagic uses
-
-    def batch(points: list[Array], *_: Any) -> list[Array]:
-        return list(_penalised(meter, np.array(points)))
-
-    _tranquilo(
-        functype="least_squares",
-        batch_fun=batch,
-        x=start,
-        lower_bounds=np.zeros(len(start)),
-        upper_bounds=np.ones(len(start)),
-        batch_size=ROUND,
-        acceptance_decider="classic_line_search",
-    )
+    return local
 
 
-OURS = {"auto, width 16": ours(width=16), "auto, width 1": ours(width=1)}
+def tranquilo(width: int) -> Callable[[Meter, Array], None]:
+    """In parallel it gets its line search, without which it would test one candidate a round."""
+    parallel = {"n_cores": width, "acceptance_decider": "classic_line_search"} if width > 1 else {}
+
+    def local(meter: Meter, start: Array) -> None:
+        from tranquilo.tranquilo import _tranquilo  # the entry point that optimagic uses
+
+        def batch(points: list[Array], *_: Any) -> list[Array]:
+            return list(_penalised(start, meter, np.array(points)))
+
+        _tranquilo("least_squares", batch, start, np.zeros(len(start)), np.ones(len(start)), **parallel)
+
+    return local
+
+
+OURS = {f"auto, width {width}": ours(width=width) for width in (16, 8, 2, 1)}
 PEERS = {
-    "SciPy Nelder-Mead": _restarted(scipy_nelder_mead),
-    "SciPy least_squares": _restarted(scipy_least_squares(1.5e-8)),
-    "SciPy least_squares, step 0.01": _restarted(scipy_least_squares(0.01)),
-    "CMA-ES, population 16": _restarted(cma_es),
-    "DFO-LS": _restarted(dfols(noisy=False)),
+    "DFO-LS, default": _restarted(dfols(noisy=False)),
     "DFO-LS, noise mode": _restarted(dfols(noisy=True)),
+    "SciPy least_squares, default": _restarted(scipy_least_squares(1.5e-8)),
+    "SciPy least_squares, step 0.01": _restarted(scipy_least_squares(0.01)),
+    "SciPy Nelder-Mead": _restarted(scipy_nelder_mead),
+    "CMA-ES, default population": _restarted(cma_es(None)),
+    "CMA-ES, population 16": _restarted(cma_es(ROUND)),
 }
-SLOW_PEERS = {"tranquilo, batch 16": _restarted(batch_tranquilo)}
+SLOW_PEERS = {"tranquilo, serial": _restarted(tranquilo(1)), "tranquilo, batch 16": _restarted(tranquilo(ROUND))}
