@@ -13,6 +13,7 @@ import pytest
 
 import estimation
 from estimation.record.directory import RunDirectory
+from estimation.record.local_store import deferred
 from estimation.record.tracking import Tracker
 from tests.helpers import HERE, finished, until
 from tests.launch.study import Trail, write_study
@@ -29,6 +30,7 @@ def test_a_slurm_job_leaves_an_sqlite_store_alone(project, monkeypatch, capsys):
     monkeypatch.setenv("SLURMD_NODENAME", "n1")
     estimation.run(project.curve(), out="run", workers=0, tracking="store.db", **BRIEFLY)
     assert not (project.path / "store.db").exists() and "`smm sync run`" in capsys.readouterr().err
+    assert deferred(f"sqlite:///{project.path}/store.db") == [RunDirectory.at("run")]
 
 
 @pytest.mark.slow
