@@ -32,9 +32,7 @@ def run_program(
 ) -> Any:
     with tempfile.TemporaryDirectory(prefix="smm-", dir=scratch, ignore_cleanup_errors=True) as name:
         folder = Path(name)
-        work, request, reply = folder / "work", folder / "input.json", folder / "output.json"
-        work.mkdir()
-        _link_inputs(source, work)
+        work, request, reply = _scratch_with_inputs(source, folder), folder / "input.json", folder / "output.json"
         content = {"params": params, "seed": setting.seed, "options": dict(setting.options)}
         request.write_text(json.dumps(content, default=_plain), encoding="utf-8")
         files = existing_files(source.command, source.workdir)
@@ -53,12 +51,16 @@ def run_program(
         return _read_reply(reply, source.label, said)
 
 
-def _link_inputs(source: ModelSource, work: Path) -> None:
-    """Declared data appears in the scratch directory under the relative names that the spec gives it."""
-    for name, path in source.files.items():
-        if not os.path.isabs(name) and ".." not in Path(name).parts and not (work / name).exists():
+def _scratch_with_inputs(source: ModelSource, folder: Path) -> Path:
+    """Declared data appears under the relative names that the spec gives it. It is deep enough for those with `..`."""
+    relative = {name: path for name, path in source.files.items() if not os.path.isabs(name)}
+    work = folder.joinpath(*["work"] * (1 + max((Path(name).parts.count("..") for name in relative), default=0)))
+    work.mkdir(parents=True)
+    for name, path in relative.items():
+        if not (work / name).exists():
             (work / name).parent.mkdir(parents=True, exist_ok=True)
             (work / name).symlink_to(path)
+    return work
 
 
 def _plain(value: Any) -> Any:

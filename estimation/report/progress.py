@@ -24,7 +24,7 @@ class Progress:
     tasks_done: int = 0
     seconds: float = 0.0
     seconds_left: float | None = None
-    is_upper_bound: bool = True
+    is_upper_bound: bool = True  # by what a search takes on a hard model, or else by its budget
 
     def __str__(self) -> str:
         parts = [f"{self.stage} ({self.tasks_done:,} of {self.tasks:,} done)" if self.tasks else self.stage]
@@ -33,7 +33,7 @@ class Progress:
             parts.append(f"best loss {self.best_loss:.6g}")
         parts.append(f"{sum(self.failures.values()):,} failed")
         if self.seconds_left is not None:
-            parts.append(f"{'at most' if self.is_upper_bound else 'about'} {duration(self.seconds_left)} left")
+            parts.append(f"{'probably under' if self.is_upper_bound else 'about'} {duration(self.seconds_left)} left")
         if self.workers:
             parts.append(f"{self.busy}/{self.workers} workers busy")
         return f"[{duration(self.seconds)}] " + " | ".join(parts)

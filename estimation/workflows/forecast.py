@@ -15,8 +15,8 @@ POINTS = {"auto": (25, 600), "least_squares": (5, 100), "nelder_mead": (40, 1200
 POINTS_A_DRAW = (2, 20)  # the same for estimating again nearby, in a profile or a bootstrap
 POINTS_A_PROFILE = 8
 FILL = 0.8  # of search.width, in a typical round
-ENGINE_SECONDS = 0.001  # for each point, in the driver, which no number of workers shortens
-RAY_SECONDS = 8.0
+ENGINE_SECONDS = 0.0005  # for each point, in the driver, which no number of workers shortens
+RAY_SECONDS = 4.0
 
 
 @dataclass
@@ -46,19 +46,26 @@ class Timings:
         return statistics.fmean(self.later or self.first)
 
 
+def likely_points(problem: Problem) -> list[int]:
+    """What the search takes on an easy model, and on a hard one."""
+    search, n = problem.search, len(problem.parameters.free)
+    if search.method == "optuna" and search.local == "none" and search.max_evaluations and not search.trials:
+        return [problem.budget] * 2
+    each_start = POINTS["least_squares" if search.method == "auto" and search.starts else search.method]
+    return [min(each * (n + 1) * (search.starts or 1) + (search.trials or 0), problem.budget) for each in each_start]
+
+
 def forecast(problem: Problem, seconds: float, first_seconds: float, workers: int | None) -> dict[str, Any] | None:
     """Evaluations and seconds: few, many, and if the budget runs out. One call takes `seconds`, and a worker's first
     `first_seconds`."""
     n, search, inference = problem.space.n, problem.search, problem.inference
     if not n:
         return None
-    starts = 1 if search.method == "auto" else search.starts or 1
-    likely = [min(each * (n + 1) * starts + (search.trials or 0), problem.budget) for each in POINTS[search.method]]
     profiled = n if inference.profiles is True else len(inference.profiles or ())
     draws = inference.bootstrap + inference.monte_carlo + POINTS_A_PROFILE * profiled
     slopes = 6 * n * (1 + len(problem.counterfactuals)) + 2 * len(problem.parameters.fixed)
     after = [inference.enabled * (slopes + draws * each * (n + 1)) for each in (*POINTS_A_DRAW, POINTS_A_DRAW[1])]
-    cases = list(zip([*likely, problem.budget], after, strict=True))
+    cases = list(zip([*likely_points(problem), problem.budget], after, strict=True))
     repeats = problem.evaluation.replications
     a_round = max(FILL * search.batch_size, 1)
 

@@ -14,6 +14,7 @@ from estimation.record.directory import RunDirectory
 from estimation.record.files import FORMAT, write_json
 from estimation.report.progress import Progress, ProgressLine
 from estimation.workflows.evaluator import Account
+from estimation.workflows.forecast import likely_points
 
 WRITE_SECONDS = 1.0
 
@@ -23,7 +24,9 @@ class Monitor:
         self._directory = directory
         self._line = ProgressLine()
         self._began, self._written = time.monotonic(), 0.0
-        self._accounts: list[tuple[Account, int]] = []  # each with the evaluations that its search may use
+        self._accounts: list[
+            tuple[Account, int, int]
+        ] = []  # each with the evaluations that it is likely to, and may, use
         self._best: float | None = None
         self._trace = directory.trace.open("wb", buffering=0)  # a replay writes it all again
         self._first_seen: tuple[float, int, int] | None = None  # time, evaluations and tasks, once workers are up
@@ -39,7 +42,9 @@ class Monitor:
                     self._trace.write(orjson.dumps(entry, option=orjson.OPT_APPEND_NEWLINE))
 
         account = Account(on_warning=self.warn, on_best=on_best)
-        self._accounts.append((account, problem.budget * len(problem.settings) if problem.parameters.free else 0))
+        if problem.parameters.free:
+            repeats = len(problem.settings)
+            self._accounts.append((account, repeats * likely_points(problem)[1], repeats * problem.budget))
         return account
 
     def warn(self, text: str) -> None:
@@ -70,7 +75,7 @@ class Monitor:
             self._write("running")
 
     def _time_left(self, activity: Activity, now: float) -> tuple[float | None, bool]:
-        """By the pace of the tasks in a fork. Otherwise by the budget, which a search need not use up."""
+        """By the pace of the tasks in a fork. Otherwise by what a hard model takes, and past that by the budget."""
         if self._first_seen is None and activity.evaluated:
             self._first_seen = now, activity.evaluated, activity.tasks_done
         if activity.tasks_done < activity.tasks:
@@ -82,7 +87,8 @@ class Monitor:
         if self._first_seen is None or activity.evaluated == self._first_seen[1]:
             return None, True
         pace = (activity.evaluated - self._first_seen[1]) / (now - self._first_seen[0])
-        left = sum(max(budget - len(account.statuses), 0) for account, budget in self._accounts if account.on_best)
+        searching = [(len(account.statuses), *limits) for account, *limits in self._accounts if account.on_best]
+        left = sum(max((likely if used < likely else budget) - used, 0) for used, likely, budget in searching)
         return (left / pace if left else None), True
 
     def _write(self, state: str) -> None:

@@ -13,10 +13,12 @@ from estimation.execution.shipment import Shipment
 from estimation.execution.stopping import undisturbed
 from estimation.execution.tasks import Ask, Task
 from estimation.problem.evaluation import Point
+from estimation.problem.file_watch import OUTPUT
 from estimation.problem.problem import Problem
 from estimation.problem.sweep_plan import Cell, with_flags
 from estimation.record.directory import RunDirectory
 from estimation.record.files import write_json
+from estimation.record.frozen import left_out
 from estimation.record.journal import Journal
 from estimation.record.provenance import changed_meanwhile
 from estimation.record.tracking import without_secrets
@@ -88,6 +90,8 @@ def _carry_out(
         raise
     if changed := changed_meanwhile(sources_of(problem), journal):
         notes.append(f"Data changed while the run was going ({', '.join(changed)}), so its moments may be mixed.")
+    if problem.model.kind != "object":
+        notes += left_out(sources_of(problem), [key for key, sha256 in journal.data_files.items() if sha256 != OUTPUT])
     save(directory, stages, extra, notes, None)
 
 

@@ -94,3 +94,12 @@ def test_words_of_a_command_never_reach_a_shell_and_declared_data_is_at_hand(pro
         {"model": model, "data": ["inputs"], "parameters": {"x": (0, 1)}, "targets": {"y": 1}}
     )
     assert outcome["moments"] == {"y": 7, "length": len("$HOME; `id`")}
+
+
+def test_a_program_can_open_a_file_that_an_option_names_above_the_specs_folder(project):
+    project.write("data/rate.txt", "0.25")
+    project.write("study/model.sh", """printf '{"rate": %s}' "$(cat ../data/rate.txt)" > "$2" """)
+    project.write(
+        "study/spec.yaml", "model: {command: [sh, model.sh]}\noptions: {file: ../data/rate.txt}\nparameters: {x: 1}"
+    )
+    assert estimation.evaluate("study/spec.yaml")["moments"] == {"rate": 0.25}
