@@ -19,7 +19,7 @@ parameters:                  # the others keep their published values
   beta: 0.993                # chosen: at the paper's 0.984 nobody saves up the deposit
 targets: eight_targets.csv   # without ownership and the leverage gap
 weighting: relative
-search: {starts: 3, width: 8, max_evaluations: 900}   # an evaluation takes a quarter of a second
+search: {starts: 3, width: 2, max_evaluations: 900}   # sized for two cores: an evaluation takes a fifth of a second
 sweep:
   targets:
     gross_migration: {scale: [0.9, 1.1]}

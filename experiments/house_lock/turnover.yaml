@@ -8,18 +8,18 @@ labels:
     These estimates are fitted here, and are not the authors'. Turnover is our addition, and z_sd is a reading of
     Table I that was chosen because it fits. Time to sell and the volatility change with the grid.
 options: {grid: coarse}
-parameters:                  # rough starts, near the known fit: from the box alone the search creeps along a valley
-  turnover: {bounds: [0.002, 0.007], start: 0.004}
-  home_production: {bounds: [0.3, 0.58], start: 0.5}
-  vacancy_cost: {bounds: [0.1, 2.5], start: 1.4, scale: log}
-  labor_match_curvature: {bounds: [1, 6], start: 3.5}
-  realtor_cost: {bounds: [0.03, 0.6], start: 0.2, scale: log}
-  pref_persistence: {bounds: [0.995, 0.9998], start: 0.9993}
-  pref_sd: {bounds: [0.001, 0.04], start: 0.008, scale: log}
-  construction_cost: {bounds: [43, 51], start: 46}
-  max_ltv: {bounds: [0.6, 0.75], start: 0.66}
+parameters:
+  turnover: [0.002, 0.007]
+  home_production: [0.3, 0.58]
+  vacancy_cost: {bounds: [0.1, 2.5], scale: log}
+  labor_match_curvature: [1, 6]
+  realtor_cost: {bounds: [0.03, 0.6], scale: log}
+  pref_persistence: [0.995, 0.9998]
+  pref_sd: {bounds: [0.001, 0.04], scale: log}
+  construction_cost: [43, 51]
+  max_ltv: [0.6, 0.75]
   beta: 0.993                # chosen
   z_sd: 0.00199              # Table I's 0.01, read as the unconditional standard deviation
 targets: nine_targets.csv    # without the leverage gap, which does not exist here
 weighting: relative
-search: {method: least_squares, width: 2, max_evaluations: 500}
+search: {starts: 3, width: 2, max_evaluations: 900}
