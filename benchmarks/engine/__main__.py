@@ -30,7 +30,7 @@ solve = moments
 
 def moments(params):
     began, cpu = time.time(), time.thread_time()
-    seconds = {seconds} * {spread} ** random.Random(str(params)).random()
+    seconds = float(os.environ["SECONDS"]) * float(os.environ["SPREAD"]) ** random.Random(str(params)).random()
     while time.thread_time() < cpu + seconds:
         pass
     with open("calls", "a") as calls:
@@ -102,21 +102,26 @@ def driver() -> None:
 
 
 def busy() -> None:
-    def share() -> str:
+    def show(name: str) -> None:
         began, ended, seconds = calls().T
-        return f"{100 * seconds.sum() / (2 * (ended.max() - began.min())):.1f}%"
+        print(f"{name:64}{100 * seconds.sum() / (2 * (ended.max() - began.min())):.1f}%", flush=True)
 
-    for name, seconds, spread, evaluations in [
-        ("50 ms", 0.05, 1, 800),
-        ("1 s", 1, 1, 96),
-        ("20 to 200 ms", 0.02, 10, 640),
-    ]:
-        Path("model.py").write_text(CHEAP_MODEL + BUSY_MODEL.format(seconds=seconds, spread=spread))
-        subprocess.run(smm(evaluations, {}), capture_output=True, check=True)
-        print(f"{name + ', a run':60}{share()}", flush=True)
-    for width in (16, 2):
-        peer("whole_batches", width, 256)
-        print(f"{f'{name}, a pool that waits for whole batches of {width}':60}{share()}", flush=True)
+    def ours(name: str, command: tuple[str, ...], seconds: float, spread: float) -> None:
+        os.environ.update(SECONDS=str(seconds), SPREAD=str(spread))
+        subprocess.run(command, capture_output=True, check=True)
+        show(name)
+
+    Path("model.py").write_text(CHEAP_MODEL + BUSY_MODEL)
+    os.environ.update(SECONDS="0", SPREAD="1")
+    subprocess.run(smm(1000, {"starts": 1}, "--out", "baseline"), capture_output=True, check=True)
+    calls()
+    ours("50 ms, a run", smm(800, {}), 0.05, 1)
+    ours("1 s, a run", smm(96, {}), 1, 1)
+    ours("20 to 200 ms, a sweep", (*SMM, "sweep", "baseline", "--targets", "5%", "--workers", "2"), 0.02, 10)
+    for width, evaluations in [(16, 480), (2, 240)]:
+        ours(f"20 to 200 ms, a run of width {width}", smm(evaluations, {"width": width}), 0.02, 10)
+        peer("whole_batches", width, evaluations)
+        show(f"20 to 200 ms, a pool that waits for whole batches of {width}")
 
 
 def throughput(total: int = 100_000) -> None:

@@ -28,7 +28,7 @@ from benchmarks.search.papers import paper
 from estimation.execution.pool import InProcessPool, Pool
 from estimation.execution.ray_pool import RayPool
 from estimation.execution.scheduler import Scheduler
-from estimation.execution.tasks import Task
+from estimation.execution.tasks import Ask, Task
 from estimation.execution.threads import thread_limit
 from estimation.problem.evaluation import Evaluation, Key, Point
 from estimation.problem.problem import Problem
@@ -105,9 +105,9 @@ class Job:
         self._stages = new_stages(self.problem, lambda _: Account())
         if self._cells:
             self._here(self._baseline, estimate_stages(self._stages))
-        self._tape, store = Tape(), Memory()
+        self.tape, store = Tape(), Memory()
         store.evaluations |= self._baseline.evaluations
-        self._here(store, self._tape.recording(self._task()))
+        self._here(store, self.tape.recording(self._task()))
         self._known: dict[Key, Evaluation] = store.evaluations
         self.evaluations = len(self._known) - len(self._baseline.evaluations)
 
@@ -131,7 +131,7 @@ class Job:
     def simulated(self, workers: int, seconds: float) -> tuple[float, float, float]:
         """The time to the answer, its efficiency against one worker that is never idle, and the driver's load."""
         pool = VirtualPool(workers, self._known, duration(seconds), dispatch())
-        total = self._timed(pool, self._tape.played(pool.spend), pool.now)
+        total = self._timed(pool, self.tape.played(pool.spend), pool.now)
         return total, pool.inside / (workers * total), 1 - pool.waited / total
 
     def real(self, pool: Pool) -> float:
@@ -143,6 +143,7 @@ def grid(names: list[str], steps: int) -> dict[str, Any]:
 
 
 def table(job: Job) -> None:
+    relative_times(), dispatch()
     print(f"{job.evaluations:,} evaluations. Minutes, efficiency and the driver's load, by seconds an evaluation:")
     print("| Workers | " + " | ".join(f"{seconds} s" for seconds in SECONDS) + " |")
     for workers in WORKERS:
@@ -160,7 +161,9 @@ def sweep(_: int) -> None:
 def multistart(_: int) -> None:
     narrow = Job(open_problem("employment", dotted={"search": {"starts": 100}}))
     print(f"3,000 starts at width 4,096. At width 16 a start takes {narrow.evaluations / 100:.0f} evaluations.")
-    table(Job(open_problem("employment", dotted={"search": {"starts": 3000, "width": 4096, "max_evaluations": 10**7}})))
+    job = Job(open_problem("employment", dotted={"search": {"starts": 3000, "width": 4096, "max_evaluations": 10**7}}))
+    print("Points in each round:", *(len(request.points) for _, request in job.tape.steps if isinstance(request, Ask)))
+    table(job)
 
 
 def check(workers: int, seconds: float = 0.5) -> None:
@@ -186,6 +189,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if set(arguments.parts) - set(parts):
         sys.exit(__doc__)
+    os.environ["NUMBA_NUM_THREADS"] = "1"
     with scratch_folder(), thread_limit(1):
         for part in arguments.parts or parts:
             parts[part](arguments.real_workers)

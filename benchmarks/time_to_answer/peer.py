@@ -33,7 +33,7 @@ def estimagic(seed: int, start: np.ndarray, box: np.ndarray, samples_each: int |
     samples, penalty = samples_each and samples_each * len(start), 2 * residuals(start)
 
     @om.mark.least_squares
-    def penalised(x: np.ndarray) -> np.ndarray:  # optimagic's own penalty fails while it samples a least-squares problem
+    def penalised(x: np.ndarray) -> np.ndarray:  # optimagic's own penalty breaks its sampling of such a problem
         return r if np.isfinite(r := residuals(x)).all() else penalty
 
     for attempt in count():
