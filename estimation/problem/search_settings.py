@@ -20,7 +20,7 @@ class SearchSettings(BaseModel):
         None, description="The local stage. Default: least_squares after auto and optuna, none after the others."
     )
     sampler: Literal["tpe", "cmaes", "sobol"] = Field("tpe", description="The sampler of method optuna.")
-    sampler_settings: dict[str, Any] = Field({}, description="Keywords for the Optuna sampler.")
+    sampler_settings: dict[str, Any] = Field({}, description="Keywords for the sampler, as Optuna names them.")
     trials: int | None = Field(None, ge=1, description="Optuna's trials before the local stage.")
 
     @model_validator(mode="after")
