@@ -142,11 +142,11 @@ def grid(names: list[str], steps: int) -> dict[str, Any]:
     return {"targets": {name: {"scale": np.linspace(0.95, 1.05, steps).tolist()} for name in names}, "combine": "grid"}
 
 
-def table(job: Job) -> None:
+def table(job: Job, sizes: tuple[int, ...] = WORKERS) -> None:
     relative_times(), dispatch()
     print(f"{job.evaluations:,} evaluations. Minutes, efficiency and the driver's load, by seconds an evaluation:")
     print("| Workers | " + " | ".join(f"{seconds} s" for seconds in SECONDS) + " |")
-    for workers in WORKERS:
+    for workers in sizes:
         rows = [job.simulated(workers, seconds) for seconds in SECONDS]
         cells = [f"{total / 60:,.1f}, {efficiency:.0%}, {load:.0%}" for total, efficiency, load in rows]
         print(f"| {workers:,} | " + " | ".join(cells) + " |", flush=True)
@@ -159,11 +159,13 @@ def sweep(_: int) -> None:
 
 
 def multistart(_: int) -> None:
-    narrow = Job(open_problem("employment", dotted={"search": {"starts": 100}}))
-    print(f"3,000 starts at width 4,096. At width 16 a start takes {narrow.evaluations / 100:.0f} evaluations.")
-    job = Job(open_problem("employment", dotted={"search": {"starts": 3000, "width": 4096, "max_evaluations": 10**7}}))
-    print("Points in each round:", *(len(request.points) for _, request in job.tape.steps if isinstance(request, Ask)))
-    table(job)
+    for starts, width, workers in [(100, 16, ()), (3000, 4096, WORKERS), (3000, 16_384, WORKERS[-1:])]:
+        search = {"starts": starts, "width": width, "max_evaluations": 10**7}
+        job = Job(open_problem("employment", dotted={"search": search}))
+        print(f"{starts:,} starts at width {width:,} take {job.evaluations / starts:.0f} evaluations each.")
+        if workers:
+            print("Points in each round:", *(len(ask.points) for _, ask in job.tape.steps if isinstance(ask, Ask)))
+            table(job, workers)
 
 
 def check(workers: int, seconds: float = 0.5) -> None:
