@@ -23,7 +23,7 @@ from benchmarks.measure import (
     write_cheap_project,
 )
 
-# It spends a set amount of CPU time, so time in which another process had its core does not count as time inside it.
+# It spends a set amount of CPU time. By the clock it takes longer, if another process has its core meanwhile.
 BUSY_MODEL = """
 import random
 solve = moments
@@ -104,7 +104,11 @@ def driver() -> None:
 def busy() -> None:
     def show(name: str) -> None:
         began, ended, seconds = calls().T
-        print(f"{name:64}{100 * seconds.sum() / (2 * (ended.max() - began.min())):.1f}%", flush=True)
+        offered = 2 * (ended.max() - began.min())
+        print(
+            f"{name:60}{(ended - began).sum() / offered:.1%} by the clock, {seconds.sum() / offered:.1%} by CPU",
+            flush=True,
+        )
 
     def ours(name: str, command: tuple[str, ...], seconds: float, spread: float) -> None:
         os.environ.update(SECONDS=str(seconds), SPREAD=str(spread))
@@ -116,9 +120,9 @@ def busy() -> None:
     subprocess.run(smm(1000, {"starts": 1}, "--out", "baseline"), capture_output=True, check=True)
     calls()
     ours("50 ms, a run", smm(800, {}), 0.05, 1)
-    ours("1 s, a run", smm(96, {}), 1, 1)
+    ours("1 s, a run", smm(192, {}), 1, 1)
     ours("20 to 200 ms, a sweep", (*SMM, "sweep", "baseline", "--targets", "5%", "--workers", "2"), 0.02, 10)
-    for width, evaluations in [(16, 480), (2, 240)]:
+    for width, evaluations in [(16, 480), (2, 160)]:
         ours(f"20 to 200 ms, a run of width {width}", smm(evaluations, {"width": width}), 0.02, 10)
         peer("whole_batches", width, evaluations)
         show(f"20 to 200 ms, a pool that waits for whole batches of {width}")

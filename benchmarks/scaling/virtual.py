@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import count
 
 from estimation.execution.pool import Harvest
+from estimation.execution.ray_pool import RayPool
 from estimation.execution.workbench import LONGEST_BATCH, Reply
 from estimation.problem.evaluation import Evaluation, Key, Point
 
@@ -22,6 +23,8 @@ class Dispatch:
 
 
 class VirtualPool:
+    call_seconds = RayPool.call_seconds  # what the scheduler assumes
+
     def __init__(
         self, workers: int, known: Mapping[Key, Evaluation], duration: Callable[[Point], float], dispatch: Dispatch
     ) -> None:

@@ -28,6 +28,8 @@ class Harvest:
 
 
 class Pool(Protocol):
+    call_seconds: float  # what handing over a batch and getting it back costs
+
     @property
     def size(self) -> int:
         """Workers that are up."""
@@ -51,7 +53,7 @@ class Pool(Protocol):
 class InProcessPool:
     """One worker, this process, so that a debugger can follow the model. Time limits are not enforced."""
 
-    size = 1
+    size, call_seconds = 1, 0.0003
 
     def __init__(self, models: Models, capture: bool = True) -> None:
         self._bench = Workbench(models, time.time())

@@ -1,6 +1,7 @@
 """Long-lived Ray actors, replaced when they die, and as many as the cluster holds while it grows and shrinks."""
 
 import logging
+import pickle
 import signal
 import time
 from collections import Counter, deque
@@ -45,8 +46,14 @@ class _Actor(Worker):
         temp = ray._private.worker._global_node.get_session_dir_path()
         return context.get_node_id(), *self.start(*arguments, temp)  # type: ignore[call-arg]
 
+    def serve(self, request: bytes) -> bytes:
+        """Ray passes bytes as they are, which is quicker than its own pickling."""
+        return pickle.dumps(self.evaluate(*pickle.loads(request)), pickle.HIGHEST_PROTOCOL)
+
 
 class RayPool:
+    call_seconds = 0.0032
+
     def __init__(self, models: Models, workers: int | None, address: str | None, session: Any = None) -> None:
         """`workers` is the most to use: by default, as many as this machine or the cluster has CPUs for.
 
@@ -98,7 +105,7 @@ class RayPool:
         hand.settings.update(new)
         hand.batch = points
         batch = [(point.setting.key, point.values) for point in points]
-        self._awaited[hand.actor.evaluate.remote({key: self._pickled[key] for key in new}, batch)] = hand
+        self._awaited[hand.actor.serve.remote(pickle.dumps(({key: self._pickled[key] for key in new}, batch)))] = hand
 
     def collect(self, timeout: float, waiting: int) -> list[Harvest]:
         self._staff(waiting)
@@ -183,7 +190,7 @@ class RayPool:
     def _evaluated(self, hand: _Hand, reference: Any) -> Harvest | None:
         self._working.remove(hand)
         try:
-            reply = self._ray.get(reference)
+            reply = pickle.loads(self._ray.get(reference))
         except self._ray.exceptions.RayTaskError as error:
             raise RunError(f"A worker failed outside the model:\n{str(error).strip()[-1500:]}") from None
         except self._ray.exceptions.RayError as error:

@@ -21,8 +21,8 @@ T = TypeVar("T")
 
 Origin = tuple[str, int] | None  # the search that asked for a point, and how many it had asked for before
 
-BATCH_SECONDS = 0.05  # a call to a worker costs about 2 ms, so quicker evaluations travel together
-CALL_SECONDS = 0.002
+BATCH_IN_CALLS = 80  # quick evaluations travel together, until they last this many times as long as the call
+STEADY = 0.15  # evaluations whose times differ by less than this, in logarithms, can be shared out evenly
 LARGEST_BATCH = 1000
 TICK_SECONDS = 0.2
 QUEUED_PER_WORKER = 4  # forked tasks start only while fewer batches wait, which bounds memory
@@ -80,12 +80,16 @@ class Scheduler:
         self._unstarted: list[Iterator[_Running]] = []
         self._ticked = -math.inf
         self._timed = count()
+        self._unsteadiness = 0.0
+        self._due: dict[Key, float] = {}  # when each batch in flight should be back, by its first point
+        self._due_sum = 0.0
         self.activity = Activity()
 
     def run(self, task: Task[T]) -> T:
         root = _Running("", task)
         self._queue.clear()
         self._wanted.clear()
+        self._due, self._due_sum = {}, 0.0
         self._ready, self._unstarted = deque([root]), []
         while True:
             self._tick()
@@ -180,20 +184,30 @@ class Scheduler:
     def _affordable(self) -> int:
         """How many points one batch may hold, by measured times. Until there are some, one."""
         each = self.activity.seconds_each
-        return 1 if each is None else int(min(max(BATCH_SECONDS / max(each, 1e-9), 1), LARGEST_BATCH))
+        if each is None or self._pool is None:
+            return 1
+        return int(min(max(BATCH_IN_CALLS * self._pool.call_seconds / each, 1), LARGEST_BATCH))
 
     def _dispatch(self, pool: Pool) -> None:
         while self._queue and pool.idle:
-            # Share out what waits, but never in parts so small that the call costs more than the points.
-            worth_a_call = CALL_SECONDS / max(self.activity.seconds_each or CALL_SECONDS, 1e-9)
-            share = max(
-                math.ceil(len(self._queue) / pool.idle if pool.busy == 0 else len(self._queue) / pool.size),
-                int(worth_a_call),
-            )
-            size = min(self._affordable(), share, len(self._queue))
-            pool.submit([self._queue.popitem(last=False)[1] for _ in range(size)])
+            size = min(self._affordable(), self._share(pool), len(self._queue))
+            batch = [self._queue.popitem(last=False)[1] for _ in range(size)]
+            self._due[batch[0].key] = due = self._clock() + size * (self.activity.seconds_each or 0.0)
+            self._due_sum += due
+            pool.submit(batch)
+
+    def _share(self, pool: Pool) -> int:
+        """One worker's part of what waits, such that all finish together, but worth the cost of a call."""
+        each, workers = self.activity.seconds_each or pool.call_seconds, pool.size
+        if self._unsteadiness < STEADY or workers == 1:
+            under_way = max(self._due_sum - len(self._due) * self._clock(), 0.0) / each
+            share = round((len(self._queue) + under_way) / workers + 0.25)
+        else:  # hold most back, to even out the luck of the first
+            share = len(self._queue) // (3 * workers)
+        return max(share, int(pool.call_seconds / each), 1)
 
     def _receive(self, harvest: Harvest) -> None:
+        self._due_sum -= self._due.pop(harvest.sent[0].key)
         finished = [(point, evaluation, self._wanted[point.key][0]) for point, evaluation in harvest.finished]
         self._store.add(finished, harvest.reply)
         for point, evaluation in harvest.finished:
@@ -216,7 +230,9 @@ class Scheduler:
             # Averaging logarithms lets one compilation fade fast.
             before, now = activity.seconds_each, max(evaluation.seconds, 1e-7)
             weight = max(0.1, 1 / (1 + next(self._timed)))
-            activity.seconds_each = now if before is None else before ** (1 - weight) * now**weight
+            change = math.log(now / (before or now))
+            activity.seconds_each = (before or now) * math.exp(weight * change)
+            self._unsteadiness += weight * (abs(change) - self._unsteadiness)
 
     def _tick(self) -> None:
         if self._clock() - self._ticked >= TICK_SECONDS:

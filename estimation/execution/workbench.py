@@ -15,7 +15,7 @@ from estimation.problem.file_watch import OUTPUT, inputs_among, watching
 from estimation.problem.fingerprint import file_digest
 from estimation.problem.model_source import ModelSource, named_paths
 
-LONGEST_BATCH = 0.1  # seconds; what is left then goes back to the queue, so a slow point holds up no others
+LONGEST_BATCH = 0.3  # seconds; what is left then goes back to the queue, so a slow point holds up no others
 COMPILED_IF_OVER = 0.02  # seconds; after a batch this slow, look for newly compiled code to share
 
 

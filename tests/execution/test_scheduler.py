@@ -18,6 +18,8 @@ SETTING = Setting("model", ("x",), 0)
 
 
 class ShufflingPool:
+    call_seconds = 0.003
+
     def __init__(self, size, seed=0, seconds=1.0, loses=0.0):
         self.size, self.random, self.seconds, self.loses = size, random.Random(seed), seconds, loses
         self.running, self.batches, self.evaluated = [], [], []
@@ -77,6 +79,29 @@ def test_cheap_evaluations_travel_in_batches_and_slow_ones_singly():
     for pool in (cheap, slow):
         Scheduler(Memory(), lambda pool=pool: pool).run(walk(0, 1, width=100))
     assert len(cheap.batches) < 10 and set(slow.batches) == {1}
+
+
+@pytest.mark.parametrize("width", [10, 12, 14, 16])
+def test_two_workers_finish_a_round_of_equal_evaluations_together(width):
+    class Timed(ShufflingPool):
+        now = 0.0
+
+        def submit(self, points):
+            super().submit(points)
+            ends[id(points)] = self.now + len(points) * self.seconds
+
+        def pick(self):
+            points = self.running.pop(min(range(self.busy), key=lambda i: ends[id(self.running[i])]))
+            self.now = ends[id(points)]
+            return points
+
+    def rounds():
+        for first, count in [(0, 2), (2, width)]:  # the first measures the model
+            yield Ask([Point(SETTING, (float(first + i),)) for i in range(count)], "walking")
+
+    pool, ends = Timed(2, seconds=0.05), {}
+    Scheduler(Memory(), lambda: pool, clock=lambda: pool.now).run(rounds())
+    assert pool.now == pytest.approx((2 + width) / 2 * 0.05) and len(pool.batches) <= 6
 
 
 def test_one_slow_point_holds_up_only_the_task_that_asked_for_it():

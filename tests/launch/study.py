@@ -13,7 +13,7 @@ MODEL = """
         if trail := os.environ.get("TRAIL"):
             with open(trail, "a") as calls:
                 print(socket.gethostname(), a, b, file=calls)
-            time.sleep(0.06)  # so that points travel one at a time
+            time.sleep(0.14)  # so that points travel one at a time
             while os.path.exists(trail + ".hold") and os.path.getsize(trail) > 300:
                 open(f"{trail}.held-on-{socket.gethostname()}", "w").close()
                 time.sleep(0.05)
