@@ -1,6 +1,6 @@
 """Wall time from typing the command to the first evaluation at the best known loss, on two cores, beside the peers.
 
-benchmarks/with-peers time_to_answer [MODEL ...] [--solvers TEXT] [--starts N]
+benchmarks/with-peers time_to_answer [MODEL ...] [--solvers PATTERN] [--starts N]
 
 Every solver has compiled the model beforehand, and gets the same random starts. The machine must be idle.
 """
@@ -8,6 +8,7 @@ Every solver has compiled the model beforehand, and gets the same random starts.
 import argparse
 import math
 import os
+import re
 import statistics
 import sys
 import time
@@ -52,7 +53,7 @@ def summary(solver: str, problem: Problem, starts: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="benchmarks/with-peers time_to_answer", description=__doc__.splitlines()[0])
     parser.add_argument("models", nargs="*", metavar="MODEL", help=f"any of {', '.join(PROBLEMS)}; default all")
-    parser.add_argument("--solvers", default="", help="run only those whose name has this text")
+    parser.add_argument("--solvers", default="", help="run only those whose name matches this pattern")
     parser.add_argument("--starts", type=int, default=3)
     arguments = parser.parse_args()
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: peer.CORES])
@@ -68,7 +69,7 @@ def main() -> None:
                 ours.wait()
                 theirs.wait()
             for solver in COMMANDS:
-                if arguments.solvers in solver:
+                if re.search(arguments.solvers, solver):
                     print(f"{name:14}{solver:32}{summary(solver, problem, arguments.starts)}", flush=True)
 
 
