@@ -20,6 +20,7 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import psutil
 
 from benchmarks.measure import CHEAP_MODEL, scratch_folder, write_cheap_project
 from benchmarks.scaling.tape import Tape
@@ -179,15 +180,20 @@ def check(workers: int, seconds: float = 0.5) -> None:
     jobs = {"multistart": Job(open_problem("spec.yaml", searches)), "sweep": Job(open_problem("spec.yaml", cells))}
     with patch.dict(os.environ, SECONDS=str(seconds)), real_pool(jobs["sweep"].problem, workers) as pool:
         for name, job in jobs.items():
-            simulated, real = job.simulated(workers, seconds)[0], job.real(pool)
-            print(f"{name}, {job.evaluations:,} points: {real:.1f} s on {workers} workers, {simulated:.1f} simulated")
+            simulated = job.simulated(workers, seconds)[0]
+            psutil.cpu_percent()
+            real, load = job.real(pool), psutil.cpu_percent()
+            print(
+                f"{name}, {job.evaluations:,} points, {workers} workers: {simulated:.1f} s simulated, {real:.1f} real"
+            )
+            print(f"  The machine's cores were {load:.0f}% busy. The simulation gives each worker a core of its own.")
 
 
 if __name__ == "__main__":
     parts = {"sweep": sweep, "multistart": multistart, "check": check}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART")
-    parser.add_argument("--real-workers", type=int, default=128, help="each takes about 100 MB")
+    parser.add_argument("--real-workers", type=int, default=32, help="even a sleeping one takes some CPU")
     arguments = parser.parse_args()
     if set(arguments.parts) - set(parts):
         sys.exit(__doc__)
