@@ -1,8 +1,13 @@
 """The arguments and flags that several commands share."""
 
-from typing import Annotated, Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from estimation.workflows.driver import Flags
 
 Spec = Annotated[str, Argument(metavar="SPEC", help="A spec file, or a bundled experiment: see `smm examples`.")]
 Directory = Annotated[str, Argument(metavar="DIR", help="A run's folder.")]
@@ -34,3 +39,14 @@ def assignments(given: list[str] | None, flag: str = "--set") -> dict[str, Any]:
     from estimation.problem import document
 
     return document.assignments(given or (), flag)
+
+
+@contextmanager
+def run_flags(workers: int | None, address: str | None, tracking: str | None) -> Iterator["Flags"]:
+    """The checked flags. Import the workflow inside the block, so that it and MLflow's process load at once."""
+    from estimation.record.tracking import mirror_ready, tracking_uri
+
+    with mirror_ready(tracking_uri(tracking)):
+        from estimation.workflows.driver import Flags
+
+        yield Flags.checked(workers, address, tracking)

@@ -13,12 +13,9 @@ def run(
     as_json: o.Json = False,
 ) -> None:
     """Estimate a model."""
-    from estimation.record.tracking import mirror_ready, tracking_uri
-
-    with mirror_ready(tracking_uri(tracking)):
-        from estimation.workflows.driver import Flags
+    with o.run_flags(workers, address, tracking) as flags:
         from estimation.workflows.opening import open_problem
         from estimation.workflows.run import execute
 
-        flags, dotted = Flags.checked(workers, address, tracking), o.assignments(overrides)
+        dotted = o.assignments(overrides)
         report(lambda: execute(open_problem(spec, dotted=dotted), False, flags, out, reuse), as_json, flags.tracking)

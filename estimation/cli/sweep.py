@@ -24,13 +24,10 @@ def sweep(
 
     SPEC may also be the folder of a run, which is then the baseline and is not estimated again.
     """
-    from estimation.record.tracking import mirror_ready, tracking_uri
-
-    with mirror_ready(tracking_uri(tracking)):
-        from estimation.workflows.driver import Flags
+    with o.run_flags(workers, address, tracking) as flags:
         from estimation.workflows.run import execute_sweep
 
-        flags, dotted = Flags.checked(workers, address, tracking), o.assignments(overrides)
+        dotted = o.assignments(overrides)
         report(
             lambda: execute_sweep(spec, {}, dotted, targets, leave_one_out, flags, out, reuse), as_json, flags.tracking
         )

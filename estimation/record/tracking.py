@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -76,7 +76,7 @@ def is_unsafe_here(uri: str) -> bool:
 
 class _MirrorProcess:
     def __init__(self, uri: str) -> None:
-        self.uri = uri
+        self.uri, self.is_free = uri, True
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the process)
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "estimation.record.mirror"],
@@ -107,21 +107,23 @@ class _MirrorProcess:
         )
 
     def close(self) -> None:
-        with self._errors, self._process:
+        with closing(self._errors), self._process:
             self._process.kill()
 
 
-_ready: list[list[_MirrorProcess]] = []  # for each open `mirror_ready` block, its process unless a run has it
+_shared: _MirrorProcess | None = None  # of the open `mirror_ready` block
 
 
 @contextmanager
 def mirror_ready(uri: str | None) -> Iterator[None]:
-    """MLflow takes seconds to import. Begin now, and let one process serve all the runs of this block."""
-    _ready.append([] if uri is None or is_unsafe_here(uri) else [_MirrorProcess(uri)])
+    """MLflow takes seconds to import. Begin now, and let one process serve the runs of this block in turn."""
+    global _shared
+    _shared = process = None if uri is None or is_unsafe_here(uri) else _MirrorProcess(uri)
     try:
         yield
     finally:
-        for process in _ready.pop():
+        _shared = None
+        if process:
             process.close()
 
 
@@ -129,8 +131,8 @@ class Tracker:
     """The mirror follows the run directory until `finish`, and then copies what is left."""
 
     def __init__(self, directory: RunDirectory, uri: str) -> None:
-        is_ready = bool(_ready and _ready[-1] and _ready[-1][0].uri == uri)
-        self._process = _ready[-1].pop() if is_ready else _MirrorProcess(uri)
+        self._process = _shared if _shared and _shared.is_free and _shared.uri == uri else _MirrorProcess(uri)
+        self._process.is_free = False
         self._process.tell(os.fsencode(directory.path).hex())
 
     def finish(self, patience: float | None) -> str:
@@ -140,9 +142,8 @@ class Tracker:
             process.tell("")
             reason = process.answer(patience)
         finally:
-            if not reason and _ready and not _ready[-1]:
-                _ready[-1].append(process)
-            else:
+            process.is_free = process is _shared and not reason
+            if not process.is_free:
                 process.close()
         secret = urlsplit(process.uri).netloc.rpartition("@")[0]
         return (reason.replace(secret, "***") if secret else reason)[:300]
