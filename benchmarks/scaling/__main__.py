@@ -160,12 +160,12 @@ def sweep(_: int) -> None:
 
 
 def multistart(_: int) -> None:
-    for starts, width, workers in [(100, 16, ()), (3000, 4096, WORKERS), (3000, 16_384, WORKERS[-1:])]:
+    for starts, width, workers in [(100, 16, ()), (3000, 4096, WORKERS), (3000, 2048, WORKERS[-1:])]:
         search = {"starts": starts, "width": width, "max_evaluations": 10**7}
         job = Job(open_problem("employment", dotted={"search": search}))
         print(f"{starts:,} starts at width {width:,} take {job.evaluations / starts:.0f} evaluations each.")
         if workers:
-            print("Points in each round:", *(len(ask.points) for _, ask in job.tape.steps if isinstance(ask, Ask)))
+            print("Points in each heat:", *(len(ask.points) for _, ask in job.tape.steps if isinstance(ask, Ask)))
             table(job, workers)
 
 

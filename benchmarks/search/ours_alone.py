@@ -88,7 +88,7 @@ def size(seed: int) -> Iterator[list[str]]:
         8: lambda u: 10 * (np.sin(12 * u[i % 8] - 6 + i) + 4 * u[(i + 1) % 8] - 2) - (i + 1),  # as in long_run.py
     }
     alone = {"method": "optuna", "local": "none"}
-    yield ["", "evaluations", "per evaluation", "slowest round", "last tenth over second", "peak memory"]
+    yield ["", "evaluations", "per evaluation", "slowest batch", "last tenth over second", "peak memory"]
     for label, n, keys, budget in [
         ("8 parameters, width 16", 8, {"starts": 10**5}, 10_000),
         ("8 parameters, width 256", 8, {"starts": 10**5, "width": 256}, 100_000),

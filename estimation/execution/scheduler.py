@@ -134,16 +134,20 @@ class Scheduler:
     def _ask(self, running: _Running, ask: Ask) -> None:
         self.activity.stage = ask.stage
         running.answer, running.missing = [None] * len(ask.points), 0
-        for i, point in enumerate(ask.points):
+        trail, position = ask.trail or ("", 0)
+        for i, point in enumerate([*ask.points, *ask.ahead]):
             key = point.key
-            if (stored := self._store.find(key)) is not None:
-                running.answer[i] = point, stored
-                continue
-            if key not in self._wanted:
-                origin = (running.name + ask.trail[0], ask.trail[1] + i) if ask.trail and not point.repeat else None
+            if (stored := self._store.find(key)) is None and key not in self._wanted:
+                origin = (running.name + trail, position) if trail and not point.repeat else None
                 self._wanted[key], self._queue[key] = (origin, []), point
-            self._wanted[key][1].append((running, i))
-            running.missing += 1
+            position += not point.repeat
+            if i >= len(ask.points):
+                continue
+            if stored is None:
+                self._wanted[key][1].append((running, i))
+                running.missing += 1
+            else:
+                running.answer[i] = point, stored
         if not running.missing:
             self._ready.append(running)
 

@@ -18,6 +18,7 @@ class Ask:
     points: Sequence[Point]
     stage: str
     trail: tuple[str, int] | None = None  # which of this task's searches asks, and how many points it asked before
+    ahead: Sequence[Point] = ()  # the search's next points, to begin on now and answer when they are asked for
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The one door through which a search asks for points. It keeps the width and the budget, and never pays twice."""
 
 from collections import OrderedDict
-from collections.abc import Generator
+from collections.abc import Container, Generator
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def keys(points: Array, digits: int = 14) -> list[bytes]:
 class Ledger:
     def __init__(self, width: int, budget: int, known: Answer | None = None) -> None:
         self.width, self.budget = width, budget
-        self.spent = 0
+        self.spent = self._moments = 0
         self.best_point: Array | None = None
         self.best_loss = np.inf
         self._paid: set[bytes] = set()
@@ -48,8 +48,8 @@ class Ledger:
             self._known = dict(zip(keys(known.points), zip(known.points, known.residuals, strict=True), strict=True))
             self._note_best(known)
 
-    def ask(self, points: Array, stage: str) -> Generator[Batch, Answer, Answer]:
-        """Evaluate one or more points, in as many rounds as the width needs."""
+    def ask(self, points: Array, stage: str, ahead: Array | None = None) -> Generator[Batch, Answer, Answer]:
+        """Evaluate one or more points, in as many rounds as the width needs. `ahead` are those of the next call."""
         wanted = keys(points)
         found = {key: pair for key in wanted if (pair := self._known.get(key) or self._recent.get(key))}
         missing = list({key: u for key, u in zip(wanted, points, strict=True) if key not in found}.items())
@@ -58,15 +58,24 @@ class Ledger:
             if room <= 0:
                 raise BudgetSpent
             batch, missing = dict(missing[:room]), missing[room:]
-            answer = yield Batch(np.array(list(batch.values())), stage)
+            self._forget_oldest()
+            early = [] if ahead is None else self._unseen(ahead, batch)[: room - len(batch)]
+            answer = yield Batch(np.array(list(batch.values())), stage, np.array(early) if early else None)
             self._note_best(answer)
             self._paid.update(batch)
-            self.spent = len(self._paid)
+            self.spent, self._moments = len(self._paid), answer.residuals.shape[1]
             for key, u, r in zip(batch, answer.points, answer.residuals, strict=True):
                 found[key] = self._recent[key] = (u, r)
-            while len(self._recent) * (answer.residuals.shape[1] + 50) > MEMORY:
-                self._recent.popitem(last=False)
         return Answer(np.array([found[key][0] for key in wanted]), np.array([found[key][1] for key in wanted]))
+
+    def _unseen(self, points: Array, batch: Container[bytes]) -> list[Array]:
+        """Those that `ask` will have to pay for, once this batch is in."""
+        distinct = dict(zip(keys(points), points, strict=True))
+        return [u for key, u in distinct.items() if not (key in self._known or key in self._recent or key in batch)]
+
+    def _forget_oldest(self) -> None:
+        while len(self._recent) * (self._moments + 50) > MEMORY:
+            self._recent.popitem(last=False)
 
     def _note_best(self, answer: Answer) -> None:
         loss = losses(answer.residuals)

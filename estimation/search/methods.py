@@ -90,8 +90,7 @@ def refine(
             if origin is not None:
                 began[descent] = origin
             race.running.append(descent)
-            while race.running:
-                yield from race.play(race.proposals(ledger.width), "refining")
+            yield from race.finish("refining")
         yield from _unsnag(race)
     except BudgetSpent:
         return race.outcome(False, _out_of_budget(budget), _origins(race, began, points))

@@ -5,8 +5,9 @@ As in TikTak (Arnoud, Guvenen and Kleineberg, 2019), some starts are drawn towar
 """
 
 import math
+from collections import deque
 from collections.abc import Generator
-from itertools import islice
+from itertools import cycle, islice
 
 import numpy as np
 from numpy.linalg import norm
@@ -15,7 +16,7 @@ from estimation.problem.arrays import Array
 from estimation.search.descent import Descent, Ending
 from estimation.search.ledger import Ledger, join, losses, rows
 from estimation.search.protocol import Answer, Batch
-from estimation.search.race import Race
+from estimation.search.race import Heat, Race
 from estimation.search.region import Region
 
 POOL = 512  # sample points kept as candidates
@@ -83,23 +84,40 @@ class Multistart:
     def run(self) -> Generator[Batch, Answer, str]:
         """Returns why it ended."""
         race, width = self.race, self.ledger.width
-        while self._rescue() or race.running or self._wanted():
-            if self.ledger.best_point is None and max(self._sampled, self.ledger.spent) >= patience(self.n):
+        # Starts that fill many rounds take turns in two heats, so that one keeps the workers busy while the other
+        # waits for its slowest point and thinks. Each heat learns of the other's findings half a round late.
+        is_staggered = width >= 4 * (self.n + 2) and (self.starts or 0) * (self.n + 2) >= 2 * width
+        shares = [width // 2, width - width // 2] if is_staggered else [width]
+        heats: deque[Heat] = deque()
+        for turn in cycle(range(len(shares))):
+            if (self._rescue() or race.running or self._wanted()) and not self._is_hopeless():
+                race.rounds += turn == 0
+                heats.append(self._next_heat(shares[turn]))
+                if len(heats) < len(shares):
+                    continue
+            elif not heats:
                 break
-            hungry = False  # for more sample points
-            while not hungry and self._wanted() and (race.spare >= min(self.n / 2 + 1, width) or not race.running):
-                hungry = not self._launch_next()
-            share = max(width - race.spare, 0) if hungry else width
-            if share == 0 and race.running and race.rounds % 2 == 0:
-                share = min(width, race.running[0].appetite)
-            asked = race.proposals(share)
-            room = width - sum(len(points) for _, points in asked)
-            samples = np.array(list(islice(self._sobol, room))) if hungry and room else None
-            answer = yield from race.play(asked, self.local.name if asked else "sampling", samples)
-            if answer is not None:
+            if (answer := (yield from race.play(heats.popleft(), *heats))) is not None:
                 self._sampled += len(answer.points)
                 self.offer(answer)
         return self._reason()
+
+    def _is_hopeless(self) -> bool:
+        return self.ledger.best_point is None and max(self._sampled, self.ledger.spent) >= patience(self.n)
+
+    def _next_heat(self, size: int) -> Heat:
+        """Launch the searches that there is room for, and fill up with sample points if candidates are short."""
+        race, width = self.race, self.ledger.width
+        hungry = False
+        while not hungry and self._wanted() and (race.spare >= min(self.n / 2 + 1, width) or not race.running):
+            hungry = not self._launch_next()
+        share = max(width - race.spare, 0) * size // width if hungry else size
+        if share == 0 and race.running and race.rounds % 2:
+            share = min(size, race.running[0].appetite)
+        asked = race.proposals(share)
+        room = size - sum(len(points) for _, points in asked)
+        samples = np.array(list(islice(self._sobol, room))) if hungry and room else None
+        return Heat(asked, self.local.name if asked else "sampling", samples)
 
     def _wanted(self) -> bool:
         """Whether another start is called for."""

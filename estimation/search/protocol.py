@@ -12,10 +12,13 @@ from estimation.problem.arrays import Array
 
 @dataclass(frozen=True)
 class Batch:
-    """One round: k points of the unit cube, shape (k, n), that may be evaluated at the same time."""
+    """k points of the unit cube, shape (k, n), that may be evaluated at the same time. As a rule, one round."""
 
     points: Array
     stage: str  # a word or two for the progress line
+    # The points of the next batch, where they do not wait for this one's answer. They may be begun at once, so that no
+    # worker idles behind this batch's slowest point. Two such batches make a round, and keep to its width together.
+    ahead: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,8 @@
 
 from bisect import bisect_right
 from collections.abc import Generator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +16,20 @@ NO_SOLUTION = "The model failed at every point that was tried."
 CAREFUL = 4  # searches in a round that get the driver's full effort
 
 
+@dataclass(frozen=True)
+class Heat:
+    """What is evaluated together: each search's points, then any sample points."""
+
+    asked: list[tuple[Descent, Array]]
+    stage: str
+    samples: Array | None = None
+
+    @cached_property
+    def points(self) -> Array | None:
+        blocks = [points for _, points in self.asked] + ([] if self.samples is None else [self.samples])
+        return np.concatenate(blocks) if blocks else None
+
+
 class Race:
     def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger
@@ -23,6 +39,7 @@ class Race:
         self.merged: dict[Descent, Descent] = {}  # a stopped search -> the one that it was heading for
         self.finished = 0  # starts whose search has ended, having had something to go by
         self.rounds = 0
+        self._out: set[Descent] = set()  # waiting for an answer
 
     @property
     def leader(self) -> Descent | None:
@@ -49,8 +66,8 @@ class Race:
 
     def proposals(self, width: int) -> list[tuple[Descent, Array]]:
         """Share out a round: the lowest loss is served first, but a slow search only every other round."""
-        self.rounds += 1
-        queue = sorted(self.running, key=lambda d: (d.slow and self.rounds % 2 == 0, d.loss))
+        free = [d for d in self.running if d not in self._out]
+        queue = sorted(free, key=lambda d: (d.slow and self.rounds % 2 == 0, d.loss))
         rival = self.best_loss
         bonus = max(width - sum(d.appetite for d in queue), 0)
         asked = []
@@ -63,25 +80,30 @@ class Race:
             width, bonus = width - len(points), bonus - extra
             if len(points):
                 asked.append((descent, points))
+                self._out.add(descent)
         return asked
 
-    def play(
-        self, asked: list[tuple[Descent, Array]], stage: str, samples: Array | None = None
-    ) -> Generator[Batch, Answer, Answer | None]:
-        """Evaluate a round, and retire the searches that are over. Returns the answer for `samples`."""
-        blocks = [points for _, points in asked] + ([] if samples is None else [samples])
+    def play(self, heat: Heat, following: Heat | None = None) -> Generator[Batch, Answer, Answer | None]:
+        """Evaluate a heat, and retire the searches that are over. Returns the answer for its samples."""
         sampled = None
-        if blocks:
-            answer = yield from self.ledger.ask(np.concatenate(blocks), stage)
+        if heat.points is not None:
+            answer = yield from self.ledger.ask(heat.points, heat.stage, following.points if following else None)
             first = 0
-            for descent, points in asked:
+            for descent, points in heat.asked:
                 descent.receive(rows(answer, slice(first, first + len(points))))
                 first += len(points)
-            sampled = None if samples is None else rows(answer, slice(first, None))
-        moved = {descent for descent, _ in asked}
+            sampled = None if heat.samples is None else rows(answer, slice(first, None))
+        moved = {descent for descent, _ in heat.asked}
+        self._out -= moved
         for descent in [d for d in self.running if d.done or d in moved]:
             self._review(descent)
         return sampled
+
+    def finish(self, stage: str) -> Generator[Batch, Answer, None]:
+        """Play the running searches to their ends."""
+        while self.running:
+            self.rounds += 1
+            yield from self.play(Heat(self.proposals(self.ledger.width), stage))
 
     def polish(self, ends: list[Descent], kind: type[Descent]) -> Generator[Batch, Answer, None]:
         """Follow each of these ends with another kind of local search."""
@@ -92,8 +114,7 @@ class Race:
             self._drop(end)
             self._merge(end, descent)
             self.running.append(descent)
-        while self.running:
-            yield from self.play(self.proposals(self.ledger.width), kind.name)
+        yield from self.finish(kind.name)
         for end in [] if self.minima else ends:
             self._keep(end)
 

@@ -45,6 +45,7 @@ class Account:
     statuses: dict[Key, Status] = field(default_factory=dict)  # one entry for each distinct model evaluation
     trials: dict[Key, Trial] = field(default_factory=dict)  # the distinct points of the task's own problem
     rounds: int = 0
+    is_mid_round: bool = False  # the next points were begun with the last, and belong to their round
     searches: int = 0
     warnings: list[str] = field(default_factory=list)
     # Hooks for the progress line. Only the main task of a run has them.
@@ -82,6 +83,10 @@ def pick(names: tuple[str, ...], moments: Array, wanted: tuple[str, ...]) -> Arr
     return moments if names == wanted else np.append(moments, np.nan)[_positions(names, wanted)]
 
 
+def _points(values: Array, settings: Sequence[Setting]) -> list[Point]:
+    return [Point(setting, tuple(row)) for row in (values + 0.0).tolist() for setting in settings]
+
+
 class Evaluator:
     def __init__(self, problem: Problem, account: Account | None = None) -> None:
         self.problem = problem
@@ -98,19 +103,20 @@ class Evaluator:
         options: Mapping[str, Any] | None = None,
         targeted: bool = True,
         trail: tuple[str, int] | None = None,
+        ahead: Array | None = None,
     ) -> Task[list[Trial]]:
         """One round: a Trial for each row of `values`, shape (k, all parameters).
 
         `options` are laid over the problem's. With `targeted=False`, as for a counterfactual, a targeted moment that
-        is absent or not finite is no failure. `trail` is that of `Ask`.
+        is absent or not finite is no failure. `trail` and `ahead` are those of `Ask`.
         """
         problem, account = self.problem, self.account
         settings = replace(problem, options={**problem.options, **options}).settings if options else problem.settings
-        points = [Point(setting, tuple(row)) for row in (values + 0.0).tolist() for setting in settings]
+        points, early = _points(values, settings), [] if ahead is None else _points(ahead, settings)
         if not points:
             return []
         repeated, account.to_repeat = account.to_repeat, None
-        answers = yield Ask([*points, repeated[0]._replace(repeat=1)] if repeated else points, stage, trail)
+        answers = yield Ask([*points, repeated[0]._replace(repeat=1)] if repeated else points, stage, trail, early)
         if repeated:
             self._compare(repeated[1], answers.pop()[1])
 
@@ -132,7 +138,8 @@ class Evaluator:
                 account.trials.setdefault(replications[0][0].key, trial)
             if targeted and trial.status == "ok" and not account.has_succeeded:
                 account.has_succeeded, account.to_repeat = True, replications[0]
-        account.rounds += len(account.statuses) > known
+        account.is_mid_round = bool(early) and not account.is_mid_round
+        account.rounds += len(account.statuses) > known and not account.is_mid_round
         if not account.has_succeeded and all(trial.message.startswith(REFUSAL) for trial in trials):
             raise InputError(trials[0].message.removeprefix(REFUSAL))
         return trials

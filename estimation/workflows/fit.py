@@ -149,7 +149,8 @@ def _follow(
         while True:
             position = trail.position
             values = trail.follow(parameters.values(space.from_unit(batch.points)), strict)
-            trials = yield from evaluator.evaluate(values, batch.stage, trail=position)
+            ahead = None if batch.ahead is None else trail.preview(parameters.values(space.from_unit(batch.ahead)))
+            trials = yield from evaluator.evaluate(values, batch.stage, trail=position, ahead=ahead)
             answer = _answer(problem, *stacked(trials))
             seen.update(zip((u.tobytes() for u in answer.points), trials, strict=True))
             if account.on_best is not None:

@@ -49,21 +49,27 @@ class Trail:
 
         At one that is far from the stored point, a strict search is stopped by Diverged, and any other goes its way.
         """
-        first, self._asked = self._asked, self._asked + len(proposed)
+        followed = self.preview(proposed)
+        self._asked += len(proposed)
+        if followed is None:
+            if strict:
+                raise Diverged
+            self._stored = {}
+        return proposed if followed is None else followed
+
+    def preview(self, proposed: Array) -> Array | None:
+        """What `follow` will make of the next points. None if they leave the stored path."""
         if not self._stored:
             return proposed
         problem = self._evaluator.problem
-        before = np.array([self._stored.get(first + i, row) for i, row in enumerate(proposed)])
+        before = np.array([self._stored.get(self._asked + i, row) for i, row in enumerate(proposed)])
         if np.array_equal(before, proposed):
             return proposed
         u, v = (problem.space.to_unit(problem.parameters.x(values)) for values in (before, proposed))
-        if abs(u - v).max() <= SAME_PROPOSAL:
-            self._evaluator.account.warn(
-                "On resuming, the search proposed points that differ from the stored ones in their last digits, as it "
-                "can on another CPU or with other library versions. The stored points were used."
-            )
-            return before
-        if strict:
-            raise Diverged
-        self._stored = {}
-        return proposed
+        if abs(u - v).max() > SAME_PROPOSAL:
+            return None
+        self._evaluator.account.warn(
+            "On resuming, the search proposed points that differ from the stored ones in their last digits, as it "
+            "can on another CPU or with other library versions. The stored points were used."
+        )
+        return before

@@ -43,6 +43,11 @@ class ShufflingPool:
         return [Harvest(points, [(p, Evaluation("ok", ("y",), np.square(p.values), "", self.seconds)) for p in done])]
 
 
+class OneIsSlow(ShufflingPool):
+    def pick(self):
+        return self.running.pop(min(range(self.busy), key=lambda i: self.running[i][0].values[0] == -1))
+
+
 def walk(start, rounds, width=3):
     """Each batch depends on the answers to the last, and on their order."""
     seen, at = [], start
@@ -105,10 +110,6 @@ def test_two_workers_finish_a_round_of_equal_evaluations_together(width):
 
 
 def test_one_slow_point_holds_up_only_the_task_that_asked_for_it():
-    class OneIsSlow(ShufflingPool):
-        def pick(self):
-            return self.running.pop(min(range(self.busy), key=lambda i: self.running[i][0].values[0] == -1))
-
     def slow():
         yield Ask([Point(SETTING, (-1.0,))], "waiting")
 
@@ -118,6 +119,18 @@ def test_one_slow_point_holds_up_only_the_task_that_asked_for_it():
     pool = OneIsSlow(2)
     Scheduler(Memory(), lambda: pool).run(both())
     assert pool.evaluated[-1] == -1 and len(pool.evaluated) > 10
+
+
+def test_points_named_ahead_are_evaluated_once_while_the_task_waits_for_a_slow_one():
+    def task():
+        slow, later = [Point(SETTING, (-1.0,))], [Point(SETTING, (float(i),)) for i in range(5)]
+        first = yield Ask(slow, "walking", ahead=later)
+        second = yield Ask(later, "walking")
+        return [evaluation.moments[0] for _, evaluation in first + second]
+
+    pool = OneIsSlow(2)
+    assert Scheduler(Memory(), lambda: pool).run(task()) == [1, 0, 1, 4, 9, 16]
+    assert pool.evaluated == [0, 1, 2, 3, 4, -1]
 
 
 def test_the_default_worker_count_is_the_allocation_and_not_the_machine(monkeypatch):

@@ -39,8 +39,8 @@ AR1 = """
 
 @pytest.mark.parametrize(
     "search",
-    [{"method": "auto"}, {"method": "nelder_mead"}, {"method": "optuna", "trials": 48}],
-    ids=lambda search: search["method"],
+    [{"method": "auto"}, {"starts": 20}, {"method": "nelder_mead"}, {"method": "optuna", "trials": 48}],
+    ids=["auto", "two heats", "nelder_mead", "optuna"],
 )
 def test_history_is_the_same_on_0_1_and_3_workers_and_finds_the_truth(project, search):
     project.write("ar1.py", AR1)
@@ -49,6 +49,7 @@ def test_history_is_the_same_on_0_1_and_3_workers_and_finds_the_truth(project, s
     spec["targets"] = estimation.evaluate(spec | {"targets": {"variance": 1}}, at=truth)["moments"]
     first, *others = (estimation.run(spec, workers=workers, tracking="off") for workers in (0, 1, 3))
     assert first.estimates == pytest.approx(truth, abs=1e-4)
+    assert 8 < first.history["round"].value_counts().max() <= 16
     for other in others:
         pd.testing.assert_frame_equal(other.history, first.history, check_exact=True)
         assert (other.directory / "result.json").read_bytes() == (first.directory / "result.json").read_bytes()

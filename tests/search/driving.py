@@ -16,6 +16,7 @@ class Run:
     outcome: Outcome
     batches: list
     history: Answer
+    aheads: list
 
     @property
     def x(self):
@@ -50,7 +51,7 @@ def box(lower, upper, start=None, log=None, A=None, b=None):
 
 def drive(space, search, residuals, evaluated=lambda points: points):
     """`evaluated` maps the points asked for to those that are answered."""
-    batches, answers = [], []
+    batches, answers, aheads = [], [], []
     try:
         batch = next(search)
         while True:
@@ -59,12 +60,13 @@ def drive(space, search, residuals, evaluated=lambda points: points):
                 r = np.array([np.atleast_1d(residuals(x)) for x in space.from_unit(points)], float)
                 r[~np.isfinite((r * r).sum(axis=1))] = np.nan
             batches.append(batch.points)
+            aheads.append(batch.ahead)
             answers.append(Answer(points, r))
             batch = search.send(answers[-1])
     except StopIteration as end:
         answers = answers or [Answer(np.zeros((0, space.n)), np.zeros((0, 0)))]
         history = Answer(np.concatenate([a.points for a in answers]), np.concatenate([a.residuals for a in answers]))
-        return Run(space, end.value, batches, history)
+        return Run(space, end.value, batches, history, aheads)
 
 
 def run(space, residuals, seed=0, budget=None, known=None, **keys):

@@ -10,6 +10,7 @@ from tests.search.driving import box, drive, run
 SEARCHES = {
     "auto": {},
     "auto-narrow": {"width": 1},
+    "auto-two_heats": {"starts": 12},
     "auto-nelder_mead": {"local": "nelder_mead", "starts": 3},
     "least_squares": {"method": "least_squares"},
     "least_squares-narrow": {"method": "least_squares", "width": 1},

@@ -25,6 +25,19 @@ def test_each_minimum_is_listed_once_with_the_starts_that_reached_it(width):
     assert outcome.reason.startswith(f"{sum(m.starts for m in outcome.minima)} starts found 2 distinct minima")
 
 
+@pytest.mark.parametrize("budget", [None, 150, 171])
+@pytest.mark.parametrize(("width", "seed"), [(16, 0), (33, 1), (64, 2)])
+def test_many_starts_name_their_next_points_early_within_the_width_and_the_budget(width, seed, budget):
+    found = run(SQUARE, two_wells, seed, budget, width=width, starts=40)
+    early = [(i, ahead) for i, ahead in enumerate(found.aheads) if ahead is not None]
+    assert len(early) > len(found.batches) / 2
+    for i, ahead in early:
+        assert np.array_equal(ahead, found.batches[i + 1]) and len(found.batches[i]) + len(ahead) <= width
+    if budget is None:
+        assert [SQUARE.from_unit(m.point)[0] for m in found.outcome.minima] == pytest.approx(wells(0.5), abs=1e-3)
+        assert sum(m.starts for m in found.outcome.minima) == 40
+
+
 def test_an_exact_fit_does_not_hide_a_second_one():
     space = box([-2], [3])
     minima = run(space, lambda x: x**2 - 1).outcome.minima

@@ -43,7 +43,7 @@ def same_files(first, second, *names):
     return all((first / name).read_bytes() == (second / name).read_bytes() for name in names)
 
 
-@pytest.mark.parametrize("method", ["auto", "nelder_mead", "optuna"])
+@pytest.mark.parametrize("method", ["auto", "auto, starts: 12", "nelder_mead", "optuna"])
 def test_a_torn_record_and_a_stale_lock_resume_to_the_same_files_with_the_budget_exact(project, calls, method):
     spec = project.curve(f"search: {{method: {method}, max_evaluations: 70}}")
     whole, total = estimation.run(spec, out="whole", **HERE), calls()
@@ -81,10 +81,13 @@ def test_a_killed_run_loads_with_its_best_point_and_without_importing_the_model(
     assert partial.loss == whole.history["loss"][: stored - 1].min() == partial.history["loss"].min()
 
 
+@pytest.mark.parametrize("search", ["{}", "{starts: 20}"])
 @pytest.mark.parametrize(("error", "said"), [(3e-16, "last digits"), (1e-4, "no work was lost")])
-def test_resuming_where_proposals_come_out_differently_keeps_the_stored_work(project, calls, monkeypatch, error, said):
+def test_resuming_where_proposals_come_out_differently_keeps_the_stored_work(
+    project, calls, monkeypatch, error, said, search
+):
     """A stand-in for another CPU: every proposed point is off by a relative error."""
-    spec = project.curve("inference: off")
+    spec = project.curve(f"inference: off\nsearch: {search}")
     whole, total = estimation.run(spec, **HERE), calls()
     stored = cut_short(whole.directory, project.path / "cut", 0.9)
     exact = Space.from_unit
