@@ -1,15 +1,22 @@
 """`--reuse DIR`: copies another run's evaluations into a new journal, where they are sure to be the same model's."""
 
+from pathlib import Path
+
+import numpy as np
+
 from estimation.errors import InputError
 from estimation.execution.tasks import REUSED
 from estimation.execution.workbench import Reply
 from estimation.problem.evaluation import Evaluation, Point
 from estimation.problem.fingerprint import digest
 from estimation.problem.problem import Problem
+from estimation.problem.targets import Targets, read_targets
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json
 from estimation.record.journal import Journal, JournalWriter
 from estimation.record.provenance import changes, identity
+
+SHAPE_THE_LOSS = ("weighting", "covariance", "parameters", "constraints")
 
 
 def copy_evaluations(source: RunDirectory, problem: Problem, journal: JournalWriter) -> list[str]:
@@ -32,15 +39,28 @@ def copy_evaluations(source: RunDirectory, problem: Problem, journal: JournalWri
             warnings.append(f"Nothing was reused from {source}{which}: {why_not}.")
             continue
         now, prefix = identity(problem), role.removesuffix("model")
-        if any(now[stage.role(key)] != provenance["identity"].get(prefix + key) for key in ("weighting", "covariance")):
+        is_same = all(now[stage.role(key)] == provenance["identity"].get(prefix + key) for key in SHAPE_THE_LOSS)
+        table = source.path.joinpath(*["after"] * prefix.count("after."), "targets.csv")
+        if not (is_same and _weighs_alike(stage.targets, table)):
             warnings.append(
-                f"The search took the starts made in {source} as done. Other weights can open a basin that none of "
-                "them reached, so confirm a final estimate with a run that reuses nothing."
+                f"The search took the starts made in {source} as done. Other weights, moments or limits can open a "
+                "basin that none of them reached, so confirm a final estimate with a run that reuses nothing."
             )
         data = [(stage.role("model"), path, sha) for (owner, path), sha in stored.data_files.items() if owner == role]
         journal.add([(p, e, (REUSED, i)) for i, (p, e) in enumerate(points, position)], Reply(data_files=data))
         position += len(points)
     return warnings
+
+
+def _weighs_alike(targets: Targets, table: Path) -> bool:
+    """Whether a run's table has these targets with the same errors and weights, whatever their values."""
+
+    def rows(of: Targets) -> dict[str, tuple[float, float]]:
+        se = np.zeros(len(of.names)) if of.se is None else np.nan_to_num(of.se)
+        weights = np.ones(len(of.names)) if of.weights is None else of.weights
+        return {name: (error, weight) for name, error, weight in zip(of.names, se, weights, strict=True) if weight}
+
+    return rows(targets) == (rows(read_targets(table)) if table.is_file() else {})
 
 
 def _matching(
