@@ -14,6 +14,7 @@ from estimation.workflows.counterfactuals import counterfactuals
 from estimation.workflows.evaluator import Account, Evaluator, Trial
 from estimation.workflows.fit import Fit, fit
 from estimation.workflows.reweighting import reweighted
+from estimation.workflows.seeds import check_replications
 from estimation.workflows.uncertainty import Uncertainty, assess
 
 
@@ -71,6 +72,7 @@ def _estimate(stage: Stage, earlier: Uncertainty | None) -> Task[Fit]:
     account.on_best = None
     if account.to_repeat is not None:  # the search needed a single round
         yield from evaluator.evaluate(found.best.values[None], "checking")
+    yield from check_replications(evaluator, found.best)
     stage.uncertainty = yield from assess(evaluator, found, earlier)
     stage.counterfactuals, warnings = yield from counterfactuals(evaluator, found, stage.uncertainty)
     account.warnings += [*stage.uncertainty.warnings, *warnings]

@@ -8,7 +8,7 @@ import numpy as np
 
 from estimation.errors import InputError, RunError
 from estimation.execution.tasks import Fork, Task
-from estimation.inference.linearisation import first_order_change, lost_parameters
+from estimation.inference.linearisation import Linearisation, first_order_change, lost_parameters
 from estimation.problem.arrays import Array
 from estimation.problem.evaluation import Key
 from estimation.problem.inference_settings import InferenceSettings
@@ -19,10 +19,12 @@ from estimation.workflows.estimate import Stage, inheriting, passed_on
 from estimation.workflows.evaluator import Account, Evaluator
 from estimation.workflows.fit import Fit, refit
 from estimation.workflows.reweighting import reweighted
+from estimation.workflows.seeds import USE_THE_SEED, gives_same_moments
 from estimation.workflows.summary import named
 from estimation.workflows.uncertainty import assess
 
 MOST_NAMED = 5  # cells in one warning
+NO_CHANGE = "This tests nothing:"
 
 
 def sweep_cells(stages: Sequence[Stage], cells: Sequence[Cell]) -> Task[dict[str, Any]]:
@@ -69,8 +71,11 @@ def _cell(stages: Sequence[Stage], cell: Cell) -> Task[tuple[dict[str, Any], lis
             if problem is not stage.problem:
                 account.trials.clear()  # each stage has its own budget
                 found = yield from _estimate_again(Evaluator(problem, account), stage, findings, lost)
+            if set(lost) & set(problem.inherited):  # what rests on an arbitrary value is arbitrary too
+                lost += [name for name in problem.space.names if name not in lost]
             fits.append(found)
             passed = passed_on(found)
+        yield from _check_for_no_change(stages, cell, problems, account)
         policies, notes = (
             ({}, []) if lost else (yield from counterfactuals(Evaluator(problems[-1], account), fits[-1], None))
         )
@@ -92,6 +97,25 @@ def _cell(stages: Sequence[Stage], cell: Cell) -> Task[tuple[dict[str, Any], lis
             "reason": f"The remaining moments do not identify {', '.join(lost)}.",
         }
     return row, list(account.statuses)
+
+
+def _check_for_no_change(
+    stages: Sequence[Stage], cell: Cell, problems: Sequence[Problem], account: Account
+) -> Task[None]:
+    """A change that cannot reach the loss would pass for robustness."""
+    for change in cell.changes:
+        if change.kind == "target" and change.scale and not change.value:
+            targets = next(problem for problem in problems if problem.depth == change.depth).targets
+            if targets.values[targets.names.index(change.name)] == 0:
+                account.warn(f"{NO_CHANGE} '{change.name}' is 0, and stays 0 when scaled. Move it by `se` or `values`.")
+        if change.kind == "seed" and any(change.value != stage.problem.seed for stage in stages):
+            for stage in stages:
+                assert stage.fit is not None
+                reseeded = Evaluator(replace(stage.problem, seed=change.value), account)
+                if not (yield from gives_same_moments(reseeded, stage.fit.best)):
+                    break
+            else:
+                account.warn(f"{NO_CHANGE} the moments do not depend on the seed. {USE_THE_SEED}")
 
 
 def _faults(account: Account) -> str:
@@ -118,8 +142,9 @@ def _estimate_again(evaluator: Evaluator, stage: Stage, findings: dict[str, Any]
     found = yield from reweighted(evaluator, first, stage.fit)
     if predicted is not None:
         findings["predicted"] |= named(problem.space.names, predicted)
-    findings["jumped"] |= _has_jumped(found, stage.fit, is_traced=found is first and baseline is stage.fit)
-    lost += yield from _lost(evaluator, stage, found)
+    has_jumped = _has_jumped(found, stage.fit, is_traced=found is first and baseline is stage.fit)
+    findings["jumped"] |= has_jumped
+    lost += yield from _lost(evaluator, stage, found, has_jumped)
     return found
 
 
@@ -129,10 +154,11 @@ def _check_names(problem: Problem, baseline: Fit) -> None:
         Evaluator(problem).match(baseline.best)
 
 
-def _lost(evaluator: Evaluator, stage: Stage, found: Fit) -> Task[list[str]]:
+def _lost(evaluator: Evaluator, stage: Stage, found: Fit, has_jumped: bool) -> Task[list[str]]:
     """The parameters that the cell leaves unidentified and the baseline does not.
 
-    The baseline's slopes say so for free if the cell has the same model and moments. Else slopes are taken anew.
+    The baseline's slopes say so for free if the cell has the same model and moments, and ends in the same basin and
+    on the same limits. Else slopes are taken anew.
     """
     assert stage.fit is not None
     problem, before, linear = found.problem, stage.fit.problem, stage.uncertainty.linearisation
@@ -142,16 +168,25 @@ def _lost(evaluator: Evaluator, stage: Stage, found: Fit) -> Task[list[str]]:
         and problem.options is before.options
         and problem.targets.names == before.targets.names
     ):
-        if linear is not None:
+        if linear is None:
+            if (problem.weighting.used == before.weighting.used).all():
+                return []
+        elif not has_jumped and _is_on_same_limits(found, linear):
             return lost_parameters(linear, problem.weighting)
-        if (problem.weighting.used == before.weighting.used).all():
-            return []
     if not problem.parameters.free:
         return []
     bare = replace(problem, inference=InferenceSettings(fixed_parameters=False), covariance_function=None)
     cell = yield from assess(evaluator, replace(found, problem=bare), None)
     now, then = ((each.report["identification"] or {}).get("unidentified", []) for each in (cell, stage.uncertainty))
     return [name for name in now if name not in then]
+
+
+def _is_on_same_limits(found: Fit, baseline: Linearisation) -> bool:
+    """Whether the same bounds and constraints hold the estimate. One that it could drift away from does not."""
+    problem = found.problem
+    misfit, noise = found.best.matched - problem.targets.values, found.outcome.noise_radius
+    here = Linearisation.at(problem.space, found.x, misfit, baseline.jacobian, problem.weighting, noise)
+    return np.array_equal(here.binding, baseline.binding)
 
 
 def _prediction(stage: Stage, problem: Problem) -> Array | None:
@@ -238,6 +273,9 @@ def _warnings(rows: dict[str, dict[str, Any]]) -> list[str]:
         "The estimate jumps to another basin in": [name for name, row in rows.items() if row["jumped"]],
         "There is no estimate for": [name for name, row in rows.items() if row["status"] == "failed"],
         "The model raised errors, hung or crashed in": [n for n, row in rows.items() if "that failed" in row["reason"]],
+        "Scaling a zero target, or a seed that the model ignores, changes nothing in": [
+            name for name, row in rows.items() if NO_CHANGE in row["reason"]
+        ],
         "The budget ran out in": [name for name, row in list(rows.items())[1:] if row["status"] == "budget"],
     }
     return [

@@ -55,6 +55,12 @@ def test_sweeping_an_early_target_redoes_the_later_stage(later):
     assert table.loc["second=8", ["g", "t", "target.first"]].tolist() == pytest.approx([2, 4, 4])
 
 
+def test_a_cell_that_loses_an_early_estimate_loses_the_later_ones_too(project, later):
+    project.write("early/model.py", "def moments(params, gain=2): return {'first': gain * params['g']}")
+    cell = estimation.sweep(later, sweep={"options": {"gain": {"values": [0]}}}, **HERE).cells["gain=0"]
+    assert cell["status"] == "unidentified" and cell["parameters"] == {"g": None, "t": None}
+
+
 def test_a_constraint_may_name_an_inherited_parameter(later):
     assert estimation.run(later, constraints=["t < g"], **HERE).estimates["t"] == pytest.approx(2, abs=1e-5)
     with pytest.raises(estimation.InputError, match="Did you mean 'g'"):

@@ -152,7 +152,21 @@ def test_reuse_gives_a_new_run_a_head_start_and_the_same_answer(project):
     fresh, reusing = (estimation.run(spec, set={"targets.sum": 1.9}, reuse=reuse, **HERE) for reuse in (None, first))
     assert reusing.estimates == pytest.approx(fresh.estimates, rel=1e-5) and reusing.evaluations < fresh.evaluations / 2
     assert not any("Other weights" in warning for warning in reusing.warnings)
-    assert any("Other weights" in w for w in estimation.run(spec, weighting="relative", reuse=first, **HERE).warnings)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"weighting": "relative"},
+        {"set": {"targets.sum.se": 0.01}},
+        {"set": {"targets.sum.weight": 9}},
+        {"constraints": ["a < b"]},
+    ],
+)
+def test_reuse_under_a_loss_of_another_shape_says_that_a_basin_may_be_missed(project, change):
+    spec = project.curve("inference: off\nsearch: least_squares")
+    reusing = estimation.run(spec, reuse=estimation.run(spec, **HERE), **change, **HERE)
+    assert any("Other weights" in warning for warning in reusing.warnings)
 
 
 @pytest.mark.parametrize(
@@ -186,6 +200,40 @@ def test_a_cell_that_loses_identification_says_so_however_it_was_lost(project, i
         "k=0",
         "without sum",
     }
+
+
+@pytest.mark.parametrize("limit", [{"parameters": {"x": (0, 4), "y": (0, 1), "k": 1}}, {"constraints": ["x + y <= 2"]}])
+def test_a_limit_that_held_the_baseline_does_not_identify_a_cell(project, limit):
+    cells = estimation.sweep(plane, leave_one_out=True, **PLANE | limit).cells
+    assert [name for name, cell in cells.items() if cell["status"] == "unidentified"] == ["without sum"]
+    assert cells["without sum"]["estimates"] == {"x": pytest.approx(66 / 61), "y": None}
+
+
+def test_a_cell_that_drives_a_share_to_zero_loses_that_types_parameter(project):
+    def types(params):
+        return {"share": params["share"] + 1, "output": params["share"] * params["skill"] + 1}
+
+    axes = {"cases": {"none": {"targets": {"share": 0.9, "output": 0.9}}}}
+    sweep = estimation.sweep(
+        types, {"share": (0, 1), "skill": (1, 3)}, {"share": 1.2, "output": 1.4}, sweep=axes, **HERE
+    )
+    cell = sweep.cells["none"]
+    assert cell["status"] == "unidentified" and cell["estimates"]["skill"] is None and not cell["jumped"]
+
+
+def test_a_change_that_cannot_reach_the_loss_does_not_pass_for_robustness(project):
+    axes = {"targets": {"x": {"scale": [1.1], "values": [0.5]}, "sum": {"scale": [1.1]}}, "seeds": [0, 1]}
+    zero = {"targets": {"x": 0, "x again": 1.2, "sum": 3}, "weighting": "identity"}
+    sweep = estimation.sweep(plane, sweep=axes, **PLANE | zero)
+    assert [name for name, cell in sweep.cells.items() if "tests nothing" in cell["reason"]] == ["x*1.1", "seed=1"]
+    assert any("changes nothing" in warning and "x*1.1; seed=1" in warning for warning in sweep.warnings)
+    assert not estimation.sweep(linear, sweep={"seeds": [1]}, **LINEAR).cells["seed=1"]["reason"]
+
+
+def test_replications_of_a_model_that_ignores_the_seed_are_warned_of(project):
+    thrice = {"evaluation": {"replications": 3}, "search": "least_squares"}
+    ignoring, using = estimation.estimate(plane, **PLANE, **thrice), estimation.estimate(linear, **LINEAR, **thrice)
+    assert [any("same moments" in w for w in result.warnings) for result in (ignoring, using)] == [True, False]
 
 
 def test_fixing_a_parameter_can_keep_the_others_identified(project):
