@@ -253,9 +253,14 @@ def _parameter_cells(problem: Problem, name: str, axis: Axis) -> Iterator[Cell]:
 
 
 def _parameter_changes(problem: Problem, keys: tuple[str, ...], name: str, value: float) -> tuple[Change, ...]:
-    """A parameter that several stages hold fixed is one number, so it changes in all of them."""
-    latest = _stage_with(problem, keys, name)
-    stages = [s for s in problem.stages if s is latest or (name in s.parameters.fixed and name not in s.inherited)]
+    """A parameter that several stages hold fixed is one number, so it changes in all of them.
+
+    An inherited one is held in the stage that estimates it, which passes it on.
+    """
+    source = _stage_with(problem, keys, name)
+    while name in source.inherited and isinstance(source.earlier, Problem):
+        source = source.earlier
+    stages = [s for s in problem.stages if s is source or (name in s.parameters.fixed and name not in s.inherited)]
     return tuple(Change("parameter", name, value, stage.depth) for stage in stages)
 
 

@@ -17,6 +17,7 @@ from estimation.inference.analysis import Analysis, square_root
 from estimation.inference.findings import critical_value, intervals, named
 from estimation.problem.arrays import Array
 from estimation.problem.inference_settings import FEWEST_DRAWS
+from estimation.workflows.basins import staying
 from estimation.workflows.evaluator import Evaluator
 from estimation.workflows.fit import Fit, loss, refit
 from estimation.workflows.reweighting import reweighted
@@ -109,8 +110,8 @@ def _estimated(
         if before.weighting.inverts is not None:  # the first step may have its minimum in another basin
             values, matched = baseline.table
             starts.append(values[np.nanargmin(loss(problem, matched))])
-        fit = yield from refit(evaluator, baseline, starts)
-        fit = yield from reweighted(evaluator, fit, baseline)
+        fit = staying((yield from refit(evaluator, baseline, starts)), baseline)
+        fit = staying((yield from reweighted(evaluator, fit, baseline)), baseline)
     except (RunError, InputError) as error:
         return str(error).partition("\n")[0]
     return (fit.x, fit.loss) if fit.outcome.converged else fit.outcome.reason

@@ -14,6 +14,7 @@ from estimation.problem.evaluation import Key
 from estimation.problem.inference_settings import InferenceSettings
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.sweep_plan import Cell, shown
+from estimation.workflows.basins import has_jumped, new_twin, staying
 from estimation.workflows.counterfactuals import counterfactuals
 from estimation.workflows.estimate import Stage, inheriting, passed_on
 from estimation.workflows.evaluator import Account, Evaluator
@@ -25,6 +26,7 @@ from estimation.workflows.uncertainty import assess
 
 MOST_NAMED = 5  # cells in one warning
 NO_CHANGE = "This tests nothing:"
+TWIN = "Another minimum fits equally well"
 
 
 def sweep_cells(stages: Sequence[Stage], cells: Sequence[Cell]) -> Task[dict[str, Any]]:
@@ -138,13 +140,16 @@ def _estimate_again(evaluator: Evaluator, stage: Stage, findings: dict[str, Any]
         x = np.clip(predicted, problem.space.lower, problem.space.upper)
         if problem.space.allows(x):
             starts[0] = baseline.problem.parameters.values(x)
-    first = yield from refit(evaluator, baseline, starts)
-    found = yield from reweighted(evaluator, first, stage.fit)
+    first = staying((yield from refit(evaluator, baseline, starts)), stage.fit)
+    last = yield from reweighted(evaluator, first, stage.fit)
+    found = staying(last, stage.fit)
+    for name, value in new_twin(found, stage.fit).items():
+        evaluator.account.warn(f"{TWIN}, with {name} at {value:.4g}.")
     if predicted is not None:
         findings["predicted"] |= named(problem.space.names, predicted)
-    has_jumped = _has_jumped(found, stage.fit, is_traced=found is first and baseline is stage.fit)
-    findings["jumped"] |= has_jumped
-    lost += yield from _lost(evaluator, stage, found, has_jumped)
+    jumped = has_jumped(found, stage.fit, is_traced=last is first and baseline is stage.fit)
+    findings["jumped"] |= jumped
+    lost += yield from _lost(evaluator, stage, found, jumped)
     return found
 
 
@@ -154,7 +159,7 @@ def _check_names(problem: Problem, baseline: Fit) -> None:
         Evaluator(problem).match(baseline.best)
 
 
-def _lost(evaluator: Evaluator, stage: Stage, found: Fit, has_jumped: bool) -> Task[list[str]]:
+def _lost(evaluator: Evaluator, stage: Stage, found: Fit, jumped: bool) -> Task[list[str]]:
     """The parameters that the cell leaves unidentified and the baseline does not.
 
     The baseline's slopes say so for free if the cell has the same model and moments, and ends in the same basin and
@@ -171,7 +176,7 @@ def _lost(evaluator: Evaluator, stage: Stage, found: Fit, has_jumped: bool) -> T
         if linear is None:
             if (problem.weighting.used == before.weighting.used).all():
                 return []
-        elif not has_jumped and _is_on_same_limits(found, linear):
+        elif not jumped and _is_on_same_limits(found, linear):
             return lost_parameters(linear, problem.weighting)
     if not problem.parameters.free:
         return []
@@ -209,25 +214,6 @@ def _prediction(stage: Stage, problem: Problem) -> Array | None:
         if step := value - before.parameters.fixed[name]:
             x = x + step * np.array([(slopes.get(p) or {}).get(name) for p in problem.space.names], float)
     return x if np.isfinite(x).all() else None
-
-
-def _has_jumped(found: Fit, baseline: Fit, is_traced: bool) -> bool:
-    """Whether the estimate lies in another basin than the baseline's.
-
-    It does if the search from another of the baseline's minima won, or if it ended next to one of them.
-    """
-    space = found.problem.space
-    if not space.n:
-        return False
-    columns = [baseline.problem.parameters.names.index(name) for name in space.names]
-    u = space.to_unit(found.x)
-    distances = [np.linalg.norm(space.to_unit(minimum.values[columns]) - u) for minimum in baseline.minima]
-    origins = [minimum.origin for minimum in found.outcome.minima]
-    if not is_traced:
-        return int(np.argmin(distances)) != 0
-    if origins[0] == 0:
-        return bool(min(distances) < 0.25 * distances[0])
-    return bool(distances[0] > 0.01 and (origins[0] is not None or 0 in origins))
 
 
 def _row(cell: Cell, problems: Sequence[Problem], fits: Sequence[Fit]) -> dict[str, Any]:
@@ -271,6 +257,7 @@ def _shown(kind: str, name: str, value: Any, problems: Sequence[Problem]) -> Any
 def _warnings(rows: dict[str, dict[str, Any]]) -> list[str]:
     groups = {
         "The estimate jumps to another basin in": [name for name, row in rows.items() if row["jumped"]],
+        f"{TWIN} in": [name for name, row in rows.items() if TWIN in row["reason"]],
         "There is no estimate for": [name for name, row in rows.items() if row["status"] == "failed"],
         "The model raised errors, hung or crashed in": [n for n, row in rows.items() if "that failed" in row["reason"]],
         "Scaling a zero target, or a seed that the model ignores, changes nothing in": [

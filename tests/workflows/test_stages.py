@@ -61,6 +61,15 @@ def test_a_cell_that_loses_an_early_estimate_loses_the_later_ones_too(project, l
     assert cell["status"] == "unidentified" and cell["parameters"] == {"g": None, "t": None}
 
 
+def test_an_inherited_parameter_is_held_in_the_stage_that_estimates_it(project, later):
+    project.write("early/model.py", "def moments(p): return {'first': 2 * p['g'], 'sum': p['g'] + p['h']}")
+    project.write(
+        "early/spec.yaml", "{model: model.py, parameters: {g: [0.1, 9], h: [0, 9]}, targets: {first: 4, sum: 7}}"
+    )
+    cell = estimation.sweep(later, sweep={"parameters": {"g": [3]}}, **HERE).cells["g=3"]
+    assert cell["parameters"] == pytest.approx({"g": 3, "h": 4, "t": 2})
+
+
 def test_a_constraint_may_name_an_inherited_parameter(later):
     assert estimation.run(later, constraints=["t < g"], **HERE).estimates["t"] == pytest.approx(2, abs=1e-5)
     with pytest.raises(estimation.InputError, match="Did you mean 'g'"):

@@ -101,6 +101,28 @@ def test_a_cell_whose_best_basin_is_another_is_found_and_named(project):
     assert any("another basin" in warning and "tilt=-0.05" in warning for warning in sweep.warnings)
 
 
+def roots(params):
+    return {"square": params["x"] ** 2 + params["b"], "b": np.exp(params["b"]), "sign": params["x"]}
+
+
+ROOTS = {"parameters": {"x": (-3, 3), "b": (-1, 1)}, **HERE}
+EITHER_SIGN = {"square": {"value": 1.7, "se": 0.01}, "b": {"value": 1.1, "se": 0.1}}
+
+
+def test_a_cell_with_two_roots_keeps_the_baselines_and_names_the_other(project):
+    sweep = estimation.sweep(roots, targets=EITHER_SIGN | {"sign": {"value": 1, "se": 1}}, leave_one_out=True, **ROOTS)
+    cell = sweep.cells["without sign"]
+    assert cell["estimates"]["x"] == pytest.approx((1.7 - np.log(1.1)) ** 0.5) and not cell["jumped"]
+    assert "equally well, with x at -1.267" in cell["reason"] and any("equally well in 1" in w for w in sweep.warnings)
+
+
+def test_rounding_does_not_send_cells_or_draws_to_a_twin_of_the_baseline(project):
+    axes = {"targets": {"square": [1.5, 1.6, 1.8, 1.9]}}
+    sweep = estimation.sweep(roots, targets=EITHER_SIGN, sweep=axes, inference={"bootstrap": 20}, **ROOTS)
+    assert len(sweep.minima) == 2 and not sweep.table["jumped"].any()
+    assert len(set(np.sign([*sweep.table["x"], *sweep.bootstrap["estimates"]["x"]]))) == 1
+
+
 @pytest.mark.parametrize(
     ("axes", "message"),
     [
