@@ -9,11 +9,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
+from numpy.typing import NDArray
 
 from estimation.errors import InputError, suggestion
 from estimation.problem import sampling
 from estimation.problem.arrays import Array
 from estimation.problem.flatten import flatten, is_pandas, keys_of
+from estimation.problem.identifiers import identifiers, resample
 from estimation.problem.sampling import Indices
 
 if TYPE_CHECKING:
@@ -84,6 +86,7 @@ def moments_from_data(
     if per_row := _per_row(output, frame):
         names, x = per_row
         values = _finite(names, sampling.means(x, w))
+        _require_two_clusters(names, ~np.isnan(x) & (w > 0)[:, None], codes)
         psi = sampling.influence(x, w)
     else:
         names, values = _flatten(output)
@@ -93,7 +96,7 @@ def moments_from_data(
                 "method='hac' needs a function that returns one value per row for each moment, such as "
                 "lambda d: {'mean_y': d.y}. For other statistics use method='block'."
             )
-        if weights is not None and not _takes_weights(function):
+        if weights is not None:
             _require_use_of_weights(call, frame, weights, w, values)
 
     if method == "hac":
@@ -118,9 +121,11 @@ def moments_from_data(
             replicates = [sampling.means(x, w * np.bincount(rows, minlength=n)) for rows, _ in samples]
         else:
             statistic = partial(_statistic, call, names, bool(per_row))
-            label = cluster if _may_renumber(statistic, frame, cluster, codes, w, values) else None
-            replicates = [statistic(_resample(frame, rows, label, new), w[rows]) for rows, new in samples]
+            known = {} if method == "block" else identifiers(frame, codes, lambda data: statistic(data, w), values)
+            replicates = [statistic(resample(frame, rows, copies, known), w[rows]) for rows, copies in samples]
         errors = _usable(np.array(replicates), names) - values
+        if not errors.any():
+            _log.warning("No moment varies between draws. The function must compute them from its own argument.")
         covariance, how = factor * np.atleast_2d(np.cov(errors.T)), f"{how}, {len(errors):,} draws"
 
     if len(names) >= G:
@@ -206,16 +211,26 @@ def _caller(function: Callable[..., Any]) -> Callable[[Any, Array], Any]:
 
 
 def _require_use_of_weights(call: Callable[..., Any], frame: Any, weights: Any, w: Array, values: Array) -> None:
-    """Refuse a function whose answer stays the same when the column of weights is changed."""
+    """Refuse a function whose answer stays the same when the weights are changed, in its argument and their column."""
+    changed, others = frame.copy(), w * np.random.default_rng(0).lognormal(sigma=3, size=len(w))
     if np.isscalar(weights) and weights in getattr(frame, "columns", ()):
-        changed = frame.copy()
-        changed[weights] = w * np.random.default_rng(0).lognormal(sigma=3, size=len(w))
-        if not np.array_equal(_flatten(call(changed, w))[1], values):
-            return
+        changed[weights] = others
+    if not np.array_equal(_flatten(call(changed, others))[1], values):
+        return
     raise InputError(
         "The function does not use the weights, so its moments would be unweighted. Give it a `weights` argument, as "
         "in lambda d, weights: {'mean_y': np.average(d.y, weights=weights)}, or return one value per row."
     )
+
+
+def _require_two_clusters(names: tuple[str, ...], counts: NDArray[np.bool_], clusters: Indices) -> None:
+    """`counts`, shape (n, k), marks the rows in each mean. One cluster never differs from its own mean."""
+    for name, rows in zip(names, counts.T, strict=True):
+        if np.ptp(clusters[rows]) == 0:
+            raise InputError(
+                f"Moment '{name}' rests on one row or cluster, so its error would come out as 0. Merge its group with "
+                "another, or drop it."
+            )
 
 
 def _flatten(output: Any) -> tuple[tuple[str, ...], Array]:
@@ -280,40 +295,6 @@ def _statistic(call: Callable[..., Any], names: tuple[str, ...], is_per_row: boo
         return values
     by_name = dict(zip(found, values, strict=True))
     return np.array([by_name.get(name, np.nan) for name in names])
-
-
-def _resample(frame: Any, rows: Indices, cluster: Any, numbers: Indices | None) -> Any:
-    """These rows of the data, with `numbers` in the column or index level `cluster` unless that is None."""
-    import pandas as pd
-
-    data = frame.take(rows)
-    if cluster is not None and cluster in getattr(frame, "columns", ()):
-        data[cluster] = numbers
-    elif cluster is not None:
-        levels = data.index.to_frame(index=False)
-        levels[cluster] = numbers
-        data.index = pd.MultiIndex.from_frame(levels) if levels.shape[1] > 1 else pd.Index(levels[cluster])
-    if data.index.names == [None] and data.index.dtype.kind == "i":
-        data = data.reset_index(drop=True)
-    return data
-
-
-def _may_renumber(
-    statistic: Callable[..., Array], frame: Any, cluster: Any, codes: Indices, w: Array, values: Array
-) -> bool:
-    """Whether the function uses the cluster's column only to group rows.
-
-    Then a person drawn twice must get two numbers, or `groupby` would merge the copies. But a function that looks
-    up particular clusters must keep seeing their own labels.
-    """
-    if cluster is None or not np.isscalar(cluster):
-        return False
-    shuffled = np.random.default_rng(0).permutation(codes.max() + 1)[codes] + len(frame)
-    try:
-        again = statistic(_resample(frame, np.arange(len(frame)), cluster, shuffled), w)
-    except Exception:  # the user's function did run on the true labels, so it needs them
-        return False
-    return bool(np.allclose(again, values, rtol=1e-9, atol=1e-12 * abs(values).max()))
 
 
 def _usable(replicates: Array, names: tuple[str, ...]) -> Array:

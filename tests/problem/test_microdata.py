@@ -84,6 +84,46 @@ def test_a_person_drawn_twice_is_two_people(panel, indexed):
     assert (result.targets["waves"], result.standard_errors["waves"]) == (WAVES, 0)
 
 
+@pytest.mark.parametrize("indexed", [False, True])
+@pytest.mark.parametrize("cluster", ["household", "labels by row"])
+def test_so_is_a_person_within_a_cluster_drawn_twice(panel, cluster, indexed):
+    data = panel.assign(household=panel.id // 2, id="person " + panel.id.astype(str))
+    cluster = cluster if cluster in data else data.id.to_numpy()
+    data = data.set_index("id") if indexed else data
+    result = moments_from_data(data, lambda d: {"waves": d.groupby("id").size().mean()}, cluster=cluster, draws=20)
+    assert (result.targets["waves"], result.standard_errors["waves"]) == (WAVES, 0)
+
+
+def test_an_identifier_may_be_a_fraction_or_an_unnamed_index(panel):
+    def waves(by):
+        return lambda d: {"waves": d.groupby(**by).size().mean()}
+
+    fraction = moments_from_data(panel.assign(id=panel.id + 0.01), waves({"by": "id"}), cluster="id", draws=20)
+    y = panel.y.set_axis(panel.id.to_numpy())
+    unnamed = moments_from_data(y, waves({"level": 0}), cluster=y.index, draws=20)
+    assert fraction.standard_errors["waves"] == unnamed.standard_errors["waves"] == 0
+    spread = moments_from_data(y, lambda d: {"v": d.groupby(level=0).sum().var()}, cluster=y.index, draws=20)
+    named = moments_from_data(panel, lambda d: {"v": d.groupby("id").y.sum().var()}, cluster="id", draws=20)
+    assert spread.standard_errors["v"] == pytest.approx(named.standard_errors["v"])
+
+
+def test_errors_that_would_be_wrong_in_silence_are_refused_or_warned_of(panel, caplog):
+    with pytest.raises(InputError, match="'one' rests on one row or cluster"):
+        moments_from_data(panel, lambda d: {"all": d.y, "one": d.y.where(d.id == 3)}, cluster="id")
+    with pytest.raises(InputError, match="does not use the weights"):
+        moments_from_data(panel, lambda d, weights: {"y": d.y.mean()}, weights="w")
+    moments_from_data(panel, lambda d: {"y": panel.y.mean()}, draws=20)
+    assert "No moment varies" in caplog.text
+
+
+def test_a_number_that_describes_a_cluster_is_not_taken_for_its_name(panel):
+    data = panel.assign(size=panel.id + 1, notes=[[]] * len(panel))
+    moments = moments_from_data(
+        data, lambda d: {"big": (d["size"] > 30).mean(), "total": 1e14}, cluster="id", draws=DRAWS
+    )
+    assert moments.standard_errors["big"] == pytest.approx(0.5 / np.sqrt(PEOPLE - 1), rel=NOISE)
+
+
 def test_a_function_that_looks_clusters_up_keeps_their_labels(panel):
     looked_up = moments_from_data(panel, lambda d: {"m": d.y[d.id < 30].mean()}, cluster="id", draws=20)
     copied = moments_from_data(panel.assign(c=panel.id), lambda d: {"m": d.y[d.c < 30].mean()}, cluster="id", draws=20)
