@@ -94,15 +94,31 @@ def _subset(matrix: Array, names: tuple[str, ...], targets: Targets) -> Array:
 
 
 def _with_table(problem: Problem, table: Targets) -> Problem:
-    """Errors and weights that the table lacks are the baseline's. So are the correlations between its targets."""
+    """Errors and weights that the table lacks are the baseline's. So are the correlations between its targets.
+
+    The baseline's targets keep their places, on which a covariance function may rely. Absent ones get weight 0.
+    """
     before, names = problem.targets, problem.targets.names
-    own_se = np.full(len(table.names), np.nan) if table.se is None else table.se
-    if before.se is not None:
-        known = dict(zip(names, before.se, strict=True))
-        table = replace(table, se=np.where(np.isnan(own_se), [known.get(n, np.nan) for n in table.names], own_se))
-    if table.weights is None and before.weights is not None:
-        known = dict(zip(names, before.weights, strict=True))
-        table = replace(table, weights=np.array([known.get(name, 1.0) for name in table.names]))
+    merged = tuple(dict.fromkeys(names + table.names))
+
+    def column(of: Targets, values: Array | None, default: float = np.nan) -> Array:
+        known = {} if values is None else dict(zip(of.names, values, strict=True))
+        return np.array([known.get(name, default) for name in merged])
+
+    def overlaid(own: Array, baseline: Array) -> Array:
+        return np.where(np.isnan(own), baseline, own)
+
+    own_se, own_values = column(table, table.se), column(table, table.values)
+    weights = overlaid(column(table, table.weights), column(before, before.weights, 1.0))
+    places = dict(zip(names + table.names, before.places + table.places, strict=True))
+    table = Targets(
+        names=merged,
+        values=overlaid(own_values, column(before, before.values)),
+        se=overlaid(own_se, column(before, before.se)),
+        weights=np.where(np.isnan(own_values), 0.0, weights),
+        labels=("",) * len(merged),
+        places=tuple(places.values()),
+    )
     matrices = {
         "covariance": problem.covariance,
         "weighting_choice": problem.weighting_choice,

@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from estimation.problem.arrays import Array
+from estimation.problem.problem import Problem
 from estimation.workflows.evaluator import Trial, pick
 from estimation.workflows.fit import Fit, loss
 
 SAME_PLACE = 0.01  # a share of the box
 TIE = 1e-7  # two losses tie if they differ by this share,
-EXACT_FIT = 1e-12  # or by this share of a typical loss in the box
+EXACT_FIT = 1e-12  # or by this share of a large loss,
+LARGEST = 1e6  # which is at most this
 TYPICAL_OF = 64  # of the baseline's first points
 
 
@@ -57,11 +59,17 @@ def _tied(found: Fit, baseline: Fit) -> int:
     """How many of the minima fit as well as the first."""
     if len(found.minima) == 1:
         return 1
-    names = found.problem.targets.names
+    margin = TIE * found.loss + EXACT_FIT * _large_loss(found.problem, baseline)
+    return sum(end.loss <= found.loss + margin for end in found.outcome.minima)
+
+
+def _large_loss(problem: Problem, baseline: Fit) -> float:
+    """A typical loss in the box, but no more than that of moments of zero: a model can explode in most of its box."""
+    names = problem.targets.names
     sample = [pick(trial.names, trial.moments, names) for trial in baseline.trials[:TYPICAL_OF] if trial.status == "ok"]
-    losses = loss(found.problem, np.reshape(sample, (-1, len(names))))
+    losses = loss(problem, np.reshape(sample, (-1, len(names))))
     typical = np.median(losses[np.isfinite(losses)]) if np.isfinite(losses).any() else 0.0
-    return sum(bool(end.loss <= found.loss * (1 + TIE) + EXACT_FIT * typical) for end in found.outcome.minima)
+    return float(min(typical, loss(problem, np.zeros(len(names))) or np.inf, LARGEST))
 
 
 def _point(found: Fit, baseline: Fit, trial: Trial) -> Array:

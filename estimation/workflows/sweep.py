@@ -46,12 +46,17 @@ def sweep_cells(stages: Sequence[Stage], cells: Sequence[Cell]) -> Task[dict[str
             stages[-1].account.warn(
                 f"'{name}' is swept in an earlier stage only. If this stage's model uses it too, list it here as well."
             )
-    if any(fit.problem.space.n and sum(minimum.starts for minimum in fit.outcome.minima) == 1 for fit in fits):
+    if any(fit.problem.space.n and _is_local(fit.problem) for fit in fits):
         stages[-1].account.warnings.append(
             "The baseline came from one local search, so the cells cannot find a jump to another basin. "
             "The default search, `auto`, looks for the other minima."
         )
     return {"cells": rows}
+
+
+def _is_local(problem: Problem) -> bool:
+    search = problem.search
+    return search.method != "optuna" and (search.starts == 1 or (search.starts is None and search.method != "auto"))
 
 
 def _cell(stages: Sequence[Stage], cell: Cell) -> Task[tuple[dict[str, Any], list[Key]]]:
@@ -89,7 +94,8 @@ def _cell(stages: Sequence[Stage], cell: Cell) -> Task[tuple[dict[str, Any], lis
         return _row(cell, problems, fits) | failed, list(account.statuses)
     row = _row(cell, problems, fits) | findings
     row["counterfactuals"] = policies
-    row["reason"] = " ".join(filter(None, [row["reason"], *notes, *account.warnings, _faults(account)]))
+    news = [text for text in account.warnings if all(text not in stage.account.warnings for stage in stages)]
+    row["reason"] = " ".join(filter(None, [row["reason"], *notes, *news, _faults(account)]))
     if lost:
         for block in ("estimates", "parameters", "predicted"):
             row[block] = {name: None if name in lost else value for name, value in row[block].items()}
@@ -106,9 +112,12 @@ def _check_for_no_change(
 ) -> Task[None]:
     """A change that cannot reach the loss would pass for robustness."""
     for change in cell.changes:
-        if change.kind == "target" and change.scale and not change.value:
-            targets = next(problem for problem in problems if problem.depth == change.depth).targets
-            if targets.values[targets.names.index(change.name)] == 0:
+        if change.kind == "target":
+            problem = next(problem for problem in problems if problem.depth == change.depth)
+            i = problem.targets.names.index(change.name)
+            if not problem.weighting.used[i] and all(other.kind != "without" for other in cell.changes):
+                account.warn(f"{NO_CHANGE} '{change.name}' is not in the loss.")
+            elif change.scale and not change.value and problem.targets.values[i] == 0:
                 account.warn(f"{NO_CHANGE} '{change.name}' is 0, and stays 0 when scaled. Move it by `se` or `values`.")
         if change.kind == "seed" and any(change.value != stage.problem.seed for stage in stages):
             for stage in stages:
@@ -260,9 +269,7 @@ def _warnings(rows: dict[str, dict[str, Any]]) -> list[str]:
         f"{TWIN} in": [name for name, row in rows.items() if TWIN in row["reason"]],
         "There is no estimate for": [name for name, row in rows.items() if row["status"] == "failed"],
         "The model raised errors, hung or crashed in": [n for n, row in rows.items() if "that failed" in row["reason"]],
-        "Scaling a zero target, or a seed that the model ignores, changes nothing in": [
-            name for name, row in rows.items() if NO_CHANGE in row["reason"]
-        ],
+        "A target or seed is moved to no effect in": [n for n, row in rows.items() if NO_CHANGE in row["reason"]],
         "The budget ran out in": [name for name, row in list(rows.items())[1:] if row["status"] == "budget"],
     }
     return [

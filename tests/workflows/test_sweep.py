@@ -248,7 +248,7 @@ def test_a_change_that_cannot_reach_the_loss_does_not_pass_for_robustness(projec
     zero = {"targets": {"x": 0, "x again": 1.2, "sum": 3}, "weighting": "identity"}
     sweep = estimation.sweep(plane, sweep=axes, **PLANE | zero)
     assert [name for name, cell in sweep.cells.items() if "tests nothing" in cell["reason"]] == ["x*1.1", "seed=1"]
-    assert any("changes nothing" in warning and "x*1.1; seed=1" in warning for warning in sweep.warnings)
+    assert any("to no effect" in warning and "x*1.1; seed=1" in warning for warning in sweep.warnings)
     assert not estimation.sweep(linear, sweep={"seeds": [1]}, **LINEAR).cells["seed=1"]["reason"]
 
 
@@ -271,6 +271,25 @@ def test_a_cell_keeps_the_baselines_weights_and_kind_of_weighting(project):
     for name in ("table=same", "without sum"):
         assert sweep.cells[name]["estimates"]["x"] == pytest.approx(sweep.estimates["x"])
     assert "Did you mean 'sum'?" in sweep.cells["table=typo"]["reason"] and not sweep.cells["table=typo"]["evaluations"]
+
+
+def test_another_table_keeps_the_order_of_an_unlabelled_covariance_function(project):
+    tables = {"reversed": dict(zip(NAMES[::-1], Y[::-1], strict=True)), "short": {"m3": 0.4, "m1": 2.0, "m0": 1.0}}
+    stepwise = {"weighting": "iterated", "covariance": lambda params: np.diag(SE**2), "sweep": {"tables": tables}}
+    sweep = estimation.sweep(linear, **LINEAR, **stepwise)
+    for name, w in (("reversed", SE**-2), ("short", SE**-2 * [1, 1, 0, 1])):
+        assert list(sweep.cells[f"table={name}"]["estimates"].values()) == pytest.approx(closed_form(w=w), abs=1e-6)
+    assert sweep.cells["table=short"]["targets"]["m2"] is None
+    assert not any("one local search" in warning for warning in sweep.warnings)
+
+
+def test_a_model_that_explodes_in_most_of_its_box_makes_no_false_tie(project):
+    def wells(params):
+        return {"square": np.exp(params["x"] ** 2 - 1) - 1, "tilt": 0.1 * params["x"]}
+
+    axes = {"sweep": {"targets": {"tilt": [-0.05]}}, "weighting": "identity"}
+    sweep = estimation.sweep(wells, {"x": (-9, 9)}, {"square": 0, "tilt": 0.05}, **axes, **HERE)
+    assert sweep.table["x"][1] == pytest.approx(-sweep.estimates["x"], abs=1e-6) and sweep.table["jumped"][1]
 
 
 def test_the_result_of_a_live_function_is_swept_and_the_flag_adds_to_an_axis(project):
