@@ -29,8 +29,9 @@ def names_of(folders: Sequence[Path]) -> list[str]:
 
 def _labels(runs: Runs, block: str) -> dict[str, str]:
     """Every name in this block of any run, with its label."""
-    label = parameter_label if block == "estimates" else moment_label
-    return {name: label(result, name) for result in runs.values() for name in result[block]}
+    key = "parameter_labels" if block == "estimates" else "target_labels"
+    labels = {name: label for result in runs.values() for name, label in (result.get(key) or {}).items()}
+    return {name: labels.get(name, name) for result in runs.values() for name in result[block]}
 
 
 def caveats(runs: Runs) -> list[str]:

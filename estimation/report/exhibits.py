@@ -1,5 +1,6 @@
 """A result's tables as a reader sees them: labelled and rounded. The report, LaTeX and Markdown all show these."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +13,7 @@ from estimation.report.text import counted
 Record = Mapping[str, Any]
 
 MOST_UNTARGETED, MOST_INFLUENTIAL = 40, 40
+EXACT_FIT = 1e-7  # a gap that is this share of its target is left by the search, and not by the model
 
 
 @dataclass(frozen=True)
@@ -21,17 +23,23 @@ class Exhibit:
     text_columns: Sequence[int] = (0,)  # the others hold numbers
     note: str = ""
     strips: Panel | None = None  # a chart with the same rows, which the report sets beside them
+    # On paper, where width is scarce, these two text columns are set in other ways.
+    groups: int | None = None  # names the group that begins at a row: a heading above that row
+    remarks: int | None = None  # a footnote to the row's first cell
 
     def trimmed(self) -> "Exhibit":
         """Without the columns that have nothing in them."""
         return self.columns([i for i in range(len(self.header)) if i == 0 or any(row[i] for row in self.rows)])
 
     def columns(self, kept: Sequence[int]) -> "Exhibit":
+        places: dict[int | None, int] = {i: new for new, i in enumerate(kept)}
         return replace(
             self,
             header=[self.header[i] for i in kept],
             rows=[[row[i] for i in kept] for row in self.rows],
             text_columns=[new for new, i in enumerate(kept) if i in self.text_columns],
+            groups=places.get(self.groups),
+            remarks=places.get(self.remarks),
         )
 
 
@@ -62,6 +70,15 @@ def targeted(result: Record) -> list[str]:
     return [name for name in result["targets"] if name in result["moments"] and name not in untargeted]
 
 
+def loss_shares(result: Record) -> dict[str, float]:
+    """Each target's share of the loss; none for an exact fit, where they would single out a rounding error."""
+    pairs = [(result["moments"][name], result["targets"][name]) for name in targeted(result)]
+    if all(model is not None and math.isclose(model, target, rel_tol=EXACT_FIT) for model, target in pairs):
+        return {}
+    shares = {name: (entry or {}).get("loss_share") for name, entry in (result.get("moment_fit") or {}).items()}
+    return {name: share for name, share in shares.items() if share is not None}
+
+
 def remark(result: Record, name: str) -> str:
     found = result["identification"] or {}
     if name in found.get("unidentified", ()):
@@ -81,7 +98,7 @@ def estimates(result: Record) -> Exhibit:
         rows.append([parameter_label(result, name), write(value), *spread, remark(result, name)])
     level = f"{100 * (result['confidence_level'] or 0):g}% interval"
     header = ["Parameter", "Estimate" if is_finished(result) else "Best so far", "Std. error", level]
-    return Exhibit([*header, "Worst-case s.e.", ""], rows, (0, 5), _criterion(result)).trimmed()
+    return Exhibit([*header, "Worst-case s.e.", ""], rows, (0, 5), _criterion(result), remarks=5).trimmed()
 
 
 def _criterion(result: Record) -> str:
@@ -96,16 +113,17 @@ def _criterion(result: Record) -> str:
 
 
 def moment_rows(result: Record, names: Sequence[str]) -> Exhibit:
-    details, errors = result["moment_fit"] or {}, result.get("target_standard_errors") or {}
+    shares, errors = loss_shares(result), result.get("target_standard_errors") or {}
     untargeted, rows = set(result["untargeted"]), []
     for name in names:
         model, target, se = result["moments"][name], result["targets"].get(name), errors.get(name)
         write = writer(target or model, se)
         gap = "" if model is None or target is None else write(model - target)
-        share = "" if name in untargeted else percent((details.get(name) or {}).get("loss_share"))
+        share = "" if name in untargeted else percent(shares.get(name))
         kind = "untargeted" if name in untargeted and result["targets"] else ""
         rows.append([moment_label(result, name), write(target), error(write, se), write(model), gap, share, kind])
-    return Exhibit(["Moment", "Target", "Std. error", "Model", "Difference", "Share of loss", ""], rows, (0, 6))
+    header = ["Moment", "Target", "Std. error", "Model", "Difference", "Share of loss", ""]
+    return Exhibit(header, rows, (0, 6), groups=6)
 
 
 def fit(result: Record) -> Exhibit:
@@ -153,7 +171,7 @@ def counterfactuals(result: Record, most: int = 200) -> Exhibit:
             rows.append([policy, "(no moment changes)", *[""] * 5])
     note = "Moments that do not change are left out." + f" {hidden:,} more are in counterfactuals.csv." * bool(hidden)
     header = ["Counterfactual", "Moment", "Baseline", "Value", "Std. error", "Change", "Std. error"]
-    return Exhibit(header, rows, (0, 1), note).trimmed()
+    return Exhibit(header, rows, (0, 1), note, groups=0).trimmed()
 
 
 def robustness(result: Record, most_cells: int | None = None) -> Exhibit:
@@ -173,7 +191,8 @@ def robustness(result: Record, most_cells: int | None = None) -> Exhibit:
     if len(rows) < len(cells):
         note += f" The first {len(rows):,} of {len(cells):,} cells; robustness.csv has all."
     header = ["Cell", *(parameter_label(result, name) for name in writers), "Loss", ""]
-    return Exhibit(header, rows if writers else [], (0, len(header) - 1), note).trimmed()
+    last = len(header) - 1
+    return Exhibit(header, rows if writers else [], (0, last), note, remarks=last).trimmed()
 
 
 def minima(result: Record, most: int = 6) -> Exhibit:

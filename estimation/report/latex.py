@@ -3,6 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from string import ascii_lowercase
+from textwrap import wrap
 
 from estimation.report.exhibits import Exhibit
 from estimation.report.text import printable
@@ -64,12 +66,31 @@ def latex(exhibit: Exhibit, caveats: Sequence[str] = (), warnings: Sequence[str]
     """What goes inside a `table` environment. Caveats are set under it, and warnings are comments."""
     lines = [r"% Needs \usepackage{booktabs}. To restyle or hide the note, define \smmnote before you input this."]
     lines += [f"% Warning: {printable(warning).encode('ascii', 'replace').decode()}" for warning in warnings]
-    pieces = [piece for part in _column_groups(exhibit) for piece in _tabulars(part)]
+    headings, (marks, footnotes) = _group_headings(exhibit), _footnotes(exhibit)
+    body = exhibit.columns([i for i in range(len(exhibit.header)) if i not in (exhibit.groups, exhibit.remarks)])
+    pieces = [piece for part in _column_groups(body) for piece in _tabulars(part, headings, marks)]
     lines.append("\n\\par\\medskip\n".join(pieces))
-    if note := " ".join(filter(None, [exhibit.note, *caveats])):
+    if note := " ".join(filter(None, [*footnotes, *map(escaped, [exhibit.note, *caveats])])):
         lines.append(r"\providecommand{\smmnote}[1]{\par\smallskip\noindent{\footnotesize #1\par}}%")
-        lines.append(f"\\smmnote{{{escaped(note)}}}%")
+        lines.append(f"\\smmnote{{{note}}}%")
     return "\n".join(lines) + "\n"
+
+
+def _group_headings(exhibit: Exhibit) -> list[str]:
+    """The group that each row is in, or ""."""
+    names = ["" if exhibit.groups is None else row[exhibit.groups] for row in exhibit.rows]
+    for i in range(1, len(names)):
+        names[i] = names[i] or names[i - 1]
+    return names
+
+
+def _footnotes(exhibit: Exhibit) -> tuple[list[str], list[str]]:
+    """The mark of each row, or "", and what the marks mean."""
+    remarks = ["" if exhibit.remarks is None else row[exhibit.remarks] for row in exhibit.rows]
+    kinds = zip(dict.fromkeys(filter(None, remarks)), ascii_lowercase, strict=False)
+    marks = {remark: rf"\,\textsuperscript{{({letter})}}" for remark, letter in kinds}  # β must not seem raised to it
+    notes = [f"{mark}{escaped(remark.capitalize())}." for remark, mark in marks.items()]
+    return [marks[remark] if remark else "" for remark in remarks], notes
 
 
 def _widths(exhibit: Exhibit) -> list[int]:
@@ -107,7 +128,7 @@ def _column_groups(exhibit: Exhibit) -> Iterator[Exhibit]:
     return (exhibit.columns(labels + group) for group in groups)
 
 
-def _tabulars(exhibit: Exhibit) -> Iterator[str]:
+def _tabulars(exhibit: Exhibit, groups: Sequence[str], marks: Sequence[str]) -> Iterator[str]:
     texts, widths = exhibit.text_columns, _widths(exhibit)
     longest = {i: max(len(row[i]) for row in (exhibit.header, *exhibit.rows)) for i in texts}
     widest = max(texts, key=longest.__getitem__)
@@ -115,11 +136,11 @@ def _tabulars(exhibit: Exhibit) -> Iterator[str]:
     widths[widest] = max(widths[widest] + spare, NARROWEST_LABEL)
     wrapped = {i: widths[i] for i in texts if longest[i] > widths[i]}
 
-    def text(i: int, cell: str) -> str:
+    def text(i: int, cell: str, mark: str) -> str:
         if i not in wrapped:
-            return escaped(cell)
+            return escaped(cell) + mark
         pieces = re.split(r"(?<=[_/>)])(?=\S)", cell)  # a name has no spaces to break at
-        return r"\raggedright " + r"\allowbreak{}".join(map(escaped, pieces)) + r"\strut"
+        return r"\raggedright " + r"\allowbreak{}".join(map(escaped, pieces)) + mark + r"\strut"
 
     def heading(i: int, cell: str) -> str:
         lines = [cell] if i in texts else _heading_lines(cell)
@@ -131,12 +152,18 @@ def _tabulars(exhibit: Exhibit) -> Iterator[str]:
     top += [" & ".join(heading(i, cell) for i, cell in enumerate(exhibit.header)) + r" \\", r"\midrule"]
     ending = r" \tabularnewline" if len(widths) - 1 in wrapped else r" \\"  # \raggedright takes \\ for itself
     pages: list[list[str]] = [[]]
-    used = 0
-    for row in exhibit.rows:
+    used, current = 0, ""
+    for row, group, mark in zip(exhibit.rows, groups, marks, strict=True):
         height = max((1 + len(row[i]) // width for i, width in wrapped.items()), default=1)
         if pages[-1] and used + height > PAGE_LINES:
             pages.append([])
-            used = 0
+            used, current = 0, ""
+        if group != current:
+            for i, line in enumerate(wrap(group, LINE_CHARACTERS)):
+                space = r"\addlinespace " if pages[-1] and not i else ""
+                pages[-1].append(rf"{space}\multicolumn{{{len(widths)}}}{{@{{}}l}}{{\emph{{{escaped(line)}}}}} \\")
+            used, current = used + 2, group
         used += height
-        pages[-1].append(" & ".join(text(i, c) if i in texts else _number(c) for i, c in enumerate(row)) + ending)
+        cells = (text(i, cell, mark * (i == 0)) if i in texts else _number(cell) for i, cell in enumerate(row))
+        pages[-1].append(" & ".join(cells) + ending)
     return ("\n".join([*top, *page, r"\bottomrule", r"\end{tabular}%"]) for page in pages)

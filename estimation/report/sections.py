@@ -16,7 +16,6 @@ from estimation.report.text import counted
 MOST_PANELS, MOST_OUTCOMES = 60, 12
 MOST_CELLS = 40_000  # of a folded table; a longer one is in the CSV files only
 STATUS = {"converged": "Converged", "budget": "Out of budget", "interrupted": "Unfinished", "failed": "Failed"}
-FAILURES = {"infeasible": "No solution", "error": "Error", "timeout": "Out of time", "crashed": "Crash"}
 
 
 class Verbatim(NamedTuple):
@@ -66,7 +65,7 @@ def facts(result: Record) -> list[str]:
 def run_page(directory: RunDirectory, result: Record, points: Evaluations) -> Page:
     convergence = search_charts.convergence(result, points)
     sections: dict[str, list[Block | None]] = {
-        "Estimates": _estimates(result),
+        "Estimates" if result["estimates"] else "Parameters": _estimates(result),
         **_sweep(result),
         "Model against target" if result["targets"] else "Moments": _fit(result),
         "Convergence": [result["reason"] if convergence and result["status"] == "converged" else None, convergence],
@@ -132,9 +131,10 @@ def _failures(result: Record, points: Evaluations) -> list[Block | None]:
         ranges = region.get("where", {}).items()
         where = " and ".join(f"{low:.4g} ≤ {parameter_label(result, p)} ≤ {high:.4g}" for p, (low, high) in ranges)
         example = region.get("example", "").strip()
-        rows.append([FAILURES[kind], f"{count:,}", where, example.rpartition("\n")[2][:200]])
+        gist = example.split("\n")[-1 if kind == "error" else 0].removesuffix(" It was at:")
+        rows.append([kind.capitalize(), f"{count:,}", where, gist[:200]])
         if "\n" in example:
-            examples.append(Folded(f"{FAILURES[kind]}: one message in full", Verbatim(example[-5000:])))
+            examples.append(Folded(f"{kind.capitalize()}: one message in full", Verbatim(example[-5000:])))
     table = Exhibit(["Kind", "Evaluations", "In the search, always where", "For example"], rows, (0, 2, 3)).trimmed()
     return [table, *examples, search_charts.failures(result, points)]
 

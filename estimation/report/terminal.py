@@ -1,7 +1,7 @@
 """A run's result as it is printed."""
 
 from estimation.report.digits import interval, writer
-from estimation.report.exhibits import Record, is_finished, policy_moments, remark, targeted
+from estimation.report.exhibits import Record, is_finished, loss_shares, policy_moments, remark, targeted
 from estimation.report.text import counted, number, paragraph, ranges, table
 
 MOST_MOMENTS = 30  # rows; beyond that, those that matter most
@@ -62,23 +62,23 @@ def _estimates(result: Record) -> str:
 
 
 def fit_table(result: Record) -> str:
-    moments, targets, fit = result["moments"], result["targets"], result.get("moment_fit") or {}
+    moments, targets, shares = result["moments"], result["targets"], loss_shares(result)
     untargeted = set(result["untargeted"])
-    shares = {name: (fit.get(name) or {}).get("loss_share") for name in moments}
-    worst = set(sorted(targeted(result), key=lambda name: -abs(shares[name] or 0))[:MOST_MOMENTS])
+    worst = set(sorted(targeted(result), key=lambda name: -abs(shares.get(name, 0)))[:MOST_MOMENTS])
     shown = [name for name in targets if name in worst]
     room = (MOST_MOMENTS if targets else MOST_WITHOUT_TARGETS) - len(shown)
     shown += [name for name in moments if name in untargeted][:room]
     rows = []
     for name in shown:
-        model, target, share = moments[name], targets.get(name), shares[name]
+        model, target, share = moments[name], targets.get(name), shares.get(name)
         gap = None if model is None or target is None else model - target
-        part = "untargeted" if name in untargeted and targets else "-" if share is None else f"{share:.1%}"
+        part = "untargeted" if name in untargeted and targets else "" if share is None else f"{share:.1%}"
         rows.append([name, number(target), number(model), number(gap, 3), part])
     more = (
         f"\n({len(moments) - len(shown):,} more moments are in the JSON result.)" if len(shown) < len(moments) else ""
     )
-    return table(["moment", "target", "model", "difference", "share of loss"], rows) + more if rows else ""
+    last = "share of loss" if shares else ""
+    return table(["moment", "target", "model", "difference", last], rows) + more if rows else ""
 
 
 def _j_test(result: Record) -> str:

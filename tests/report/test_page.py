@@ -48,7 +48,7 @@ def test_names_stay_text_and_nothing_is_fetched(run):
 
 def test_a_failed_run_shows_why_and_no_empty_section():
     report = Report.at(runs.failed().directory)
-    assert report.headings == ["Warnings", "About this model", "Estimates", "Where the model failed", "Provenance"]
+    assert report.headings == ["Warnings", "About this model", "Parameters", "Where the model failed", "Provenance"]
     assert "Failed" in report.text and "ZeroDivisionError: no <em>level</em>" in report.text
 
 

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from estimation.report import figures, outputs
+from estimation.report import comparison, exhibits, figures, outputs
 from estimation.report.chart import Chart, Panel, Scale, marks
 from estimation.report.digits import error, writer
 from estimation.report.evaluations import Evaluations
@@ -19,7 +19,7 @@ from estimation.report.exhibits import Exhibit
 from estimation.report.latex import SPELLINGS, latex
 from estimation.report.markdown import markdown
 from tests.report import runs
-from tests.report.runs import LABEL, NOTE, SLOPE, Report
+from tests.report.runs import FORMULA, LABEL, NOTE, SLOPE, Report
 
 QUICK = settings(max_examples=150, deadline=None, derandomize=True, database=None)
 SIZES = st.floats(1e-30, 1e30)
@@ -79,6 +79,25 @@ def test_each_table_comes_in_three_formats_with_the_models_labels():
     assert sensitivity.rows_of(LABEL) == [["-0.500", "0.833"]]  # the first column of (X'X)^-1 X'
 
 
+def test_a_remark_or_a_policys_name_does_not_cut_a_small_table_in_two():
+    record = json.loads((runs.small().directory / "result.json").read_text(encoding="utf-8"))
+    record["parameter_labels"] = {SLOPE: "Elasticity of intertemporal substitution"}
+    record["identification"]["on_bound"] = {SLOPE: "lower"}
+    effect = {"value": 0.0421, "se": 0.0012, "change": -0.00357, "change_se": 0.00025}
+    record["counterfactuals"] = {"A higher unemployment benefit": {FORMULA: effect}}
+    tables = [latex(exhibit(record)) for exhibit in (exhibits.estimates, exhibits.fit, exhibits.counterfactuals)]
+    assert [table.count("toprule") for table in tables] == [1, 1, 1]
+    assert re.search(r"substitution\S*\(a\).*\(a\)}On lower bound", tables[0], re.DOTALL)
+    assert re.search(r"two.*\n.*emph{untargeted}.*\n.*revenue", tables[1])
+    assert r"\emph{A higher unemployment benefit}" in tables[2]
+
+
+def test_runs_side_by_side_keep_a_label_that_only_one_has():
+    record = json.loads((runs.small().directory / "result.json").read_text(encoding="utf-8"))
+    both = {"new": record | {"parameter_labels": {SLOPE: "Slope"}}, "old": record}
+    assert comparison.estimates(both).rows[0][0] == "Slope"
+
+
 @pytest.mark.system
 def test_the_latex_compiles_with_booktabs_alone_and_fits_the_page(tmp_path):
     if not (shutil.which("pdflatex") and shutil.which("pdftotext")):
@@ -87,7 +106,9 @@ def test_the_latex_compiles_with_booktabs_alone_and_fits_the_page(tmp_path):
     (tmp_path / "every.tex").write_text(
         latex(Exhibit(["[x]", "*"], [[f"{c}a{c}", "-1,234.5e-7"] for c in characters]), [NOTE], ["two\nlines"])
     )
-    inputs = [r"\input{every}"]
+    rows = [["[a] group " * 12, "β", "1.0", "not identified"], ["", "[b]", "2.0", ""]]
+    (tmp_path / "marks.tex").write_text(latex(Exhibit(["", "Name", "x", ""], rows, (0, 1, 3), groups=0, remarks=3)))
+    inputs = [r"\input{every}", r"\clearpage\input{marks}"]
     for run in (runs.sweep, runs.large):
         for file in sorted((run().directory / "tables").glob("*.tex")):
             shutil.copy(file, tmp_path / f"{run.__name__}-{file.name}")

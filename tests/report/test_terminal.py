@@ -35,3 +35,12 @@ def test_an_effect_is_not_said_always_to_keep_its_sign_if_a_cell_has_none(projec
     printed = dict(re.findall(r"(?m)^(high|low) .*  (always|unknown.*)$", result.summary()))
     assert printed == {"high": "unknown in 1 cell", "low": "always"}
     assert Report.at(result.directory).rows_of("high")[0][-1] == "unknown in 1 cell"
+
+
+def test_an_exact_fit_blames_no_moment_for_its_loss(project):
+    def shown(targets):
+        result = estimation.estimate(lambda p: {"m": p["a"] ** 2, "n": p["a"] ** 3}, {"a": (1, 3)}, targets, **LOCAL)
+        return result.summary().lower(), (result.directory / "tables" / "fit.md").read_text().lower()
+
+    assert not any("share of loss" in text for text in shown({"m": 2, "n": 2**1.5}))
+    assert all("share of loss" in text for text in shown({"m": 2, "n": 2.83}))
