@@ -1,5 +1,6 @@
 """The smm command. Each command's module imports its workflow only when it runs, so that help is quick."""
 
+import io
 import logging
 import sys
 
@@ -51,11 +52,13 @@ for command in (
     ui.ui,
     sync.sync,
 ):
-    app.command()(command)
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)  # else it is cut at the line's end
 
 
 def main() -> None:
     """Exit 0 if there is an estimate, 2 for bad input and 1 for any other failure."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a cluster's locale may have no Greek
+        sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("Warning: %(message)s"))
     logging.getLogger("estimation").addHandler(handler)

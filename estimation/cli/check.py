@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 from estimation.cli import options as o
-from estimation.cli.output import keeping_stdout_clean
+from estimation.cli.output import keeping_stdout_clean, print_json
 
 
 def check(
@@ -34,6 +34,9 @@ def check(
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a model that hangs is ended too
     with keeping_stdout_clean():
         found = check_problem(open_problem(spec, dotted=o.assignments(overrides)), seconds, workers, say)
-    print(to_json(found).decode().rstrip() if as_json else check_summary(found))
+    if as_json:
+        print_json(to_json(found))
+    else:
+        print(check_summary(found), flush=True)
     if not found["ok"]:
         raise Exit(1)

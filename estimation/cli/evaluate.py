@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 from estimation.cli import options as o
-from estimation.cli.output import keeping_stdout_clean
+from estimation.cli.output import keeping_stdout_clean, print_json
 
 
 def evaluate(
@@ -24,7 +24,10 @@ def evaluate(
 
     with keeping_stdout_clean():
         record = evaluate_once(open_problem(spec, dotted=o.assignments(overrides)), o.assignments(at, "--at"))
-    print(to_json(record).decode().rstrip() if as_json else evaluation_summary(record))
+    if as_json:
+        print_json(to_json(record))
+    else:
+        print(evaluation_summary(record), flush=True)
     if record["status"] != "ok":
         print(f"The evaluation ended as '{record['status']}':\n{record['message']}", file=sys.stderr)
         raise Exit(1)

@@ -24,12 +24,20 @@ def init(
     schema: Annotated[bool, Option("--schema", help="Only print the spec's JSON Schema.")] = False,
 ) -> None:
     """Write a small working project, or copy a bundled paper. It never overwrites."""
+    from estimation.errors import InputError, suggestion
+    from estimation.problem.bundled import experiments
     from estimation.report.text import table
     from estimation.workflows import init as workflow
 
     if schema:
         print(workflow.schema_text(), end="")
         return
+    papers = dict.fromkeys(name.partition("/")[0] for name in experiments())
+    if experiment and experiment.strip("/").partition("/")[0] not in papers:
+        raise InputError(
+            f"There is no bundled paper '{experiment}'. {suggestion(experiment, papers)} "
+            f"For a new project in a folder of that name: smm init --out {shlex.quote(experiment)}"
+        )
     folder = Path(out).expanduser()
     written, spec = workflow.init(experiment, folder)
     counts = Counter("/".join(file.parts[:2]) for file in written)

@@ -29,6 +29,23 @@ def keeping_stdout_clean() -> Iterator[None]:
         os.close(saved)
 
 
+def print_json(content: bytes) -> None:
+    """JSON is UTF-8, whatever the locale."""
+    sys.stdout.flush()
+    sys.stdout.buffer.write(content)
+    sys.stdout.flush()
+
+
+def warn_of_edits(folder: str) -> None:
+    """For a command that takes its spec from a run's folder."""
+    from estimation.record.directory import RunDirectory
+    from estimation.record.inputs import edits_since
+    from estimation.report.terminal import notes
+
+    if warnings := edits_since(RunDirectory.at(folder)):
+        print(notes(warnings, "Warning: "), file=sys.stderr)
+
+
 def report(work: Callable[[], "RunDirectory"], as_json: bool, tracking: str | None) -> None:
     from estimation.record.files import read_json
     from estimation.report.outputs import finish_figures
@@ -42,14 +59,17 @@ def report(work: Callable[[], "RunDirectory"], as_json: bool, tracking: str | No
     except (KeyboardInterrupt, RunError) as error:
         stopped = getattr(error, "directory", None)
         if as_json and stopped is not None and stopped.result.is_file():
-            print(stopped.result.read_text(encoding="utf-8"), end="")
+            print_json(stopped.result.read_bytes())
         if isinstance(error, RunError):
             raise
         more = f" Nothing is lost. To continue: smm resume {shlex.quote(str(stopped))}" if stopped else ""
         print(f"Stopped.{more}", file=sys.stderr)
         raise typer.Exit(1) from None
     result = read_json(directory.result) or {}
-    print(directory.result.read_text(encoding="utf-8").rstrip() if as_json else printed(result) + "\n", flush=True)
+    if as_json:
+        print_json(directory.result.read_bytes())
+    else:
+        print(printed(result) + "\n", flush=True)
     warnings = [text for text in result["warnings"] if f"Warning: {text}" not in already_said or sys.stderr.isatty()]
     if warnings := warnings + finish_figures(directory, result):
         print(notes(warnings, "Warning: ") + "\n", file=sys.stderr)

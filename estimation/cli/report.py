@@ -12,11 +12,13 @@ def report(
     ] = None,
 ) -> None:
     """Write report.html, tables and figures; also of an unfinished run, or of several."""
-    from estimation.cli.output import views
+    from estimation.cli.output import views, warn_of_edits
     from estimation.report.terminal import notes
     from estimation.workflows.reporting import report_on
 
     target, warnings = report_on(directories, out)
+    if len(directories) == 1:
+        warn_of_edits(directories[0])
     if warnings:
         print(notes(warnings, "Warning: "), file=sys.stderr)
     if not target.report.is_file():

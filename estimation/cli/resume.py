@@ -3,7 +3,7 @@ from typing import Annotated
 from typer import Option
 
 from estimation.cli import options as o
-from estimation.cli.output import report
+from estimation.cli.output import report, warn_of_edits
 
 
 def resume(
@@ -26,6 +26,7 @@ def resume(
 
     run, dotted = RunDirectory.existing(directory), o.assignments(overrides)
     flags = Flags.checked(workers, address, tracking or tracking_of(run))
+    warn_of_edits(directory)
 
     def work() -> RunDirectory:
         problem, provenance = stored_problem(run, dotted)

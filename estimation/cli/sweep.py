@@ -3,7 +3,7 @@ from typing import Annotated
 from typer import Option
 
 from estimation.cli import options as o
-from estimation.cli.output import report
+from estimation.cli.output import report, warn_of_edits
 
 
 def sweep(
@@ -28,6 +28,7 @@ def sweep(
         from estimation.workflows.run import execute_sweep
 
         dotted = o.assignments(overrides)
+        warn_of_edits(spec)
         report(
             lambda: execute_sweep(spec, {}, dotted, targets, leave_one_out, flags, out, reuse), as_json, flags.tracking
         )

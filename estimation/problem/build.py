@@ -1,8 +1,10 @@
 """From a spec to a Problem. Everything that can be checked without running the model is checked here."""
 
 import json
+import logging
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from itertools import islice
 from numbers import Real
@@ -28,6 +30,8 @@ from estimation.problem.weighting import SCHEMES, Weighting, build_weighting, st
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
 NO_WEIGHTING = Weighting("identity", np.zeros(0, bool), np.zeros(0))  # of a model that is only evaluated
+
+_log = logging.getLogger("estimation")
 
 
 def build_problem(document: Document, later: tuple[Path, ...] = (), with_models: bool = True) -> Problem:
@@ -146,11 +150,30 @@ def _parameters(
             entries[name] = given.value
     passed_on = () if earlier is None else earlier.passes_on
     inherited = tuple(name for name in passed_on if name not in entries)
+    _doubt_parameters(document, spec, passed_on)
     places = tuple(document.place("constraints", i) for i in range(len(spec.constraints)))
     parameters = Parameters(entries | dict.fromkeys(inherited, np.nan), tuple(spec.constraints), places)
     if earlier is not None and inherited and spec.constraints:  # check them now, with the earlier estimates unknown
         replace(parameters, entries=entries | {name: Free(-1e9, 1e9) for name in inherited}).space  # noqa: B018
     return parameters, inherited
+
+
+def _doubt_parameters(document: Document, spec: Spec, passed_on: Collection[str]) -> None:
+    """Warns of what is allowed but seldom meant. A model cannot be asked which parameters it reads."""
+    typed = [name for name in spec.parameters if ("parameters", name) in document.overridden]
+    listed = [*(name for name in spec.parameters if ("parameters", name) in document.lines), *passed_on]
+    for name in typed:
+        if listed and name not in listed:
+            _log.warning(
+                f"{document.place('parameters', name)} adds '{name}', which the spec does not list. Unless the model "
+                f"reads that name, it has no effect. {suggestion(name, listed)}"
+            )
+    for name, given in spec.parameters.items():
+        if re.search(r"\$[^$]*[\\\a-\r][a-zA-Z][^$]*\$", given.label or ""):  # in double quotes, \beta has a backspace
+            _log.warning(
+                f"{document.place('parameters', name, 'label')}: the label of '{name}' looks like LaTeX, but labels "
+                "are printed as text. Write the letter itself, as in β or σ₁."
+            )
 
 
 def _targets(document: Document, spec: Spec, needed: bool) -> Targets:
@@ -165,6 +188,11 @@ def _targets(document: Document, spec: Spec, needed: bool) -> Targets:
 def target_table(document: Document, keys: tuple[str, ...], given: Any) -> Targets:
     if isinstance(given, str | os.PathLike):
         return read_targets(_existing(document, keys, given))
+    if isinstance(given, list) and any(isinstance(entry, str | Mapping) for entry in given):
+        raise InputError(
+            f"{document.place(*keys)}: {'.'.join(keys)} cannot be a list. Name one table, as in targets.csv, or write "
+            "`moment: value` for each, without dashes."
+        )
     return read_targets(given, lambda name: document.place(*keys, name))
 
 
@@ -173,7 +201,9 @@ def _existing(document: Document, keys: tuple[str, ...], given: str | os.PathLik
     if not path.is_file():
         nearby = [file.name for file in sorted(path.parent.glob("*")) if file.suffix.lower() in TABLE_SUFFIXES]
         hint = suggestion(path.name, nearby) if nearby else "Paths are relative to the spec."
+        hint = "Write paths with forward slashes." if "\\" in path.name else hint
         raise InputError(f"{document.place(*keys)}: {'.'.join(keys)}: there is no file {path}. {hint}")
+    document.files.append(path)
     return min(path, Path(os.path.relpath(path)), key=lambda candidate: len(str(candidate)))
 
 
@@ -229,6 +259,8 @@ def _placeholders(document: Document, spec: Spec) -> tuple[ModelSource, ModelSou
 def _models(document: Document, spec: Spec, workdir: Path) -> tuple[ModelSource, ModelSource | None]:
     if not workdir.is_dir():
         raise InputError(f"{document.place('workdir')}: workdir: there is no folder {workdir}.")
+    if isinstance(spec.model, Mapping) and spec.model and all(isinstance(v, Real) for v in spec.model.values()):
+        raise InputError(f"{document.place('model')}: these are moments. Give the function itself, without calling it.")
     variants = [*spec.counterfactuals.values(), *spec.sweep.cases.values()]
     values = [spec.options, [v.options for v in variants], [axis.values for axis in spec.sweep.options.values()]]
     data: dict[str, Path] = {}

@@ -26,6 +26,11 @@ def _is_cluster_config(path: Path) -> bool:
 def find_spec(given: str | os.PathLike[str]) -> Path:
     """A spec file, a folder with a spec.yaml, or else a bundled experiment."""
     path = Path(os.path.expanduser(given))
+    if path.suffix in (".py", ".ipynb"):
+        raise InputError(
+            f"{given} is not a spec. Give the YAML file that names the model, its parameters and its targets. "
+            "`smm init --out example` writes one to copy."
+        )
     for candidate in (path, path / "spec.yaml"):
         if os.path.isfile(candidate):
             return candidate
@@ -33,5 +38,8 @@ def find_spec(given: str | os.PathLike[str]) -> Path:
     name = path.as_posix().removesuffix("/spec")
     if name in known:
         return known[name]
-    nearby = [str(spec) for pattern in ("*.yaml", "*.yml") for spec in sorted(path.parent.glob(pattern))]
+    folder = path if os.path.isdir(path) else path.parent
+    nearby = [str(spec) for pattern in ("*.yaml", "*.yml") for spec in sorted(folder.glob(pattern))]
+    if folder == path and nearby:
+        raise InputError(f"The folder {given} has no spec.yaml. Name the spec: {', '.join(nearby[:12])}.")
     raise InputError(f"There is no spec or bundled experiment '{given}'. {suggestion(name, [*nearby, *known])}")

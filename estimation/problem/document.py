@@ -14,6 +14,7 @@ from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 from estimation.errors import InputError
 from estimation.problem.limits import MAX_SPEC_BYTES, MAX_SPEC_DEPTH, MAX_SPEC_NODES
 from estimation.problem.tables import decode
+from estimation.problem.yaml_slips import explained
 
 Keys = tuple[str | int, ...]
 
@@ -29,6 +30,7 @@ class Document:
     overridden: dict[Keys, str] = field(default_factory=dict)  # keys that a flag or keyword set, and its words
     target_changes: dict[str, Any] = field(default_factory=dict)  # to single rows of a table that is not inline
     code: Path | None = None  # for a frozen spec: the folder to read in place of its own copy of the code
+    files: list[Path] = field(default_factory=list)  # the spec's own, and the tables that have been read for it
 
     def place(self, *keys: str | int) -> str:
         """Where a key was given, for a message: 'spec.yaml, line 7'."""
@@ -152,7 +154,8 @@ def read_document(path: Path) -> Document:
     data, lines = parse_yaml(decode(raw, source), source)
     if not isinstance(data, dict):
         raise InputError(f"{source} is not a spec. It needs at least the keys model, parameters and targets.")
-    return Document(data, Path(os.path.abspath(path)).parent, source, lines)
+    path = Path(os.path.abspath(path))
+    return Document(data, path.parent, source, lines, files=[path])
 
 
 def parse_yaml(text: str, source: str) -> tuple[Any, dict[Keys, int]]:
@@ -168,13 +171,7 @@ def parse_yaml(text: str, source: str) -> tuple[Any, dict[Keys, int]]:
         reader = _Reader(yaml, source)
         return (None if root is None else reader.value(root, ())), reader.lines
     except YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        place = f"{source}, line {mark.line + 1}" if mark else source
-        problem = getattr(error, "problem", None) or str(error).splitlines()[0]
-        cure = "Indent with spaces, not tabs." if "\\t" in problem else "Check its brackets, quotes and indentation."
-        if "escape" in problem:
-            cure = "Write paths with forward slashes, or in single quotes."
-        raise InputError(f"{place}: this is not valid YAML ({problem}). {cure}") from None
+        raise InputError(explained(error, text, source)) from None
 
 
 _TOO_DEEP = f"the spec is nested more than {MAX_SPEC_DEPTH} deep, which is the limit. Flatten it."

@@ -1,5 +1,6 @@
 """The spec's keys and their types. What needs files or the model is checked in `build`."""
 
+import re
 from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
@@ -8,10 +9,20 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 from estimation.problem.inference_settings import InferenceSettings
 from estimation.problem.search_settings import SearchSettings
 
+NUMBER_SLIPS = {
+    r"^\(.*,": "Bounds go in square brackets, as in [0, 1]",
+    r"(?i)^[-+]?inf": "It must be finite: give a generous limit",
+    r"[−–]": "Type its minus sign again, as a plain -",
+    r"\d *[/*^]": "A spec does no arithmetic, so write the result",
+    r"\d *(%|[a-zA-Z]+)$": "Leave out the unit: times are in seconds, and 5% is 0.05",
+    r"\d": "Write it with a decimal point and without quotes",
+}
+
 
 def _number(value: Any) -> Any:
     if isinstance(value, bool | str):
-        raise ValueError(f"expected a number, not {value!r}. Write it with a decimal point and without quotes")
+        cures = (cure for slip, cure in NUMBER_SLIPS.items() if re.search(slip, str(value)[:100]))
+        raise ValueError(f"expected a number, not {value!r}. {next(cures, 'Write it in digits')}")
     return value
 
 
@@ -36,7 +47,7 @@ class Parameter(Block):
     start: Number | None = None
     scale: Literal["linear", "log"] = "linear"
     value: Number | None = None
-    label: str | None = None
+    label: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
 
     @model_validator(mode="before")
     @classmethod

@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from glob import escape, glob
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -36,9 +37,20 @@ class RunDirectory:
                 raise InputError(
                     f"The run in {path} was stopped before it began. Start it again with the same command."
                 )
-            raise InputError(f"{path} {problem}. Give the folder that `smm run` named, such as runs/NAME-DATE.")
+            raise InputError(f"{path} {problem}. {directory._meant()}")
         read_json(directory.provenance)
         return directory
+
+    def _meant(self) -> str:
+        """Advice for a path that is not a run's: the run that holds it, has its name, or was begun last."""
+        for folder in (self.path.parent, RUNS / self.path.name):
+            if os.path.isfile((run := self.at(folder)).provenance):
+                return f"Did you mean {run}?"
+        runs = [
+            run for folder in (self.path, RUNS) for run in glob(os.path.join(escape(str(folder)), "*/provenance.json"))
+        ]
+        latest = self.at(max(runs, key=os.path.getmtime)).path.parent if runs else None
+        return f"Give the folder that `smm run` named, such as {self.at(latest) if latest else 'runs/NAME-DATE'}."
 
     @classmethod
     def new(cls, name: str) -> "RunDirectory":
@@ -66,6 +78,7 @@ class RunDirectory:
     spec = property(lambda self: self.path / "spec.yaml")
     code = property(lambda self: self.path / "code")
     provenance = property(lambda self: self.path / "provenance.json")
+    inputs = property(lambda self: self.path / "inputs.json")
     journal = property(lambda self: self.path / "journal.jsonl")
     model_log = property(lambda self: self.path / "model.log")
     trace = property(lambda self: self.path / "trace.jsonl")

@@ -20,6 +20,7 @@ from estimation.problem.sweep_plan import sweep_tables, sweep_weightings
 from estimation.problem.targets import Targets, write_targets
 from estimation.record.directory import RunDirectory
 from estimation.record.files import replacing, write_json
+from estimation.record.inputs import note_inputs
 
 
 def own_files(source: ModelSource) -> list[Path]:
@@ -64,6 +65,8 @@ def copy_code(directory: RunDirectory, root: Path, files: list[Path]) -> None:
 def freeze(problem: Problem, directory: RunDirectory, root: Path) -> None:
     (directory.code / problem.model.workdir.relative_to(root)).mkdir(parents=True, exist_ok=True)
     _StageWriter(problem, directory, root).write()
+    if problem.depth == 0:
+        note_inputs(problem, directory)
 
 
 class _StageWriter:

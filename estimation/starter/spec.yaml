@@ -12,7 +12,7 @@ parameters:
 
 targets: targets.csv                   # moment, value, and optionally se, weight, label
 simulation_ratio: 10                   # the simulated sample's size over the data's; omit it if the moments are exact
-labels: [The targets are made up.]     # printed with every result; delete this line when yours are real
+labels: ["The targets are made up."]   # printed with every result; delete this line when yours are real
 
 counterfactuals:
   higher_benefit: {parameters: {benefit: 0.6}}

@@ -5,9 +5,10 @@ import sys
 
 import pytest
 
+import estimation
 from estimation.problem.bundled import experiments
 from estimation.workflows.opening import last_checks, open_problem
-from tests.helpers import QUIETLY, TRUTH
+from tests.helpers import HERE, QUIETLY, TRUTH
 
 
 def imported_by(*words):
@@ -18,7 +19,7 @@ def imported_by(*words):
 
 def test_help_imports_nothing_heavy():
     done, modules = imported_by("--help")
-    assert done.returncode == 0 and "sweep" in modules
+    assert done.returncode == 0 and "sweep" in modules and "...\n" not in done.stdout.partition("Commands:")[2]
     assert not modules & {"numpy", "pydantic", "ray", "mlflow", "pandas", "numba"}
 
 
@@ -39,6 +40,8 @@ def test_bad_input_exits_2_with_one_line_before_ray_is_even_imported(project):
         (["run", "spec.yaml", "--address", "ray://head"], "HOST:PORT"),
         (["sweep", "spec.yaml", "--targets", "10"], "as in 10%"),
         (["evaluate", "spec.yaml", "--at", "aa=1"], "Did you mean 'a'?"),
+        (["run", "model.py"], "model.py is not a spec"),
+        (["init", "thesis"], "smm init --out thesis"),
         (["resume", "."], "holds no run"),
         (["ui"], "no recorded runs"),
     ],
@@ -88,3 +91,27 @@ def test_every_listed_example_is_a_valid_spec(project):
         problem = open_problem(name)
         last_checks(problem, is_sweep=bool(problem.sweep.model_fields_set))
         assert f"\n{name} " in listed
+
+
+def test_a_locale_without_greek_costs_neither_the_summary_nor_the_json(project):
+    project.curve("labels: [α é]")
+    assert r"Note: \u03b1 \xe9" in project.smm("evaluate", "spec.yaml", PYTHONIOENCODING="ascii").stdout
+    printed = project.smm("evaluate", "spec.yaml", "--json", PYTHONIOENCODING="ascii").stdout
+    assert json.loads(printed)["labels"] == ["α é"]
+
+
+def test_edits_that_a_stored_run_does_not_use_are_named(project):
+    project.curve()
+    project.write("data.csv", "moment,value\nsum,1.8\nproduct,0.45\n")
+    estimation.run("spec.yaml", targets="data.csv", out="run", **HERE)
+    assert "Edits" not in project.smm("resume", "run", *QUIETLY, SMM_FIGURES="off").stderr
+    project.write("data.csv", "moment,value\nsum,1.9\nproduct,0.45\n")
+    for words in (["resume", "run"], ["sweep", "run", "--targets", "1%"]):
+        assert "Edits to data.csv since" in project.smm(*words, *QUIETLY, SMM_FIGURES="off").stderr
+
+
+def test_a_path_near_a_run_is_pointed_to_it(project):
+    estimation.run(project.curve(), out="runs/first", **HERE)
+    for path in ("first", "runs", "runs/first/report.html"):
+        with pytest.raises(estimation.InputError, match=r"(mean|such as) runs/first[.?]$"):
+            estimation.load(path)

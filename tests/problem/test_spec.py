@@ -34,6 +34,17 @@ ADDED = {
     "after: " + "a" * 300: r"spec.yaml: .* cannot be read: File name too long",
     "after: spec.yaml": r"comes after itself",
     "counterfactuals: {x: {parameters: {aa: 1}}}": r"line 9: there is no parameter 'aa'. Did you mean 'a'\?",
+    "timeout: 60": r"line 9: unknown key 'timeout'. It belongs under `evaluation`",
+    "a: 0.5": r"line 9: unknown key 'a'. It belongs under `parameters`",
+    "counterfactuals: {x: {a: 1}}": r"line 9: .* as counterfactuals.x.parameters.a",
+    "se: 0.1": r"line 9: unknown key 'se'. Give each target its own",
+    "workers: 4": r"line 9: .*give it to the command, as --workers",
+    "search: {maxiter: 9}": r"line 9: .*Did you mean 'max_evaluations'\?",
+    "search:\n  max_evaluations: 10,000": r"line 10: .*without commas",
+    "evaluation: {timeout: 10m}": r"line 9: .*times are in seconds",
+    "labels: [Source: PSID]": r"line 9: .*quotes around text that has a colon",
+    "name: Table 2: fit": r"line 9: this is not valid YAML.*Put quotes",
+    r"covariance: data\cov.csv": r"line 9: covariance: .*forward slashes",
     "search:\n\tmethod: auto": r"line 10: this is not valid YAML.*not tabs",
     "name: !!python/object/apply:os.mkdir [made]": r"line 9: the YAML tag .* is not allowed",
 }
@@ -41,6 +52,13 @@ REPLACED = {
     ("[1, 3]", "[3, 1]"): r"line 4: parameters.b: the lower bound 3 is not below the upper bound 1",
     ("[1, 3]", "[1, .inf]"): r"line 4: parameters.b.bounds cannot be inf",
     ("[1, 3]", "[0,5, 3]"): r"line 4: parameters.b: bounds are two numbers",
+    ("a: [0.05", "a:[0.05"): r"line 3: this is not valid YAML.*space after each colon",
+    ("a: [0.05", "a = [0.05"): r"line 3: this is not valid YAML.*in place of =",
+    ("  b: [", "\xa0\xa0b: ["): r"line 4: .*non-breaking space",
+    ("[1, 3]", "(1, 3)"): r"line 4: .*square brackets",
+    ("[1, 3]", "1/3"): r"line 4: .*no arithmetic",
+    ("[1, 3]", "[−1, 3]"): r"line 4: .*minus sign",
+    ("[1, 3]", "{bounds: [1, 3], label: Rent, gross}"): r"line 4: .*label that has a comma",
     ("[1, 3]", "1,5"): r"line 4: parameters.b: expected a number, not '1,5'",
     ("[1, 3]", "{bounds: [0, 3], scale: log}"): r"line 4: parameters.b: a log scale needs a lower bound above 0",
     ("[1, 3]", "{bounds: [1, 3], start: 4}"): r"line 4: parameters.b: the start 4 is outside \[1, 3\]",
@@ -49,6 +67,7 @@ REPLACED = {
     ("model.py:", "modl.py:"): r"line 1: model: there is no file.*Did you mean 'model.py'\?",
     (":moments", ":moment"): r"line 1: model: model.py defines no 'moment'. Did you mean 'moments'\?",
     ("model: model.py:moments", "model: {command: [no-such-program]}"): r"line 1: model: there is no program",
+    ("model.py:moments", "{sum: 1.8}"): r"line 1: these are moments. Give the function itself",
     ("model: model.py:moments\n", ""): r"spec.yaml: the key 'model' is missing",
 }
 
@@ -60,10 +79,25 @@ REPLACED = {
     ids=[*(line[:50] for line in ADDED), *(new for _, new in REPLACED)],
 )
 def test_a_mistake_is_refused_with_its_line_before_anything_is_written(project, text, message):
-    project.curve().write_text(text)
+    project.curve().write_text(text, encoding="utf-8")
     with pytest.raises(InputError, match=message):
         estimation.run("spec.yaml", **HERE)
     assert sorted(path.name for path in project.path.iterdir()) == ["model.py", "spec.yaml"]
+
+
+def test_an_override_that_adds_a_parameter_is_pointed_out(project, caplog):
+    project.curve()
+    open_problem("spec.yaml", {"parameters": {"a": 0.3}}, {"parameters.b.start": 2})
+    assert not caplog.text
+    open_problem("spec.yaml", dotted={"parameters.bb": 2})
+    assert "--set parameters.bb adds 'bb'" in caplog.text and "Did you mean 'b'?" in caplog.text
+
+
+@pytest.mark.parametrize(("label", "is_latex"), [(r"'$\beta$'", True), (r'"$\beta$"', True), ("In $ or US$", False)])
+def test_a_label_in_latex_is_said_to_be_text(project, caplog, label, is_latex):
+    project.curve().write_text(SPEC.replace("[1, 3]", f"{{bounds: [1, 3], label: {label}}}"))
+    open_problem("spec.yaml")
+    assert ("line 4: the label of 'b' looks like LaTeX" in caplog.text) == is_latex
 
 
 def test_a_mistyped_moment_gets_its_file_and_line_and_the_folder_can_be_used_again(project):

@@ -158,7 +158,10 @@ def _positions(table: Table, layout: Layout, place: str) -> dict[str, int]:
         if name not in layout.optional:
             required = ", ".join(layout.required)
             present = ", ".join(shown(cell) for cell in islice(filter(tidy, table.header), 8))
-            raise InputError(f"{place}: no column is called '{name}'. The header needs {required}; it has {present}.")
+            raise InputError(
+                f"{place}: no column is called '{name}'. The header needs {required}; it has {present}. "
+                f"Put those names above the columns, with a row for each {layout.row_names or 'entry'} below."
+            )
     if not positions:
         raise InputError(f"{place}: none of the columns {', '.join(layout.names)} is in the header.")
     return dict(sorted(positions.items(), key=lambda item: item[1]))
