@@ -4,20 +4,34 @@ Pickles are not: they hold object ids, and numba's hold a fresh UUID.
 """
 
 import copyreg
+import dis
 import hashlib
-import os
+import importlib.util
+import secrets
 import sys
 import sysconfig
-from collections.abc import Mapping, MutableSequence
-from functools import cache, partial
+import weakref
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, MutableSequence
+from functools import cache, cached_property, partial
+from inspect import CO_VARARGS, CO_VARKEYWORDS
 from pathlib import Path, PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
+from estimation.problem.fingerprint_numba import jitted_parts, overloads_of, type_names
+
 MAX_DEPTH = 100
 OUR_PACKAGE = Path(__file__).resolve().parents[1]
+UFUNC_HOMES = (
+    "numpy",
+    "numpy._core.umath",
+    "scipy.special",
+)  # any other ufunc was made from code that it does not show
+
+_tokens: dict[int, tuple[str, Any]] = {}  # by id, for each opaque value that is alive
 
 
 def digest(value: Any) -> str:
@@ -28,14 +42,14 @@ def digest(value: Any) -> str:
 
 def named_digests(model: Any) -> dict[str, str]:
     """One digest for each piece of a live function or class: 'function NAME', 'file NAME' or 'value NAME'."""
-    walk = _Walk()
+    walk = _Walk(keeps_order=True)
     walk.parts["value of the model itself"] = _hash(walk.describe(model))
     return walk.parts
 
 
 def reached(value: Any) -> tuple[list[ModuleType], list[Any]]:
     """The user's modules that a value depends on, and the numba functions, each after those that it calls."""
-    walk = _Walk()
+    walk = _Walk(enters_namespaces=False)  # a module cannot be sent by value without its package
     walk.describe(value)
     return [sys.modules[name] for name in sorted(walk.modules) if name in sys.modules], walk.jitted
 
@@ -72,7 +86,51 @@ def _hash(*pieces: str) -> str:
 
 def _opaque(value: Any) -> str:
     """What cannot be looked into is equal only to itself, in this process."""
-    return f"{type(value).__name__} {os.getpid()} {id(value)}"
+    key = id(value)
+    if key not in _tokens:
+        try:
+            holder = weakref.ref(value, lambda _: _tokens.pop(key, None))
+        except TypeError:
+            holder = value  # so that nothing else gets its id
+        _tokens[key] = secrets.token_hex(16), holder
+    return _tokens[key][0]
+
+
+def _is_users_namespace(module: ModuleType) -> bool:
+    """Whether it is a package of the user's without an __init__.py, or a module that they made in memory."""
+    top = module.__name__.partition(".")[0]
+    package = sys.modules.get(top, module)
+    if getattr(module, "__file__", None) or top in sys.stdlib_module_names or top == "__main__":
+        return False
+    file = getattr(package, "__file__", None)
+    return not any(map(is_library, [file] if file else getattr(package, "__path__", ())))
+
+
+def _imported_inside(code: CodeType, package: str) -> Iterator[Path]:
+    """The user's files that a function imports when it is called. They are found, but not imported."""
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _imported_inside(constant, package)
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    for level, step in zip(steps, steps[2:], strict=False):
+        if step.opname != "IMPORT_NAME":
+            continue
+        try:
+            top, *inner = importlib.util.resolve_name("." * level.argval + step.argval, package).split(".")
+            spec = importlib.util.find_spec(top)
+        except (ImportError, ValueError):
+            continue
+        files = [Path(spec.origin)] if spec and spec.origin and spec.has_location else []
+        for folder in (spec and spec.submodule_search_locations) or ():
+            if not is_library(folder):
+                files += [file for end in range(len(inner) + 1) for file in Path(folder, *inner[:end]).glob("*.py")]
+        yield from sorted(file for file in set(files) if file.is_file() and not is_library(file))
+
+
+def code_parts(code: CodeType) -> list[Any]:
+    """What decides how code behaves, besides its constants. Its file and line numbers do not."""
+    arguments = [code.co_argcount, code.co_kwonlyargcount, code.co_flags & (CO_VARARGS | CO_VARKEYWORDS)]
+    return [code.co_code, code.co_names, code.co_varnames, code.co_freevars, code.co_exceptiontable, arguments]
 
 
 def global_names(code: CodeType) -> set[str]:
@@ -81,12 +139,14 @@ def global_names(code: CodeType) -> set[str]:
 
 
 class _Walk:
-    def __init__(self) -> None:
+    def __init__(self, keeps_order: bool = False, enters_namespaces: bool = True) -> None:
+        self._keeps_order, self._enters_namespaces = keeps_order, enters_namespaces
         self.parts: dict[str, str] = {}
         self.modules: set[str] = set()
         self.jitted: list[Any] = []
         self._open: list[int] = []
-        self._seen_code: set[int] = set()
+        self._seen_code: dict[int, tuple[str, Any]] = {}  # its label; and itself, so that nothing else gets its id
+        self._names: Counter[str] = Counter()
 
     def describe(self, value: Any) -> str:
         if isinstance(value, np.generic):
@@ -112,19 +172,25 @@ class _Walk:
         if isinstance(value, PurePath):
             return repr(str(value))
         if isinstance(value, tuple | MutableSequence):
-            return _hash("list", *map(describe, value))
+            return _hash("list", *map(describe, value), *self._subclass(value))
         if isinstance(value, set | frozenset):
-            return _hash("set", *sorted(map(describe, value)))
+            return _hash("set", *sorted(map(describe, value)), *self._subclass(value))
         if isinstance(value, Mapping):
-            return _hash("map", *sorted(f"{describe(key)}:{describe(item)}" for key, item in value.items()))
+            items = [f"{describe(key)}:{describe(item)}" for key, item in value.items()]
+            factory = [describe(value.default_factory)] if isinstance(value, defaultdict) else []
+            return _hash("map", *(items if self._keeps_order else sorted(items)), *factory, *self._subclass(value))
         if type(value).__module__.startswith("pandas") and hasattr(value, "axes"):
             return describe([[axis.tolist() for axis in value.axes], value.to_numpy()])
         if isinstance(value, CodeType):
-            return describe([value.co_code, value.co_consts, value.co_names])
+            return describe([code_parts(value), value.co_consts])
         if isinstance(value, ModuleType):
             return self._module(value)
         if isinstance(value, type) and hasattr(value, "class_type"):  # a jitclass wraps the class as it was written
-            return describe(value.__bases__)
+            return describe([value.__bases__, type_names(value.class_type.struct)])
+        if isinstance(value, property):
+            return describe([value.fget, value.fset])
+        if isinstance(value, cached_property):
+            return describe(value.func)
         if isinstance(value, partial):
             return describe([value.func, value.args, value.keywords])
         if isinstance(value, MethodType):
@@ -136,14 +202,14 @@ class _Walk:
         kind: Any = getattr(value, "_numba_type_", None) if "jitclass" in type(value).__module__ else None
         if hasattr(kind, "struct"):  # an instance of a jitclass
             return describe([kind.jit_methods, {field: getattr(value, field) for field in kind.struct}])
-        if type(value).__module__.startswith("numba"):
-            dispatcher = getattr(value, "_dispatcher", getattr(value, "gufunc_builder", value))
-            if hasattr(dispatcher, "py_func"):
-                description = describe(dispatcher.py_func)
-                self.jitted.append(dispatcher)
-                return description
+        if type(value).__module__.startswith("numba") and (jitted := jitted_parts(value)):
+            compiler, written = jitted
+            description = describe(written)
+            self.jitted += [] if compiler is None else [compiler]
+            return description
         if isinstance(value, np.ufunc):
-            return f"ufunc {value.__name__}"
+            is_known = any(getattr(sys.modules.get(home), value.__name__, None) is value for home in UFUNC_HOMES)
+            return f"ufunc {value.__name__}" if is_known else _opaque(value)
         try:
             reducer = copyreg.dispatch_table.get(type(value))
             reduced = reducer(value) if reducer else value.__reduce_ex__(4)
@@ -152,15 +218,33 @@ class _Walk:
             )
         except Exception:  # a lock, an open file
             return _opaque(value)
+        home = getattr(value, "__module__", None) if isinstance(reduced, str) else None
+        if home in sys.modules and is_users_module(home):  # a function of the user's that was compiled, as by Cython
+            self._file(sys.modules[home])
         return describe([type(value), parts])
+
+    def _subclass(self, value: Any) -> list[str]:
+        """A container of the user's own kind has fields, methods and attributes besides its items."""
+        kind = type(value)
+        if kind.__module__ == "builtins" or not is_users_module(kind.__module__):
+            return []
+        return [self.describe([kind, getattr(value, "__dict__", None)])]
+
+    def _file(self, module: ModuleType) -> bool:
+        file = Path(getattr(module, "__file__", None) or "")
+        if is_there := file.is_file():
+            self._record(f"file {file.name}", file_digest(file))
+        return is_there
 
     def _module(self, module: ModuleType) -> str:
         """A module of the user's counts with all that it holds, since any of it may be reached by name."""
-        name, file = module.__name__, Path(getattr(module, "__file__", None) or "")
-        if is_users_module(name) and file.is_file() and id(module) not in self._seen_code:
-            self._seen_code.add(id(module))
+        name = module.__name__
+        if id(module) in self._seen_code:
+            return name
+        self._seen_code[id(module)] = name, module
+        if has_file := is_users_module(name) and self._file(module):
             self.modules.add(name)
-            self._record(f"file {file.name}", file_digest(file))
+        if has_file or (self._enters_namespaces and _is_users_namespace(module)):
             for key, item in sorted(vars(module).items()):
                 if not key.startswith(("__", "@")):
                     self._record(f"value {name}.{key}", self.describe(item))
@@ -175,18 +259,24 @@ class _Walk:
             return f"{value.__module__}.{name}{self.describe(made_with) if made_with else ''}"
         self.modules.add(value.__module__)
         if id(value) in self._seen_code:
-            return name
-        self._seen_code.add(id(value))
+            return self._seen_code[id(value)][0]
+        self._names[name] += 1
+        label = f"{name} {self._names[name]}"  # every lambda has the same name
+        self._seen_code[id(value)] = label, value
         if isinstance(value, type):
-            self.describe(value.__bases__)
+            self._record(f"value {name}.__bases__", self.describe(value.__bases__))
             members = {
-                key: getattr(item, "fget", item)
+                key: item
                 for key, item in vars(value).items()
-                if isinstance(item, FunctionType) or not key.startswith(("__", "_abc"))
+                if isinstance(item, FunctionType | staticmethod | classmethod) or not key.startswith(("__", "_abc"))
             }
         else:
             self._record(f"function {name}", self.describe([value.__code__, value.__defaults__, value.__kwdefaults__]))
+            self.describe(overloads_of(value))
+            for file in _imported_inside(value.__code__, value.__globals__.get("__package__") or ""):
+                self._record(f"file {file.name}", file_digest(file))
             members = {key: value.__globals__[key] for key in global_names(value.__code__) & set(value.__globals__)}
+            members |= {f"{name}.{key}": item for key, item in vars(value).items() if not key.startswith("__")}
             for key, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
                 try:
                     members[key] = cell.cell_contents
@@ -194,7 +284,7 @@ class _Walk:
                     continue
         for key in sorted(members):
             self._record(f"value {key}", self.describe(members[key]))
-        return name
+        return label
 
     def _record(self, name: str, description: str) -> None:
         self.parts[name] = _hash(self.parts.get(name, ""), description)
