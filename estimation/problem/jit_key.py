@@ -4,31 +4,39 @@ numba freezes the globals that a function reads, and links in the functions that
 captured whole is described. Anything else raises `Unsure`, and is then compiled afresh in each process.
 """
 
+import dis
 import hashlib
+import inspect
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
+from functools import lru_cache
 from types import CodeType, ModuleType
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numba
 import numpy as np
-from numba.core import compiler, targetconfig
+from numba.core import compiler, imputils, sigutils, targetconfig
 from numba.core.registry import CPUDispatcher
+from numba.core.typing import templates
 
-from estimation.problem.fingerprint import digest, global_names
+from estimation.problem.fingerprint import code_parts, digest
 
 types: Any = numba.types  # its stubs lack most of the classes
 
-LIBRARIES = {"builtins", "cmath", "math", "numba", "numpy", "operator", "random"}  # told apart by their versions
+# Told apart by their versions.
+LIBRARIES = {"builtins", "cmath", "math", "numba", "numpy", "operator", "_operator", "random"}
 LEAF_TYPES = (
     *(types.Number, types.Boolean, types.NoneType, types.UnicodeType, types.Record),
     *(types.IntegerLiteral, types.StringLiteral, types.NumPyRandomGeneratorType),
 )
 
-INHERITED = "compiled with a caller's options"
+# A function that does not set one of these takes it from whichever caller happens to be compiled first.
+INHERITED = {"fastmath": False, "error_model": "python", "forceinline": False, "_nrt": True}
 
-_compiled_as: "WeakKeyDictionary[Any, str]" = WeakKeyDictionary()  # each function's description when first compiled
+_compiled_as: "WeakKeyDictionary[Any, str | None]" = WeakKeyDictionary()  # what all its compiled code answers to
+_declared: "WeakKeyDictionary[Any, list[Any]]" = WeakKeyDictionary()  # the signatures that gave a return type
 
 
 class Unsure(Exception):
@@ -36,43 +44,103 @@ class Unsure(Exception):
 
 
 def function_key(dispatcher: Any, callers: tuple[Any, ...] = ()) -> str:
+    key = _describe(dispatcher, callers)
+    if _compiled_as.get(dispatcher, None if dispatcher.overloads else key) != key:
+        raise Unsure  # it was compiled unseen, with a caller's options, or with globals that have changed since
+    return key
+
+
+def note_compiling(dispatcher: Any, signature: Any, is_trusted: bool) -> None:
+    """Call it before each compilation. The callers of code that is not trusted are not described."""
+    arguments, returned = sigutils.normalize_signature(signature)
+    if tuple(arguments) in dispatcher.overloads:
+        return
+    if not dispatcher.overloads:
+        _compiled_as.pop(dispatcher, None)
+        _declared.pop(dispatcher, None)
+    if returned is not None:
+        _declared.setdefault(dispatcher, []).append((returned, *arguments))
+    key = None
+    flags = targetconfig.ConfigStack.top_or_none()
+    options = {} if flags is None else {name: getattr(flags, name.lstrip("_")) for name in INHERITED}
+    if is_trusted and not _inherits(dispatcher, options):
+        with suppress(Exception):  # Unsure, or a global so odd that looking at it fails
+            key = function_key(dispatcher)
+    _compiled_as[dispatcher] = key
+
+
+def is_extended() -> bool:
+    """Whether code outside numba has given a meaning of its own to a library's function, or a method to an array."""
+    typing, lowering = templates.builtin_registry, imputils.builtin_registry
+    meanings = [(getattr(t, "_overload_func", None), getattr(t, "key", None)) for t in typing.functions]
+    meanings += [(getattr(t, "_overload_func", None), t.key) for t in typing.attributes]
+    meanings += [entry[:2] for entry in lowering.functions]
+    return any(_package(meaning) != "numba" and _package(subject) in LIBRARIES for meaning, subject in meanings)
+
+
+def _package(value: Any) -> str:
+    return (getattr(value, "__module__", None) or "numba").partition(".")[0]
+
+
+def _inherits(dispatcher: Any, options: Mapping[str, Any]) -> bool:
+    """Whether a caller with these options would change how it is compiled."""
+    given = {name: options.get(name, usual) or False for name, usual in INHERITED.items()}
+    return any(given[name] != usual and name not in dispatcher.targetoptions for name, usual in INHERITED.items())
+
+
+def _describe(dispatcher: Any, callers: tuple[Any, ...]) -> str:
     function = dispatcher.py_func
-    names = global_names(function.__code__)
-    if dispatcher in callers or names & {"objmode", "NUMBA_NUM_THREADS"}:  # numba cannot load recursive code
+    code = function.__code__
+    if dispatcher in callers or code.co_flags & inspect.CO_GENERATOR:  # numba cannot load and then call these
         raise Unsure
     if dispatcher._compiler.pipeline_class is not compiler.Compiler:
         raise Unsure
     try:
-        cells = [cell.cell_contents for cell in function.__closure__ or ()]
+        cells = dict(zip(code.co_freevars, (cell.cell_contents for cell in function.__closure__ or ()), strict=True))
     except ValueError:  # not assigned yet
         raise Unsure from None
-    read = {name: function.__globals__[name] for name in names & set(function.__globals__)}
     callers = (*callers, dispatcher)
-    key = digest(
+    read = {}
+    for is_global, name, attributes in _reads(code):
+        if "objmode" in (name, *attributes):
+            raise Unsure
+        if name in (scope := function.__globals__ if is_global else cells):
+            read[is_global, name, attributes] = _member(scope[name], attributes, callers)
+    return digest(
         [
             function.__module__,
             function.__qualname__,
-            _code(function.__code__),
-            [_value(value, names, callers) for value in (*cells, *(function.__defaults__ or ()))],
-            {name: _value(value, names, callers) for name, value in read.items()},
-            {name: sorted(v) if isinstance(v, set) else repr(v) for name, v in dispatcher.targetoptions.items()},
+            _code(code),
+            read,
+            _value(function.__defaults__, callers),
+            {name: _value(value, callers) for name, value in (function.__kwdefaults__ or {}).items()},
+            {name: _option(value) for name, value in dispatcher.targetoptions.items()},
             {name: type_key(kind) for name, kind in dispatcher.locals.items()},
         ]
     )
-    if _compiled_as.get(dispatcher, None if dispatcher.overloads else key) != key:
-        raise Unsure  # it was compiled unseen, or with globals that have changed since
-    return key
 
 
-def note_compiling(dispatcher: Any) -> None:
-    """Call it before each compilation. A function without `fastmath` inherits that of the caller being compiled."""
-    caller = targetconfig.ConfigStack.top_or_none()
-    if caller is not None and caller.fastmath and "fastmath" not in dispatcher.targetoptions:
-        _compiled_as[dispatcher] = INHERITED
-    elif not dispatcher.overloads:
-        _compiled_as.pop(dispatcher, None)
-        with suppress(Exception):  # Unsure, or a global so odd that looking at it fails
-            _compiled_as[dispatcher] = function_key(dispatcher)
+def _callee(dispatcher: Any, callers: tuple[Any, ...]) -> Any:
+    """A caller converts to and from the types that the function was declared with."""
+    if callers and _inherits(dispatcher, callers[-1].targetoptions):
+        raise Unsure
+    signatures = [*_declared.get(dispatcher, ()), None, *(() if dispatcher._can_compile else dispatcher.overloads)]
+    return [function_key(dispatcher, callers), [kinds and [*map(type_key, kinds)] for kinds in signatures]]
+
+
+@lru_cache(maxsize=1024)
+def _reads(code: CodeType) -> frozenset[tuple[bool, str, tuple[str, ...]]]:
+    """Each global (True) and enclosed variable that is read, with the attributes that are taken from it at once."""
+    reads = set().union(*(_reads(constant) for constant in code.co_consts if isinstance(constant, CodeType)))
+    latest: tuple[bool, str, tuple[str, ...]] | None = None
+    for instruction in dis.get_instructions(code):
+        operation, name = instruction.opname, instruction.argval
+        if latest and operation in ("LOAD_ATTR", "LOAD_METHOD"):
+            latest = (*latest[:2], (*latest[2], name))
+        elif operation != "EXTENDED_ARG":
+            reads.update([latest] if latest else ())
+            latest = (operation == "LOAD_GLOBAL", name, ()) if operation in ("LOAD_GLOBAL", "LOAD_DEREF") else None
+    return frozenset(reads)
 
 
 def type_key(kind: Any) -> Any:
@@ -80,7 +148,7 @@ def type_key(kind: Any) -> Any:
     if isinstance(kind, LEAF_TYPES):
         return str(kind)
     if isinstance(kind, types.Omitted):
-        return ["omitted", _value(kind.value, set(), ())]
+        return ["omitted", _value(kind.value, ())]
     if isinstance(kind, types.BaseTuple):
         named = _class(kind.instance_class) if isinstance(kind, types.BaseNamedTuple) else None
         return ["tuple", named, *map(type_key, kind.types)]
@@ -92,28 +160,45 @@ def type_key(kind: Any) -> Any:
 
 
 def _code(code: CodeType) -> list[Any]:
-    constants = [_code(c) if isinstance(c, CodeType) else repr(c) for c in code.co_consts]
-    return [code.co_code, constants, code.co_names, code.co_varnames, code.co_freevars, code.co_exceptiontable]
+    return [code_parts(code), [_code(c) if isinstance(c, CodeType) else _option(c) for c in code.co_consts]]
 
 
-def _value(value: Any, names: set[str], callers: tuple[Any, ...]) -> Any:
-    """`names` are all that the function mentions, and so all that it can take from a module."""
+def _option(value: Any) -> Any:
+    if isinstance(value, set | frozenset):
+        return set(map(repr, value))
+    if callable(value) or type(value).__repr__ is object.__repr__:
+        raise Unsure
+    return repr(value)
+
+
+def _member(value: Any, attributes: tuple[str, ...], callers: tuple[Any, ...]) -> Any:
+    """What `value.a.b` takes from a module. Any other value counts whole."""
+    if not attributes or not isinstance(value, ModuleType):
+        return _value(value, callers)
+    name, rest = attributes[0], attributes[1:]
+    if value.__name__.partition(".")[0] in LIBRARIES:
+        member = getattr(value, name, None)
+        if not isinstance(member, ModuleType | CPUDispatcher | int | float | complex | tuple | np.ndarray | np.generic):
+            return [value.__name__, getattr(member, "__name__", None)]
+    elif (member := vars(value).get(name, Unsure)) is Unsure:  # the module makes it up when asked
+        raise Unsure
+    return _member(member, rest, callers)
+
+
+def _value(value: Any, callers: tuple[Any, ...]) -> Any:
     if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
         layout = f"{type(value).__name__}{value.dtype}{value.shape}{value.strides}"
         return layout + hashlib.sha256(value.tobytes()).hexdigest()
     if type(value) in (type(None), bool, int, float, complex, str, bytes):
         return repr(value)
     if isinstance(value, tuple):
-        return [_class(type(value)), *(_value(item, names, callers) for item in value)]
+        return [_class(type(value)), *(_value(item, callers) for item in value)]
     if isinstance(value, CPUDispatcher):
-        return function_key(value, callers)
+        return _callee(value, callers)
     if isinstance(value, ModuleType):
-        if value.__name__.partition(".")[0] in LIBRARIES:
-            return value.__name__
-        members = {name: vars(value)[name] for name in names & set(vars(value))}
-        if not members or value in callers:
-            raise Unsure
-        return {name: _value(member, names, (*callers, value)) for name, member in members.items()}
+        if value.__name__.partition(".")[0] not in LIBRARIES:
+            raise Unsure  # it is passed on, so anything may be taken from it
+        return value.__name__
     if isinstance(value, types.Type):
         return type_key(value)
     if isinstance(value, np.dtype):

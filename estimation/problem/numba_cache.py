@@ -10,20 +10,15 @@ import os
 import shutil
 import sys
 import tempfile
-import time
 from collections.abc import Iterable
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
-from estimation.problem.fingerprint import digest
+from estimation.problem.cache_folder import cache_root, prune
+from estimation.problem.fingerprint import digest, file_digest
 
-UNUSED_SECONDS = 30 * 24 * 3600
-
-
-def cache_root() -> Path:
-    chosen = os.environ.get("SMM_CACHE_DIR")
-    return Path(chosen) if chosen else Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "smm-cluster"
+MOST_FUNCTIONS = 2000  # every process copies them all; a model with more compiles new ones each time it runs
 
 
 def _numba_version() -> str:
@@ -39,28 +34,47 @@ class NumbaCache:
         self.folder = Path(tempfile.mkdtemp(prefix="smm-numba-", dir=scratch))
         atexit.register(shutil.rmtree, self.folder, ignore_errors=True)
         try:
-            published = [copy for copy in self._shared.iterdir() if copy.name.isdigit()]
-            shutil.copytree(max(published, key=lambda copy: int(copy.name)), self.folder, dirs_exist_ok=True)
-            self._shared.touch()
+            copy = max(self._published(), key=_size)
+            shutil.copytree(copy, self.folder, dirs_exist_ok=True)
+            if self._name() != copy.name:  # numba would fail on a damaged file, or run it
+                shutil.rmtree(copy)
+                raise ValueError
         except (OSError, ValueError):  # none yet, or only part of one could be read: compile afresh
             shutil.rmtree(self.folder, ignore_errors=True)
             self.folder.mkdir(exist_ok=True)
+        with suppress(OSError):
+            os.utime(self._shared)
         self._size = self._count()
+
+    def _published(self) -> list[Path]:
+        return list(self._shared.glob("[0-9]*-*"))
 
     def _count(self) -> int:
         return sum(1 for _ in self.folder.rglob("*.nbc"))
 
+    def _name(self) -> str:
+        files = {file.relative_to(self.folder): file_digest(file) for file in self.folder.rglob("*.nb[ci]")}
+        return f"{self._count()}-{digest(files)[:16]}"
+
     def publish(self) -> None:
-        """Share what was compiled here. Copies are named by their size, and readers take the largest."""
+        """Share what was compiled here. Copies are named by their size and content, and readers take the largest."""
         size = self._count()
         if size <= self._size:
             return
         self._size = size
+        if size > MOST_FUNCTIONS:
+            shutil.rmtree(self._shared, ignore_errors=True)
+            return
         with suppress(OSError):  # another worker was first, or the cache cannot be written: it only saves time
             self._shared.mkdir(parents=True, exist_ok=True)
-            if not (self._shared / str(size)).exists():
+            others = self._published()
+            if all(_size(other) < size for other in others):
                 with tempfile.TemporaryDirectory(dir=self._shared) as staging:
-                    Path(shutil.copytree(self.folder, Path(staging) / "copy")).rename(self._shared / str(size))
-            for other in self._shared.parent.iterdir():
-                if other.stat().st_mtime < time.time() - UNUSED_SECONDS:
+                    Path(shutil.copytree(self.folder, Path(staging) / "copy")).rename(self._shared / self._name())
+                for other in others:
                     shutil.rmtree(other, ignore_errors=True)
+                prune(self._shared.parent)
+
+
+def _size(copy: Path) -> int:
+    return int(copy.name.partition("-")[0])

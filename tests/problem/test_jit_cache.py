@@ -1,16 +1,21 @@
-"""Jitted functions without cache=True. Each definition of a module stands for a new process."""
+"""The cache of jitted functions. Each definition of a module stands for a new process."""
 
+import os
+import subprocess
 import sys
 import textwrap
 import types
+from itertools import count
 
 import numpy as np
 import pytest
-from numba.core import event
+from numba.core import event, imputils
+from numba.core.typing import templates
 
-from estimation.problem import jit_cache
+from estimation.problem import cache_folder, jit_cache
+from estimation.problem.model_loader import numba_cache_in
 
-HEADER = "import collections, math, numba, numpy as np\nfrom numba import njit, prange\n"
+HEADER = "import collections, math, operator, numba, numpy as np\nfrom numba import njit, prange\n"
 
 
 @pytest.fixture
@@ -20,10 +25,10 @@ def call(tmp_path, monkeypatch):
 
     def call(code, *arguments, **values):
         module = types.ModuleType("kernels")
-        vars(module).update(values)
+        vars(module).update(values, __file__=__file__)
         monkeypatch.setitem(sys.modules, "kernels", module)
         with jit_cache.caching_all(), event.install_recorder("numba:compile") as recorder:
-            exec(HEADER + textwrap.dedent(code), vars(module))
+            exec(compile(HEADER + textwrap.dedent(code), __file__, "exec"), vars(module))
             value = module.f(*arguments)
         functions = [e.data["dispatcher"].py_func for _, e in recorder.buffer if e.is_start]
         return value, sorted(function.__name__ for function in functions if function.__module__ == "kernels")
@@ -139,19 +144,161 @@ def test_what_cannot_be_kept_safely_is_compiled_again_without_a_word(call, code,
     assert not recwarn.list
 
 
-def test_a_users_overload_of_a_library_function_turns_the_cache_off(call, monkeypatch):
+@pytest.mark.parametrize(
+    "code",
+    [
+        "@njit\ndef f(): return X.zero + getattr(X, 'rate')",
+        "@njit\ndef g(module): return module.rate\n@njit\ndef f(): return X.zero + g(X)",
+        "X.__getattr__ = {'lazy': X.rate}.get\n@njit\ndef f(): return X.zero + X.lazy",
+        "def make(module): return njit(lambda: module.rate)\nf = make(X)",
+    ],
+    ids=["getattr", "as an argument", "made up when asked", "enclosed"],
+)
+def test_every_way_to_a_modules_constant_is_followed(call, code):
+    assert [call(code, X=_module(zero=0, rate=rate))[0] for rate in (1, 2)] == [1, 2]
+
+
+def test_a_constant_put_into_a_library_is_followed(call, monkeypatch):
+    for value in (1, 2):
+        monkeypatch.setattr(np, "rate", value, raising=False)
+        assert call("@njit\ndef f(): return np.rate")[0] == value
+
+
+@pytest.mark.parametrize(
+    "helper",
+    ["g = njit(f'{KIND}(f8)')(g)", "g = njit((getattr(numba, KIND),))(g)", "g = njit(g)\ng.compile(f'{KIND}(f8)')"],
+)
+def test_a_helpers_declared_types_reach_its_caller(call, helper):
+    code = f"def g(x): return x\n{helper}\n@njit\ndef f(x): return g(x)"
+    assert [call(code, 1.5, KIND=kind)[0] for kind in ("i8", "f8")] == [1, 1.5]
+    assert call(code, 1.5, KIND="i8") == (1, [])
+
+
+def test_a_starred_argument_is_not_a_plain_one(call):
+    assert [call(f"@njit\ndef g({a}): return len(a)\n@njit\ndef f(): return g((1, 2))")[0] for a in ("*a", "a")] == [
+        1,
+        2,
+    ]
+
+
+def test_an_error_model_that_a_callee_inherited_goes_when_the_caller_drops_it(call):
+    code = "@njit\ndef g(x): return 1 / x\n@njit(error_model=MODEL)\ndef f(x): return g(x)"
+    assert call(code, 0.0, MODEL="numpy")[0] == np.inf
+    with pytest.raises(ZeroDivisionError):
+        call(code, 0.0, MODEL="python")
+
+
+def test_a_second_run_hands_down_options_as_the_first_did(call):
+    code = """
+        @njit(**OPTIONS)
+        def g(x): return 1 / x
+        @njit(error_model="numpy")
+        def top(x): return g(x)
+        def f(): return top(0.0) + g(0.0)
+    """
+    assert [call(code, OPTIONS={})[0] for _ in range(2)] == [np.inf, np.inf]
+    assert [call(code, OPTIONS={"error_model": "numpy"})[1] for _ in range(2)] == [["g", "top"], []]
+
+
+def test_a_global_that_changed_between_two_signatures_of_a_callee_poisons_nothing(call):
+    code = """
+        @njit
+        def g(x): return X
+        @njit
+        def top(): return g(1.0)
+        def f(meanwhile):
+            global X
+            for X, argument in ((1, 1), (meanwhile, 1.0)):
+                g(argument)
+            X = 1
+            return top()
+    """
+    assert [call(code, 2)[0], call(code, 1)[0]] == [2, 1]
+
+
+def test_an_edited_caller_can_use_an_unchanged_generator(call):
+    code = "@njit\ndef g(): yield 1\n@njit\ndef f():\n for x in g(): return x + X"
+    assert [call(code, X=x) for x in (1, 2)] == [(2, ["f", "g"]), (3, ["f", "g"])]
+
+
+@pytest.mark.parametrize(
+    "extension",
+    [
+        "overload(np.median)",
+        "overload(operator.matmul)",
+        "overload_method(numba.types.Array, 'mine')",
+        "lower_builtin(abs)",
+    ],
+)
+def test_a_users_extension_of_a_library_turns_the_cache_off(call, monkeypatch, extension):
     code = "@njit\ndef f(): return 7"
     call(code)
-    overload = types.SimpleNamespace(key=np.median, _overload_func=types.SimpleNamespace(__module__="__main__"))
-    monkeypatch.setattr(
-        jit_cache, "templates", types.SimpleNamespace(builtin_registry=types.SimpleNamespace(functions=[overload]))
-    )
-    assert call(code) == (7, ["f"])
+    for registry, name in [
+        *((templates.builtin_registry, name) for name in ("functions", "attributes", "globals")),
+        (imputils.builtin_registry, "functions"),
+    ]:
+        monkeypatch.setattr(registry, name, getattr(registry, name)[:])  # numba goes on reading the original
+    assert call(f"numba.extending.{extension}(lambda *a: None)\n{code}") == (7, ["f"])
 
 
-def test_a_damaged_entry_is_compiled_again(call, tmp_path):
-    code = "@njit\ndef f(): return 7"
+@pytest.mark.parametrize(
+    "code",
+    [
+        "@njit(cache=True)\ndef g(): return X\n@njit\ndef f(): return g()",
+        "@numba.extending.register_jitable\ndef g(): return X\n@njit(cache=True)\ndef f(): return g()",
+        "@numba.vectorize(['i8(i8)'], cache=True)\ndef g(x): return X\ndef f(): return g(0)",
+        "@njit(cache=True, parallel={'fusion': False})\ndef f(): return int(np.ones(X).sum())",
+    ],
+    ids=["njit", "through plain Python", "vectorize", "parallel"],
+)
+def test_numbas_own_cache_follows_a_global_that_no_file_holds(call, tmp_path, code):
+    with numba_cache_in(tmp_path / "own"):
+        assert [call(code, X=x)[0] for x in (1, 2)] == [1, 2]
+        stored = sorted(tmp_path.rglob("*.nbc"))
+        assert call(code, X=1) == (1, []) and sorted(tmp_path.rglob("*.nbc")) == stored
+
+
+def test_closures_that_forked_processes_compiled_do_not_clash(tmp_path):
+    script = """if True:
+        import os
+        from numba import njit
+        from estimation.problem.jit_cache import caching_all
+        def make(k): return njit(lambda: k)
+        def through(inner): return njit(lambda: inner())
+        with caching_all():
+            make(0)()
+            for k in (1, 2):
+                if not os.fork():
+                    make(k)()
+                    os._exit(0)
+                os.wait()
+            print([through(make(k))() for k in (1, 2)])
+    """
+    environment = os.environ | {"SMM_CACHE_DIR": str(tmp_path)}
+    assert subprocess.check_output([sys.executable, "-c", script], env=environment, text=True) == "[1, 2]\n"
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: data[:100], lambda data: data.replace(*(n.to_bytes(4, "little") for n in (123456789, 987654321)))],
+    ids=["cut short", "altered"],
+)
+def test_a_damaged_entry_is_compiled_again(call, tmp_path, damage):
+    code = "@njit\ndef f(): return 123456789"
     call(code)
     (entry,) = (tmp_path / "functions").iterdir()
-    entry.write_bytes(entry.read_bytes()[:100])
-    assert [call(code), call(code)] == [(7, ["f"]), (7, [])]
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert [call(code), call(code)] == [(123456789, ["f"]), (123456789, [])]
+
+
+def test_a_cache_that_cannot_be_written_costs_only_time(call, tmp_path):
+    (tmp_path / "functions").touch()
+    assert [call("@njit\ndef f(): return 7") for _ in range(2)] == [(7, ["f"])] * 2
+
+
+def test_a_model_that_compiles_at_every_point_does_not_fill_the_disk(call, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache_folder, "MOST_BYTES", 1)
+    monkeypatch.setattr(jit_cache, "PRUNE_EVERY", 2)
+    monkeypatch.setattr(jit_cache, "_saved", count())
+    call("def f(): return [njit(lambda: k)() for k in range(6)]")
+    assert len(list((tmp_path / "functions").iterdir())) == 2
