@@ -345,7 +345,7 @@ def test_the_commands_keep_their_arguments_and_flags():
         name: {word for p in command.params for word in (p.opts if p.param_type_name == "option" else [p.metavar])}
         for name, command in group.commands.items()
     }
-    assert found == words(COMMANDS) and not group.params
+    assert found == words(COMMANDS) and [p.opts for p in group.params] == [["--version"]]
 
 
 def test_the_spec_keeps_its_keys():

@@ -3,6 +3,7 @@
 import io
 import logging
 import sys
+from typing import Annotated
 
 import typer
 
@@ -53,6 +54,21 @@ for command in (
     sync.sync,
 ):
     app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)  # else it is cut at the line's end
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"smm-cluster {version('smm-cluster')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")] = False,
+) -> None:
+    """Flags that come before any command."""
 
 
 def main() -> None:

@@ -11,7 +11,7 @@ def evaluate(
     spec: o.Spec,
     at: Annotated[
         list[str] | None,
-        Option("--at", metavar="NAME=VALUE", help="A parameter's value. Default: its start, else mid-bounds."),
+        Option("--at", metavar="NAME=VALUE", help="Default: a run's estimate, else the start, else mid-bounds."),
     ] = None,
     overrides: o.Set = None,
     as_json: o.Json = False,
@@ -20,10 +20,9 @@ def evaluate(
     from estimation.record.files import to_json
     from estimation.report.terminal import evaluation_summary
     from estimation.workflows.evaluate import evaluate_once
-    from estimation.workflows.opening import open_problem
 
     with keeping_stdout_clean():
-        record = evaluate_once(open_problem(spec, dotted=o.assignments(overrides)), o.assignments(at, "--at"))
+        record = evaluate_once(spec, o.assignments(at, "--at"), {}, o.assignments(overrides))
     if as_json:
         print_json(to_json(record))
     else:

@@ -53,6 +53,7 @@ class ModelCaller:
         except SystemExit as error:
             status, message = "crashed", users_traceback(error)
         except Exception as error:
+            _explain_misuse(error, point.setting)
             status, message = "error", users_traceback(error)
         else:
             return self._success(point.setting, output, time.perf_counter() - began)
@@ -90,6 +91,19 @@ class ModelCaller:
             self._instances[setting.key] = self._function(**self._keywords(setting))
         self._instances.move_to_end(setting.key)
         return self._instances[setting.key]
+
+
+def _explain_misuse(error: Exception, setting: Setting) -> None:
+    """Those who come from an optimiser that passes an array or a record often treat the parameters as one."""
+    by_position = isinstance(error, KeyError) and error.args == (0,)
+    by_attribute = isinstance(error, AttributeError) and type(error.obj) is dict and error.name in setting.parameters
+    example = f"params[{setting.parameters[0]!r}]" if setting.parameters else "params[name]"
+    if by_position or by_attribute:
+        error.add_note(f"A model is given a dict of its parameters by name, as in {example}.")
+    elif type(error).__name__ == "TypingError" and "argument 0: Cannot determine Numba type of <class 'dict'>" in str(
+        error
+    ):
+        error.add_note(f"numba cannot take the dict of parameters. From a plain function, pass it {example} and so on.")
 
 
 def _writable_copy(value: Any) -> Any:

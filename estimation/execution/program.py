@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -16,6 +17,11 @@ from estimation.problem.model_source import ModelSource, existing_files
 
 SHOWN_BYTES = 2000
 LARGEST_OUTPUT = 2**28
+FORTRAN_NUMBER = re.compile(r"[:,\[]\s*-?(\.\d|\d+\.(?!\d)|[\d.]+[Dd]?[+-]\d)")  # .5, 1., 1.0D-01 or 1.0-100
+FORTRAN_CURE = (
+    "\nA number needs digits on both sides of its point, and E before an exponent. In Fortran, use ES25.16E3."
+)
+SCRATCH_CURE = "\nIt runs in an empty directory. To have a file there, list it in the spec under `data:`."
 
 # It leads the program's process group and ends that group when its input closes, which happens however we end.
 _GUARD = ["/bin/sh", "-c", "read _; kill -s KILL 0"]
@@ -47,7 +53,8 @@ def run_program(
         if code < 0:
             raise ProgramFailed("crashed", f"{source.label} was ended by a signal: {signal.strsignal(-code)}.{said}")
         if code > 0:
-            raise ProgramFailed("error", f"{source.label} exited with status {code}.{said}")
+            cure = SCRATCH_CURE * ("No such file" in complaint)
+            raise ProgramFailed("error", f"{source.label} exited with status {code}.{said}{cure}")
         return _read_reply(reply, source.label, said)
 
 
@@ -103,7 +110,7 @@ def _read_reply(reply: Path, label: str, said: str) -> Any:
         output = json.loads(text)
     except (ValueError, RecursionError) as error:
         problem = f"{label} wrote moments that are not valid JSON ({error}). They begin: {text[:200]}"
-        raise ProgramFailed("error", problem + said) from None
+        raise ProgramFailed("error", problem + FORTRAN_CURE * bool(FORTRAN_NUMBER.search(text)) + said) from None
     if isinstance(output, dict) and isinstance(output.get("infeasible"), str):
         raise Infeasible(output["infeasible"])
     return _null_as_nan(output)

@@ -93,7 +93,7 @@ def sweep(
 
 def evaluate(spec: Spec, at: Overrides = None, *, set: Overrides = None, **keys: Any) -> dict[str, Any]:
     """Call the model once, in this process. Returns its status, loss, parameters and moments."""
-    return evaluate_once(open_problem(spec, keys, _dotted(set)), _dotted(at, "--at"))
+    return evaluate_once(spec, _dotted(at, "--at"), keys, _dotted(set))
 
 
 def tabulate(

@@ -14,21 +14,28 @@ from estimation.execution.pool import InProcessPool
 from estimation.execution.scheduler import Scheduler
 from estimation.execution.threads import thread_limit
 from estimation.problem.problem import FinishedStage, Problem
-from estimation.record.files import to_json
+from estimation.record.directory import RunDirectory
+from estimation.record.files import read_json, to_json
 from estimation.record.journal import Memory
 from estimation.workflows.evaluator import Evaluator
 from estimation.workflows.fit import loss
+from estimation.workflows.opening import PathLike, open_problem
 from estimation.workflows.summary import labels, named, untargeted
 
 
-def evaluate_once(problem: Problem, at: Mapping[str, float]) -> dict[str, Any]:
-    """Parameters that `at` leaves out take their start, or else the middle of their bounds."""
+def evaluate_once(
+    spec: PathLike | Mapping[str, Any], at: Mapping[str, float], keywords: Mapping[str, Any], dotted: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Parameters that `at` leaves out take a run's estimate, or else their start, or the middle of their bounds."""
+    problem = open_problem(spec, keywords, dotted)
     for name, value in at.items():
         if name not in problem.parameters.names:
             raise InputError(f"--at {name}: there is no such parameter. {suggestion(name, problem.parameters.names)}")
         if isinstance(value, bool | str) or not np.isscalar(value) or not np.isfinite(value):
             raise InputError(f"--at {name}: {value!r} is not a finite number.")
-    values = default_values(problem) | {name: float(value) for name, value in at.items()}
+    estimated = _parameters_of_run(spec)
+    values = {name: estimated.get(name, value) for name, value in default_values(problem).items()}
+    values |= {name: float(value) for name, value in at.items()}
     problem = replace(problem, parameters=problem.parameters.fixing(values))
     memory = Memory()
     scheduler = Scheduler(memory, lambda: InProcessPool({"model": problem.models["model"]}, capture=False))
@@ -46,6 +53,14 @@ def evaluate_once(problem: Problem, at: Mapping[str, float]) -> dict[str, Any]:
         "seconds": sum(evaluation.seconds for evaluation in memory.evaluations.values()),
     }
     return dict(orjson.loads(to_json(record)))
+
+
+def _parameters_of_run(spec: PathLike | Mapping[str, Any]) -> dict[str, float]:
+    """Empty unless `spec` is the folder of a run that has a result."""
+    if isinstance(spec, Mapping) or not (run := RunDirectory.at(spec)).provenance.is_file():
+        return {}
+    result = read_json(run.result) or {}
+    return {**result.get("inherited", {}), **result.get("estimates", {})}
 
 
 def default_values(problem: Problem) -> dict[str, float]:

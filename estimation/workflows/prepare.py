@@ -57,7 +57,7 @@ def _check_same_run(
         )
     if differing := [name for name, part in identity.items() if provenance["identity"].get(name) != part]:
         raise InputError(
-            f"{directory} holds a run with other {', '.join(differing)}. Choose another --out. "
+            f"{directory} holds a run that differs in its {', '.join(differing)}. Choose another --out. "
             f"With `--reuse {directory}`, the new run starts from the evaluations stored there."
         )
 

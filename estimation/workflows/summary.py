@@ -8,6 +8,7 @@ import numpy as np
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.weighting import standard_errors
 from estimation.record.files import FORMAT
+from estimation.report.text import counted
 from estimation.workflows.estimate import Stage
 from estimation.workflows.evaluator import Trial
 from estimation.workflows.fit import Fit, loss, stacked
@@ -152,4 +153,5 @@ def _describe_failures(kind: str, region: dict[str, Any]) -> str:
     what = {"error": "raised an error", "timeout": "ran out of time", "crashed": "crashed"}[kind]
     lines = region["example"].strip().splitlines() or [""]
     example = lines[-1] if lines[0].startswith("Traceback") else lines[0].removesuffix(" It was at:")
-    return f"The model {what} at {region['points']:,} points, which the search left out. For example: {example[:200]}"
+    points = counted(region["points"], "point")
+    return f"The model {what} at {points}, which the search left out. For example: {example[:200]}"

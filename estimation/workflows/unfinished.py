@@ -63,4 +63,6 @@ def add_stored(stage: Stage, journal: Journal, settings: Mapping[str, Setting]) 
     evaluator = Evaluator(stage.problem, Account(has_succeeded=True, rounds=account.rounds))
     for replications in points.values():
         if len(replications) == stage.problem.evaluation.replications:
-            account.trials[replications[0][0].key] = evaluator.trial(replications, "unfinished")
+            account.trials[replications[0][0].key] = trial = evaluator.trial(replications, "unfinished")
+            if trial.status != "ok":  # perhaps for a targeted moment that is not finite, which the journal cannot know
+                account.statuses |= {one[0].key: evaluator.trial([one], "unfinished").status for one in replications}

@@ -2,6 +2,7 @@ import json
 import socket
 import subprocess
 import sys
+from importlib.metadata import version
 
 import pytest
 
@@ -115,3 +116,28 @@ def test_a_path_near_a_run_is_pointed_to_it(project):
     for path in ("first", "runs", "runs/first/report.html"):
         with pytest.raises(estimation.InputError, match=r"(mean|such as) runs/first[.?]$"):
             estimation.load(path)
+
+
+def test_evaluating_a_runs_folder_starts_from_its_estimate(project):
+    result = estimation.run(project.curve(), out="run", **HERE)
+    assert json.loads(project.smm("evaluate", "run", "--json").stdout)["parameters"] == result.estimates
+    assert estimation.evaluate("run", at={"a": 0.9})["parameters"] == result.estimates | {"a": 0.9}
+    assert estimation.evaluate("run", set={"parameters.b": 2})["parameters"] == result.estimates | {"b": 2}
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "def moments(p): return {'y': p[0]}",
+        "def moments(p): return {'y': p.x}",
+        "import numba\n@numba.njit\ndef moments(p): return {'y': p['x']}",
+    ],
+)
+def test_a_model_that_mistakes_what_it_is_given_is_told(project, model):
+    project.write("model.py", model)
+    outcome = estimation.evaluate({"model": "model.py", "parameters": {"x": (0, 1)}, "targets": {"y": 1}})
+    assert outcome["status"] == "error" and "params['x']" in outcome["message"]
+
+
+def test_the_version_is_the_installed_one(project):
+    assert project.smm("--version").stdout.split() == ["smm-cluster", version("smm-cluster")]

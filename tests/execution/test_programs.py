@@ -77,7 +77,13 @@ def test_a_program_does_not_outlive_a_killed_run(project):
 
 @pytest.mark.parametrize(
     ("script", "cause"),
-    [("true", "wrote no moments"), ("echo '{\"y\": .5}' > $2", "not valid JSON"), ("exit 4", "status 4")],
+    [
+        ("true", "wrote no moments"),
+        ("echo 'y = 0.5' > $2", "not valid JSON"),
+        *((f"echo '{{\"y\": {number}}}' > $2", "In Fortran") for number in (".5", "-1.", "1.0D-01", "1.0-100")),
+        ("exit 4", "status 4"),
+        ("LC_ALL=C cat grid.txt", "under `data:`"),
+    ],
 )
 def test_a_program_that_breaks_the_protocol_is_told_how(project, script, cause):
     project.write("model.sh", script)

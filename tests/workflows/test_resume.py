@@ -81,6 +81,14 @@ def test_a_killed_run_loads_with_its_best_point_and_without_importing_the_model(
     assert partial.loss == whole.history["loss"][: stored - 1].min() == partial.history["loss"].min()
 
 
+def test_a_killed_run_counts_moments_that_are_not_finite_as_failures(project):
+    project.write("model.py", "def moments(p): return {'y': p['x'] if p['x'] < 1 else float('nan')}")
+    spec = project.write("spec.yaml", "{model: model.py, parameters: {x: [0, 2]}, targets: {y: 0.5}}")
+    cut_short(estimation.run(spec, **HERE).directory, project.path / "cut", 0.6)
+    partial = estimation.load("cut")
+    assert partial.failures["infeasible"] == (partial.history["x"] >= 1).sum() > 0
+
+
 @pytest.mark.parametrize("search", ["{}", "{starts: 20}"])
 @pytest.mark.parametrize(("error", "said"), [(3e-16, "last digits"), (1e-4, "no work was lost")])
 def test_resuming_where_proposals_come_out_differently_keeps_the_stored_work(
@@ -143,7 +151,7 @@ def test_a_closure_resumes_if_only_its_counter_changed_and_not_if_its_data_did(p
 def test_another_problem_may_not_take_over_a_runs_folder(project):
     spec = project.curve()
     before = estimation.run(spec, out="run", **HERE)
-    with pytest.raises(InputError, match=r"other targets, seed.*--reuse"):
+    with pytest.raises(InputError, match=r"differs in its targets, seed.*--reuse"):
         estimation.run(spec, out="run", seed=1, set={"targets.sum": 2}, **HERE)
     assert estimation.load("run").estimates == before.estimates
 
