@@ -260,19 +260,20 @@ def test_numbas_own_cache_follows_a_global_that_no_file_holds(call, tmp_path, co
 
 def test_closures_that_forked_processes_compiled_do_not_clash(tmp_path):
     script = """if True:
-        import os
+        import os, numpy as np
         from numba import njit
         from estimation.problem.jit_cache import caching_all
-        def make(k): return njit(lambda: k)
-        def through(inner): return njit(lambda: inner())
+        def make(k):
+            inner = njit(lambda x: np.sort(np.full(3, k * x)).cumsum()[0] + np.median(np.zeros(3)))  # not inlined
+            return njit(lambda x: int(inner(x)))
         with caching_all():
-            make(0)()
+            make(0)(1)
             for k in (1, 2):
                 if not os.fork():
-                    make(k)()
+                    make(k)(1)
                     os._exit(0)
                 os.wait()
-            print([through(make(k))() for k in (1, 2)])
+            print([function(1) for function in (make(1), make(2))])
     """
     environment = os.environ | {"SMM_CACHE_DIR": str(tmp_path)}
     assert subprocess.check_output([sys.executable, "-c", script], env=environment, text=True) == "[1, 2]\n"
