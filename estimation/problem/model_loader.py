@@ -22,7 +22,7 @@ from estimation.problem.fingerprint import OUR_PACKAGE, digest, file_digest, is_
 from estimation.problem.model_source import ModelSource
 from estimation.problem.numba_cache import NumbaCache
 
-NUMBA_IMPORT = re.compile(rb"^(import|from) numba\b", re.MULTILINE)
+NUMBA_IMPORT = re.compile(rb"^(from|import|import .*,) +numba\b", re.MULTILINE)
 
 _loaded: dict[str, "LoadedModel"] = {}  # so that a notebook's second run of unchanged code compiles nothing
 
@@ -87,19 +87,25 @@ class LoadedModel:
         if any(file.suffix == ".py" and NUMBA_IMPORT.search(file.read_bytes()) for file in source.files.values()):
             importlib.import_module("numba")  # first, as a function with a signature is compiled where it is defined
         with self.active(source.workdir):
-            before, path = set(sys.modules), sys.path[:]
+            before = set(sys.modules)
             try:
                 self._module = self._import_module()
             except (Exception, SystemExit) as error:
                 raise InputError(f"importing {source.label} failed:\n\n{users_traceback(error)}") from None
             finally:
-                added = [folder for folder in sys.path if folder not in path]  # by the model itself
-                for name in set(sys.modules) - before:
-                    file = getattr(sys.modules[name], "__file__", None) or ""
-                    if file.endswith(".py") and any(
-                        Path(file).resolve().is_relative_to(Path(f).resolve()) for f in added
-                    ):
-                        self._modules.update({name: sys.modules[name]} if is_users_module(name) else {})
+                self._adopt(set(sys.modules) - before)
+
+    def _adopt(self, imported: set[str]) -> None:
+        """Own the user's other modules that the import brought in, so that the next one reads them again.
+
+        A package with compiled parts cannot be imported twice, and is left alone.
+        """
+        files = {name: str(getattr(sys.modules[name], "__file__", "")) for name in imported if is_users_module(name)}
+        compiled = {name.partition(".")[0] for name, file in files.items() if file.endswith(".so")}
+        for name, file in files.items():
+            if file.endswith(".py") and name.partition(".")[0] not in compiled:
+                self._modules[name] = sys.modules[name]
+                self._tops.update([name] if "." not in name else [])
 
     def function(self, source: ModelSource) -> Any:
         """The function or class that `source` names. Several, such as a model and its covariance, share one import."""

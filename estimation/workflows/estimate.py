@@ -1,18 +1,15 @@
 """One estimation as a task: earlier stages, the search, later weighting steps, inference and counterfactuals."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
-from estimation.execution.tasks import REUSED, Recall, Task
-from estimation.problem.evaluation import Point
+from estimation.execution.tasks import Task
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.workflows.counterfactuals import counterfactuals
-from estimation.workflows.evaluator import Account, Evaluator, Trial
+from estimation.workflows.evaluator import Account, Evaluator
 from estimation.workflows.fit import Fit, fit
+from estimation.workflows.reuse import reused_trials
 from estimation.workflows.reweighting import reweighted
 from estimation.workflows.seeds import check_replications
 from estimation.workflows.uncertainty import Uncertainty, assess
@@ -67,7 +64,7 @@ def _estimate(stage: Stage, earlier: Uncertainty | None) -> Task[Fit]:
     if stage.problem.weighting.kind not in ("two_step", "iterated"):
         for warning in stage.problem.weighting.warnings:
             account.warn(warning)
-    stage.first_fit = yield from fit(evaluator, (yield from _reused(evaluator)))
+    stage.first_fit = yield from fit(evaluator, (yield from reused_trials(evaluator)))
     stage.fit = found = yield from reweighted(evaluator, stage.first_fit)
     account.on_best = None
     if account.to_repeat is not None:  # the search needed a single round
@@ -78,21 +75,3 @@ def _estimate(stage: Stage, earlier: Uncertainty | None) -> Task[Fit]:
     account.warnings += [*stage.uncertainty.warnings, *warnings]
     stage.is_done = True
     return found
-
-
-def _reused(evaluator: Evaluator) -> Task[list[Trial]]:
-    """The evaluations that `--reuse` copied, as far as they are points of this problem."""
-    problem = evaluator.problem
-    stored = yield Recall(REUSED)
-    by_point: dict[tuple[float, ...], dict[str, Any]] = defaultdict(dict)
-    for (setting, values, _), evaluation in stored.values():
-        by_point[values][setting] = evaluation
-    parameters, trials = problem.parameters, []
-    for values, found in sorted(by_point.items()):
-        if all(setting.key in found for setting in problem.settings):
-            x = parameters.x(np.array(values))
-            if tuple(parameters.values(x)) == values and problem.space.allows(x):
-                trials.append(evaluator.trial([(Point(s, values), found[s.key]) for s in problem.settings], REUSED))
-    if any(problem.settings[0].key in found for found in by_point.values()) and not trials:
-        evaluator.account.warn("No stored evaluation was reused: the fixed parameters, bounds or replications differ.")
-    return trials

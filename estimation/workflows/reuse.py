@@ -1,11 +1,13 @@
 """`--reuse DIR`: copies another run's evaluations into a new journal, where they are sure to be the same model's."""
 
+from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from estimation.errors import InputError
-from estimation.execution.tasks import REUSED
+from estimation.execution.tasks import REUSED, Ask, Recall, Task
 from estimation.execution.workbench import Reply
 from estimation.problem.evaluation import Evaluation, Point
 from estimation.problem.fingerprint import digest
@@ -15,8 +17,10 @@ from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json
 from estimation.record.journal import Journal, JournalWriter
 from estimation.record.provenance import changes, identity
+from estimation.workflows.evaluator import Evaluator, Trial, pick
 
 SHAPE_THE_LOSS = ("weighting", "covariance", "parameters", "constraints")
+OTHER_MACHINE = 1e-6  # relative; by this much a solver may end elsewhere on another CPU
 
 
 def copy_evaluations(source: RunDirectory, problem: Problem, journal: JournalWriter) -> list[str]:
@@ -93,3 +97,41 @@ def _matching(
             if not (points := [pair for pair in points if pair[0].values[i] == value]):
                 return [], f"the fixed parameter '{name}' differs"
     return points, "it has no usable evaluations"
+
+
+def reused_trials(evaluator: Evaluator) -> Task[list[Trial]]:
+    """The evaluations that `--reuse` copied, as far as they are points of this problem."""
+    problem = evaluator.problem
+    stored = yield Recall(REUSED)
+    by_point: dict[tuple[float, ...], dict[str, Any]] = defaultdict(dict)
+    for (setting, values, _), evaluation in stored.values():
+        by_point[values][setting] = evaluation
+    parameters, trials = problem.parameters, []
+    for values, found in sorted(by_point.items()):
+        if all(setting.key in found for setting in problem.settings):
+            x = parameters.x(np.array(values))
+            if tuple(parameters.values(x)) == values and problem.space.allows(x):
+                trials.append(evaluator.trial([(Point(s, values), found[s.key]) for s in problem.settings], REUSED))
+    if any(problem.settings[0].key in found for found in by_point.values()) and not trials:
+        evaluator.account.warn("No stored evaluation was reused: the fixed parameters, bounds or replications differ.")
+    if usable := [trial for trial in trials if trial.status == "ok"]:
+        typical = tuple(usable[len(usable) // 2].values.tolist())
+        yield from _confirm(problem, typical, by_point[typical][problem.settings[0].key])
+        evaluator.account.has_succeeded = True  # and that was the test for a deterministic model
+    return trials
+
+
+def _confirm(problem: Problem, values: tuple[float, ...], stored: Evaluation) -> Task[None]:
+    """Digests cannot see all that a model depends on, so one stored point is evaluated again."""
+    ((_, again),) = yield Ask([Point(problem.settings[0], values, repeat=1)], "checking the model")
+    names = problem.targets.names
+    before, now = (pick(each.names, each.moments, names) for each in (stored, again))
+    differs = ~np.isclose(before, now, rtol=OTHER_MACHINE, atol=0) & problem.weighting.used
+    if differs.any():
+        i = int(differs.argmax())
+        found = f"{now[i]:.10g}" if again.status == "ok" else f"a failure ({again.status})"
+        raise InputError(
+            f"--reuse: at a stored point '{names[i]}' was {before[i]:.10g}, and the model now gives {found}. "
+            "It is not deterministic, or depends on something else that has changed, such as an environment variable "
+            "or a library. Run without --reuse."
+        )

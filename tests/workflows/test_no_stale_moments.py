@@ -152,3 +152,22 @@ def test_a_ctrl_c_that_the_model_swallows_still_stops_the_run_and_is_no_evaluati
     with pytest.raises(KeyboardInterrupt):
         x_of(moments, out="run")
     assert b"SystemError" not in (project.path / "run" / "journal.jsonl").read_bytes()
+
+
+def test_an_edit_to_a_helper_elsewhere_on_the_path_reaches_the_next_call(project, monkeypatch):
+    project.write("study/model.py", "from far import slope\ndef moments(p): return {'y': slope.VALUE * p['x']}")
+    project.write("lib/far/__init__.py", "")
+    monkeypatch.syspath_prepend(project.path / "lib")
+    for slope in (1, 2, 4):
+        project.write("lib/far/slope.py", f"VALUE = {slope}")
+        assert x_of("study/model.py") == pytest.approx(2 / slope)
+
+
+def test_reuse_refuses_a_model_that_no_longer_gives_its_stored_moments(project, monkeypatch):
+    project.write("model.py", "import os\ndef moments(p): return {'y': float(os.environ['SLOPE']) * p['x']}")
+    monkeypatch.setenv("SLOPE", "1")
+    assert x_of("model.py", out="first") == x_of("model.py", reuse="first") == pytest.approx(2)
+    monkeypatch.setenv("SLOPE", "2")
+    with pytest.raises(InputError, match=r"at a stored point 'y' was .* Run without --reuse"):
+        x_of("model.py", reuse="first", out="second")
+    assert x_of("model.py", out="second") == pytest.approx(1)
