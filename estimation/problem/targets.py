@@ -187,8 +187,6 @@ def _checked(targets: list[_Target]) -> Targets:
                 f"{place}: target '{name}' has weight {weight:g}. Give a positive, finite one, or 0 not to target it."
             )
     places, names, values, errors, weights, labels = zip(*targets, strict=True)
-    if not any(weights):
-        raise InputError(f"{places[0]}: every target has weight 0, so there is nothing to match.")
     return Targets(
         names=names,
         values=np.array(values),

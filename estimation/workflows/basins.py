@@ -59,11 +59,11 @@ def _tied(found: Fit, baseline: Fit) -> int:
     """How many of the minima fit as well as the first."""
     if len(found.minima) == 1:
         return 1
-    margin = TIE * found.loss + EXACT_FIT * _large_loss(found.problem, baseline)
+    margin = TIE * found.loss + EXACT_FIT * large_loss(found.problem, baseline)
     return sum(end.loss <= found.loss + margin for end in found.outcome.minima)
 
 
-def _large_loss(problem: Problem, baseline: Fit) -> float:
+def large_loss(problem: Problem, baseline: Fit) -> float:
     """A typical loss in the box, but no more than that of moments of zero: a model can explode in most of its box."""
     names = problem.targets.names
     sample = [pick(trial.names, trial.moments, names) for trial in baseline.trials[:TYPICAL_OF] if trial.status == "ok"]

@@ -9,6 +9,7 @@ from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.weighting import standard_errors
 from estimation.record.files import FORMAT
 from estimation.report.text import counted
+from estimation.workflows.basins import large_loss
 from estimation.workflows.estimate import Stage
 from estimation.workflows.evaluator import Trial
 from estimation.workflows.fit import Fit, loss, stacked
@@ -106,10 +107,9 @@ def _rival(found: Fit) -> list[str]:
     if len(found.minima) < 2:
         return []
     (first, second, *_), problem = found.outcome.minima, found.problem
-    typical = np.nanmedian(loss(problem, found.table[1]))
     is_statistic = problem.weighting.kind in ("optimal", "two_step", "iterated", "diagonal")
     critical = RIVAL_CHI_SQUARED * problem.inflation * is_statistic
-    margin = max((RIVAL_RATIO - 1) * first.loss, critical, EXACT_FIT * typical)
+    margin = max((RIVAL_RATIO - 1) * first.loss, critical, EXACT_FIT * large_loss(problem, found))
     if second.loss - first.loss > margin:
         return []
     i = int(abs(first.point - second.point).argmax())

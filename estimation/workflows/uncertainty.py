@@ -24,6 +24,8 @@ from estimation.workflows.profiles import profiles
 
 T = TypeVar("T")
 
+NOISY_STEP = 0.05  # the share by which a fixed parameter moves, if the moments are noisy
+
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
@@ -108,8 +110,13 @@ def _fixed_slopes(evaluator: Evaluator, fit: Fit, analysis: Analysis, warnings: 
     slopes.update(zip(fixed, found.T, strict=True))
     if unknown := [name for name in fixed if np.isnan(slopes[name][problem.weighting.used]).any()]:
         warnings.append(
-            f"There is no sensitivity to the fixed {listed(unknown)}: when it is moved by {100 * step:.2g}%, the model "
+            f"The sensitivity to the fixed {listed(unknown)} is unknown: moved by {100 * step:.2g}%, the model "
             "fails or its moments jump. `inference: {fixed_parameters: false}` leaves fixed parameters alone."
+        )
+    if step == NOISY_STEP and (rough := [name for name in fixed if name not in unknown]):
+        warnings.append(
+            f"The moments are noisy, so the sensitivity to the fixed {listed(rough)} rests on one move of "
+            f"{step:.0%} each way, and can be tens of percent off. `sweep.parameters` gives a firmer answer."
         )
     return slopes
 
@@ -118,7 +125,7 @@ def _fixed_step(free: Jacobian) -> float:
     """A relative step for the fixed parameters, from the noise that was measured along the free ones."""
     errors = free.relative_errors[np.isfinite(free.relative_errors)]
     if (free.rough & (free.relative_errors > 1e-3)).any():
-        return 0.05
+        return NOISY_STEP
     return 1e-2 if free.rough.any() else 1e-3 if errors.max(initial=0.0) > 1e-6 else 1e-4
 
 

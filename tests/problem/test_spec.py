@@ -177,3 +177,12 @@ def test_each_weighting_gives_the_linear_closed_form_in_any_order_of_names(proje
     theta = np.linalg.solve(G.T @ W @ G, G.T @ W @ y)
     assert list(result.estimates.values()) == pytest.approx(theta, abs=1e-7)
     assert result.loss == pytest.approx((G @ theta - y) @ W @ (G @ theta - y))
+
+
+def test_an_override_may_give_weight_0_to_any_target_but_the_last(project):
+    project.curve()
+    project.write("targets.csv", "moment,value\nsum,1.8\nproduct,0.45")
+    dotted = {"targets": "targets.csv", "targets.sum.weight": 0}
+    assert open_problem("spec.yaml", dotted=dotted).weighting.used.tolist() == [False, True]
+    with pytest.raises(InputError, match="Every target has weight 0"):
+        open_problem("spec.yaml", dotted=dotted | {"targets.product.weight": 0})

@@ -111,7 +111,6 @@ def test_a_table_as_people_save_it_gives_the_clean_result(tmp_path, form):
         ("a,1\nb,2", "no column is called 'moment'"),
         ("moment,value,se\na,1,0", "line 2.*standard error 0"),
         ("moment,value,weight\na,1,-1", "line 2.*weight -1"),
-        ("moment,value,weight\na,1,0", "every target has weight 0"),
         ("moment,value\n", "no rows"),
         ("\n\n", "empty"),
     ],

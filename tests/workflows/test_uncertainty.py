@@ -427,3 +427,24 @@ def test_a_second_minimum_is_a_rival_if_sampling_and_simulation_error_could_expl
         lambda p: by_name([p["a"] ** 2, p["a"]]), {"a": (-2, 2)}, targets, search="auto", simulation_ratio=ratio
     )
     assert len(result.minima) == 2 and warned(result, "second minimum") == is_rival
+
+
+def test_losses_that_explode_in_most_of_the_box_do_not_make_a_far_worse_minimum_a_rival(estimate):
+    def model(p):
+        return by_name([np.expm1(p["a"] ** 2 - 1), p["a"]])
+
+    result = estimate(model, {"a": (-9, 9)}, with_se([0, 1], [0.001, 0.1]), search="auto")
+    assert [minimum["loss"] for minimum in result.minima] == pytest.approx([0, 400], abs=0.1)
+    assert not warned(result, "second minimum")
+
+
+@pytest.mark.parametrize("is_simulated", [False, True])
+def test_the_sensitivity_to_a_fixed_parameter_is_said_to_be_rough_if_people_are_counted(estimate, is_simulated):
+    tastes = np.random.default_rng(0).standard_normal(2000)
+
+    def model(p):
+        return by_name([(tastes < p["a"] + p["c"]).mean() if is_simulated else norm.cdf(p["a"] + p["c"])])
+
+    result = estimate(model, {"a": (-3, 3), "c": 1.0}, with_se([0.6], [0.01]))
+    assert result.fixed_sensitivity["a"]["c"] == pytest.approx(-1, rel=0.3 if is_simulated else 1e-6)
+    assert warned(result, "fixed 'c' rests on one move") == is_simulated
