@@ -80,8 +80,7 @@ class LeastSquares(Descent):
 
     def expect_noise(self, radius: float) -> None:
         """Take it as proved that slopes must be measured over about this distance."""
-        level = int(np.abs(np.log(ETAS / radius)).argmin())
-        self.near.guess = Guess(eta=level, least_eta=max(level - 1, 1))
+        self.near.guess = _noisy_guess(radius)
         self.noise_test.assume(float(ETAS[self.near.guess.least_eta]))
         self.radius, self._trail = FIRST_RADIUS, []
 
@@ -316,7 +315,9 @@ class LeastSquares(Descent):
         clear_of_steps = min(
             30 * tread(self.near.good.points - self.point, self.near.good.residuals - self.residual), 0.03
         )
-        if clear_of_steps > 4 * ETAS[self.near.guess.least_eta]:
+        # Expecting noise starts the descent afresh, so it is done only if it rules out another level.
+        least = self.near.guess.least_eta
+        if clear_of_steps > 4 * ETAS[least] and _noisy_guess(clear_of_steps).least_eta > least:
             self.expect_noise(clear_of_steps)  # or it would take one step for a minimum
         if self._fits % 4 == 0 or (self._share > 1 and not self.hurried):
             care = Care.THOROUGH
@@ -343,3 +344,8 @@ class LeastSquares(Descent):
             if effort <= self.effort - iterations:
                 return loss - self.loss if loss < np.inf else np.inf
         return np.inf
+
+
+def _noisy_guess(radius: float) -> Guess:
+    level = int(np.abs(np.log(ETAS / radius)).argmin())
+    return Guess(eta=level, least_eta=max(level - 1, 1))

@@ -76,6 +76,15 @@ def test_it_sees_through_the_steps_of_a_simulation(width, people):
     assert found.outcome.converged and found.outcome.noise_radius > 0
 
 
+def test_a_step_whose_width_lies_between_two_noise_levels_does_not_restart_it_for_ever():
+    draws = np.sort(np.random.default_rng(55).normal(size=(4, 2500)))
+
+    def residuals(x):
+        return (draws < x[0] + x[1] * np.arange(-1.0, 3)[:, None]).mean(axis=1) - [0.41, 0.57, 0.78, 0.92]
+
+    assert run(box([-2, 0], [2, 3]), residuals, method="least_squares", width=1).outcome.converged
+
+
 @WIDTHS
 def test_sharp_curvature_is_not_taken_for_noise(width):
     t = np.linspace(0, 10, 60)
