@@ -24,7 +24,7 @@ class Ending(Enum):
 
 
 class Descent:
-    """One local search. A subclass writes `run`, which yields allowed points, any number at a time."""
+    """One local search. A subclass writes `run`, which yields allowed points, one or more at a time."""
 
     name = "local search"
 

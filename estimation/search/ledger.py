@@ -1,4 +1,7 @@
-"""The one door through which a search asks for points. It keeps the width and the budget, and never pays twice."""
+"""The one door through which a search asks for points.
+
+It keeps the width and the budget, never pays twice, and stops a search that goes round in circles.
+"""
 
 from collections import OrderedDict
 from collections.abc import Container, Generator
@@ -9,10 +12,11 @@ from estimation.problem.arrays import Array
 from estimation.search.protocol import Answer, Batch
 
 MEMORY = 10_000_000  # residuals kept for repeats. Past that the oldest are asked for again, at no cost to the budget.
+MOST_IDLE = 1000  # requests in a row with no new point. They cost nothing, so the budget alone would never end them.
 
 
-class BudgetSpent(Exception):
-    """The search wants a new point and may not have it."""
+class CutShort(Exception):
+    """The search may not go on. The message tells the user why."""
 
 
 def losses(residuals: Array) -> Array:
@@ -38,10 +42,11 @@ def keys(points: Array, digits: int = 14) -> list[bytes]:
 class Ledger:
     def __init__(self, width: int, budget: int, known: Answer | None = None) -> None:
         self.width, self.budget = width, budget
-        self.spent = self._moments = 0
+        self.spent = self._moments = self._idle = 0
         self.best_point: Array | None = None
         self.best_loss = np.inf
         self._paid: set[bytes] = set()
+        self._recalled: set[bytes] = set()  # known points that have been asked for
         self._recent: OrderedDict[bytes, tuple[Array, Array]] = OrderedDict()
         self._known: dict[bytes, tuple[Array, Array]] = {}
         if known is not None and len(known.points):
@@ -51,12 +56,13 @@ class Ledger:
     def ask(self, points: Array, stage: str, ahead: Array | None = None) -> Generator[Batch, Answer, Answer]:
         """Evaluate one or more points, in as many rounds as the width needs. `ahead` are those of the next call."""
         wanted = keys(points)
+        self.note(wanted)
         found = {key: pair for key in wanted if (pair := self._known.get(key) or self._recent.get(key))}
         missing = list({key: u for key, u in zip(wanted, points, strict=True) if key not in found}.items())
         while missing:
             room = min(self.width, self.budget - self.spent)
             if room <= 0:
-                raise BudgetSpent
+                raise CutShort(f"The budget of {self.budget} evaluations ran out before the search ended.")
             batch, missing = dict(missing[:room]), missing[room:]
             self._forget_oldest()
             early = [] if ahead is None else self._unseen(ahead, batch)[: room - len(batch)]
@@ -67,6 +73,17 @@ class Ledger:
             for key, u, r in zip(batch, answer.points, answer.residuals, strict=True):
                 found[key] = self._recent[key] = (u, r)
         return Answer(np.array([found[key][0] for key in wanted]), np.array([found[key][1] for key in wanted]))
+
+    def note(self, wanted: list[bytes]) -> None:
+        """Count a request, even one for no points, and raise CutShort after too many that bring nothing new."""
+        new = [key for key in wanted if key not in self._paid and key not in self._recalled]
+        self._recalled.update(key for key in new if key in self._known)
+        self._idle = 0 if new else self._idle + 1
+        if self._idle > MOST_IDLE:
+            raise CutShort(
+                "The search was stopped before it converged, as it kept returning to points that it had already tried. "
+                "A larger budget will not help: try another seed or search.method."
+            )
 
     def _unseen(self, points: Array, batch: Container[bytes]) -> list[Array]:
         """Those that `ask` will have to pay for, once this batch is in."""

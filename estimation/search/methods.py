@@ -11,7 +11,7 @@ from estimation.problem.space import Space
 from estimation.search import probes, recall
 from estimation.search.descent import Descent, Ending
 from estimation.search.least_squares import LeastSquares
-from estimation.search.ledger import BudgetSpent, Ledger, join, losses, rows
+from estimation.search.ledger import CutShort, Ledger, join, losses, rows
 from estimation.search.multistart import Multistart, patience
 from estimation.search.nelder_mead import NelderMead
 from estimation.search.protocol import Answer, Batch, Search
@@ -56,8 +56,8 @@ def search(space: Space, settings: SearchSettings, seed: int, budget: int, known
         if is_local and settings.local in LOCAL and race.minima:
             yield from race.polish(race.listed, LOCAL[settings.local])
         yield from _unsnag(race)
-    except BudgetSpent:
-        return race.outcome(False, _out_of_budget(budget))
+    except CutShort as cut:
+        return race.outcome(False, str(cut))
     return race.outcome(True, reason)
 
 
@@ -92,8 +92,8 @@ def refine(
             race.running.append(descent)
             yield from race.finish("refining")
         yield from _unsnag(race)
-    except BudgetSpent:
-        return race.outcome(False, _out_of_budget(budget), _origins(race, began, points))
+    except CutShort as cut:
+        return race.outcome(False, str(cut), _origins(race, began, points))
     if not race.minima:
         return (yield from search(space, settings, seed, budget - ledger.spent, known))
     return race.outcome(True, "The search converged from the earlier minima.", _origins(race, began, points))
@@ -185,7 +185,3 @@ def _origins(race: Race, began: dict[Descent, int], starts: Array) -> dict[Desce
 
 def _generator(seed: int) -> np.random.Generator:
     return np.random.default_rng(seed % 2**64)
-
-
-def _out_of_budget(budget: int) -> str:
-    return f"The budget of {budget} evaluations ran out before the search ended."

@@ -47,7 +47,7 @@ class Minimum:
 @dataclass(frozen=True)
 class Outcome:
     minima: tuple[Minimum, ...]  # best first, and the first is the best point seen; empty if every point failed
-    converged: bool  # False if the budget ended the search
+    converged: bool  # False if the search was cut short, as by the budget
     reason: str  # why it ended, as a sentence for the user
     noise_radius: float = 0.0  # cube distance below which the loss is roughness and not slope; 0 for a smooth model
 

@@ -86,7 +86,9 @@ class Race:
     def play(self, heat: Heat, following: Heat | None = None) -> Generator[Batch, Answer, Answer | None]:
         """Evaluate a heat, and retire the searches that are over. Returns the answer for its samples."""
         sampled = None
-        if heat.points is not None:
+        if heat.points is None:
+            self.ledger.note([])
+        else:
             answer = yield from self.ledger.ask(heat.points, heat.stage, following.points if following else None)
             first = 0
             for descent, points in heat.asked:
