@@ -29,6 +29,7 @@ UNEXPLAINED_DEATHS = 2  # at one point before it counts as crashed; the first ma
 @dataclass(eq=False)
 class _Hand:
     actor: Any
+    is_retry: bool  # it takes the place of one that died as it started
     folder: str = ""  # empty until it has started
     node: str = ""
     batch: list[Point] = field(default_factory=list)
@@ -131,7 +132,7 @@ class RayPool:
             self._survey(waiting)
         starting = len(self._hands) - self.size if waiting and len(self._hands) < self._room else waiting
         for _ in range(min(self._room - len(self._hands), waiting - starting)):
-            hand = _Hand(self._actor_class.remote())
+            hand = _Hand(self._actor_class.remote(), self._failed_starts > 0)
             self._hands.append(hand)
             self._awaited[hand.actor.begin.remote(self._shipments, self._began)] = hand
 
@@ -176,7 +177,8 @@ class RayPool:
             self._hands.remove(hand)
             self._ray.kill(hand.actor)
             self._failed_starts += 1
-            if self._failed_starts > FAILED_STARTS + len(self._hands):
+            # A lost node takes all of its starting workers at once, so their replacements must fail too.
+            if hand.is_retry and self._failed_starts > FAILED_STARTS + len(self._hands):
                 raise RunError(
                     "Workers die as they start. Every node needs this package and all that the model imports. "
                     f"Ray says:\n{str(error).strip()[-1500:]}"

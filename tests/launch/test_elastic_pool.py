@@ -1,0 +1,109 @@
+"""The pool on a cluster whose machines come and go. Ray and the clock are stand-ins, and Ray's errors are its own."""
+
+import pickle
+from contextlib import closing, nullcontext
+from types import SimpleNamespace
+from unittest.mock import MagicMock
+
+import pytest
+
+from estimation import RunError
+from estimation.execution import ray_pool
+from estimation.execution.ray_session import import_ray
+from estimation.execution.worker import Remains
+from estimation.problem.evaluation import Limits, Point, Setting
+from estimation.problem.model_source import ModelSource
+
+POINT = Point(Setting("model", (), 0), ())
+
+
+class Cluster:
+    """Every call is answered at once, with what the attribute of its name then holds."""
+
+    def __init__(self):
+        self.exceptions, self.util, self.kill, self.put = import_ray().exceptions, MagicMock(), id, pickle.dumps
+        self.cpus, self.now, self.requests = 1, 1000.0, []
+        self.begin, self.serve, self.stop = ("node", "folder", ""), None, None
+        self.examine = Remains(0, False, "", "", "")
+
+    def _call(self, name):
+        return SimpleNamespace(remote=lambda *_: lambda: getattr(self, name), options=lambda **_: self._call(name))
+
+    def remote(self, **_):
+        actor = SimpleNamespace(**{name: self._call(name) for name in ("begin", "serve", "stop")})
+        return lambda what: SimpleNamespace(remote=lambda: actor) if isinstance(what, type) else self._call("examine")
+
+    def nodes(self):
+        return [{"Alive": True, "NodeID": "node", "NodeName": "n1", "Resources": {"CPU": self.cpus}}]
+
+    def wait(self, references, **_):
+        return references, []
+
+    def get(self, reference):
+        if isinstance(answer := reference(), Exception):
+            raise answer
+        return answer
+
+
+@pytest.fixture
+def cluster(monkeypatch):
+    cluster = Cluster()
+    clock = SimpleNamespace(monotonic=lambda: cluster.now, time=lambda: cluster.now, sleep=lambda _: None)
+    monkeypatch.setattr(ray_pool, "time", clock)
+    monkeypatch.setattr("ray.autoscaler.sdk.request_resources", lambda bundles: cluster.requests.append(len(bundles)))
+    return cluster
+
+
+@pytest.fixture
+def pool(cluster, tmp_path):
+    models = {"model": (ModelSource("command", tmp_path), Limits())}
+    with closing(ray_pool.RayPool(models, None, "head:1", nullcontext(cluster))) as pool:
+        yield pool
+
+
+def test_deaths_by_preemption_are_never_held_against_a_point_and_others_are(cluster, pool):
+    def die(is_preempted):
+        cluster.serve = cluster.exceptions.RayActorError(preempted=is_preempted)
+        pool.collect(0, 1)
+        pool.submit([POINT])
+        (harvest,) = [*pool.collect(0, 0), *pool.collect(0, 0)]
+        assert harvest.sent == [POINT]
+        return [evaluation.status for _, evaluation in harvest.finished]
+
+    assert [die(True) for _ in range(3)] == [[], [], []]
+    assert [die(False) for _ in range(2)] == [[], ["crashed"]]
+
+
+def test_a_request_to_the_autoscaler_is_repeated_until_it_is_met_and_is_withdrawn_at_the_end(cluster, pool):
+    def requests_after(seconds):
+        cluster.now += seconds
+        cluster.requests.clear()
+        pool.collect(0, 4)
+        return cluster.requests
+
+    assert requests_after(0) == [4]
+    assert requests_after(ray_pool.REQUEST_SECONDS - 1) == []
+    assert requests_after(ray_pool.SURVEY_SECONDS + 1) == [4]
+    cluster.cpus = 4
+    assert requests_after(ray_pool.REQUEST_SECONDS + 1) == []
+    cluster.cpus = 3
+    assert requests_after(ray_pool.REQUEST_SECONDS + 1) == [4]
+    pool.close()
+    assert cluster.requests == [4, 0]
+
+
+def test_losing_a_node_while_all_its_workers_start_does_not_end_the_run(cluster, pool):
+    cluster.cpus, started = 32, cluster.begin
+    cluster.begin = cluster.exceptions.ActorUnavailableError("Socket closed", None)
+    pool.collect(0, 32)
+    cluster.begin = started
+    pool.collect(0, 32)
+    assert pool.idle == 32
+
+
+@pytest.mark.parametrize("cpus", [1, 32])
+def test_workers_that_always_die_as_they_start_end_the_run(cluster, pool, cpus):
+    cluster.cpus, cluster.begin = cpus, cluster.exceptions.ActorDiedError()
+    with pytest.raises(RunError, match="Workers die as they start"):
+        for _ in range(ray_pool.FAILED_STARTS + 1):
+            pool.collect(0, cpus)
