@@ -88,6 +88,8 @@ def copy_nearby(
 ) -> list[Path]:
     """Complete `code/`, which mirrors `root`. Returns what is only linked. Earlier copies stay unless `refresh`."""
     known = {file for source in sources for file in own_files(source)}
+    if refresh:
+        _drop_deleted(directory, root)
     copier = _Copier(directory, root, secrets, refresh)
     copier.done |= known
     beside_code = {file.parent for source in sources for file in own_files(source) if _is_code(source, file)}
@@ -98,7 +100,21 @@ def copy_nearby(
 
 
 def _is_code(source: ModelSource, file: Path) -> bool:
-    return file.suffix == ".py" or any(source.files.get(word) == file for word in source.command)
+    """Whether the job runs its copy. A program that is named by an absolute path is run where it is."""
+    words = [word for word in source.command if source.files.get(word) == file]
+    return not all(map(os.path.isabs, words)) if words else file.suffix == ".py"
+
+
+def _drop_deleted(directory: RunDirectory, root: Path) -> None:
+    """Remove earlier copies of what has since been deleted, which a model that lists a folder would still see."""
+    for folder, folders, files in os.walk(directory.code):
+        for copy in (Path(folder, name) for name in (*folders, *files)):
+            original = root / copy.relative_to(directory.code)
+            if copy.is_symlink() or not copy.is_dir():
+                if not os.path.exists(original):
+                    copy.unlink()
+            elif not os.path.isdir(original):
+                shutil.rmtree(copy)
 
 
 def with_copied_files(models: Models, directory: RunDirectory) -> Models:

@@ -1,9 +1,10 @@
 """Checks a problem, freezes it into its run directory, and hands that to a cluster."""
 
+import json
 import math
 import shlex
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -23,7 +24,9 @@ from estimation.problem.search_settings import DEFAULT_WIDTH
 from estimation.problem.sweep_plan import with_flags
 from estimation.record.directory import RUNS, RunDirectory
 from estimation.record.files import read_json, write_json
-from estimation.record.frozen import code_root
+from estimation.record.frozen import code_root, own_files
+from estimation.record.journal import Journal
+from estimation.record.provenance import changed_data
 from estimation.record.tracking import database_file, tracking_of, tracking_uri, without_secrets
 from estimation.workflows.driver import explaining_full_disk
 from estimation.workflows.opening import last_checks, open_problem, stored_problem
@@ -110,8 +113,8 @@ def submit(request: Request) -> Launcher[Any]:
         problem = _by_path(problem)
     try:
         with explaining_full_disk(directory), directory.locked():
-            linked = _freeze(replace(plan, problem=problem), directory, reuse)
-        _mention(linked, launcher.shares_files)
+            linked, outside = _freeze(replace(plan, problem=problem), directory, reuse)
+        _mention(linked, outside, launcher.shares_files)
         with closing(launcher), _without_result(directory):
             launcher.submit(plan.tracking)
     except InputError:
@@ -172,32 +175,64 @@ def _settle_earlier_job(directory: RunDirectory) -> None:
             say(f"Warning: the run's earlier job cannot be asked, so it goes on from what is here. {error}")
 
 
-def _freeze(plan: _Plan, directory: RunDirectory, reuse: RunDirectory | None) -> list[Path]:
-    """Returns the files that are linked and not copied."""
+def _freeze(plan: _Plan, directory: RunDirectory, reuse: RunDirectory | None) -> tuple[list[Path], list[Path]]:
+    """Returns the files that are linked and not copied, and those that the copy reads where they are."""
     with prepared(directory, plan.problem, plan.kind, reuse, plan.baseline) as start:
-        provenance, journal = start.provenance, start.journal
+        before, journal = start.provenance, start.journal
     sources, linked = list(sources_of(plan.problem).values()), []
     if not runs_from_copy(directory, sources):
         secrets = [token_file(getattr(plan.config, "token_file", None)), token_file(None)]
         linked = copy_nearby(directory, code_root(sources), sources, secrets, refresh=not journal.evaluations)
     if database := database_file(plan.tracking or ""):  # a store whose folder is missing counts as gone
         database.parent.mkdir(parents=True, exist_ok=True)
-    provenance |= {"frozen": True, "tracking": without_secrets(plan.tracking or "off")}
+    provenance = before | {"frozen": True, "tracking": without_secrets(plan.tracking or "off")}
     write_json(directory.provenance, provenance)
     try:
-        stored_problem(directory)
+        frozen = _frozen_sources(directory, journal)
+    except BaseException:  # the run goes on from the user's own files, as it did before
+        write_json(directory.provenance, before)
+        raise
+    # A file outside the copy has another name from there, under which the job must be able to notice an edit.
+    models = {role: frozen[role].digests | digests for role, digests in provenance["models"].items()}
+    write_json(directory.provenance, provenance | {"models": models})
+    files = {file for source in frozen.values() for file in own_files(source)}
+    return linked, sorted(file for file in files if not file.is_relative_to(directory.code))
+
+
+def _frozen_sources(directory: RunDirectory, journal: Journal) -> dict[str, ModelSource]:
+    """The models as the job will find them. What would stop it is refused now, and not after its wait in a queue."""
+    try:
+        sources = sources_of(stored_problem(directory)[0])
     except InputError as error:
         raise InputError(
             f"The model works where it is, but its frozen copy does not. List what it lacks under `data:`.\n{error}"
         ) from None
-    return linked
+    if journal.evaluations and (lacking := [name.removeprefix("file ") for name in changed_data(sources, journal)]):
+        raise InputError(
+            f"The stored evaluations rest on {_some(lacking)}, which the frozen copy lacks. List such files under "
+            f"`data:`, or add --set {shlex.quote(f'data={json.dumps(_declared(sources) + lacking)}')}."
+        )
+    return sources
 
 
-def _mention(linked: list[Path], shares_files: bool) -> None:
+def _declared(sources: Mapping[str, ModelSource]) -> list[str]:
+    return list(dict.fromkeys(entry for source in sources.values() for entry in source.folders))
+
+
+def _some(files: Sequence[str | Path]) -> str:
+    return ", ".join(map(str, files[:MOST_NAMED])) + (" and more" if len(files) > MOST_NAMED else "")
+
+
+def _mention(linked: list[Path], outside: list[Path], shares_files: bool) -> None:
+    what = "The job reads them where they are, so leave them unchanged"
+    what = what if shares_files else "The job finds them only if the cluster has them too"
     if linked:
-        names = ", ".join(map(str, linked[:MOST_NAMED])) + (" and more" if len(linked) > MOST_NAMED else "")
-        what = "The job reads them where they are, so leave them unchanged"
-        say(f"Warning: too large to freeze: {names}. {what if shares_files else 'They are not sent to the cluster'}.")
+        say(f"Warning: too large to freeze, or a link to a folder: {_some(linked)}. {what}.")
+    if outside:
+        say(
+            f"Warning: not frozen, since they are found by an absolute path or on Python's path: {_some(outside)}. "
+            f"{what}. Files that are found from the spec's folder or the model's are frozen."
+        )
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 from contextlib import nullcontext
 from pathlib import Path
@@ -19,7 +20,7 @@ from estimation.workflows.driver import Flags
 from estimation.workflows.opening import stored_problem
 from estimation.workflows.run import execute
 from estimation.workflows.submit import Request, preview, submit
-from tests.helpers import HERE
+from tests.helpers import HERE, QUIETLY
 from tests.launch.study import MODEL, local, write_study
 
 RUN = "run"
@@ -115,7 +116,7 @@ def test_small_files_are_frozen_large_ones_are_linked_and_private_ones_stay(user
     code = send(out="study/run").code
     assert {path.name for path in code.iterdir()} == {"model.py", "spec.yaml", "inputs", "panel"}
     assert (code / "panel").is_symlink() and not (code / "inputs").is_symlink()
-    assert re.search(r"too large to freeze: \S*study/panel\.", capsys.readouterr().err)
+    assert re.search(r"too large to freeze.*: \S*study/panel\.", capsys.readouterr().err)
 
 
 def test_running_in_a_submitted_folder_never_replaces_a_linked_file(user, monkeypatch):
@@ -150,6 +151,50 @@ def test_a_model_in_a_package_of_the_users_is_frozen_too(user, monkeypatch, spec
     user.write("src/economy/slope.py", "SLOPE = 100")
     run_the_job(directory)
     assert user.result(RUN)["moments"] == {"y": 6}
+
+
+def test_files_that_were_deleted_since_an_earlier_submission_do_not_reach_the_job(user):
+    user.write("study/model.py", "import os\nmoments = lambda p: {'files': len(os.listdir('inputs'))}")
+    user.write("study/spec.yaml", "model: model.py\nparameters: {x: 3}")
+    deleted = [user.write(f"study/inputs/{name}", "1") for name in ("bad.txt", "old/bad.txt")]
+    send()
+    deleted[0].unlink()
+    shutil.rmtree(deleted[1].parent)
+    run_the_job(send())
+    assert user.result(RUN)["moments"] == {"files": 1}
+
+
+def test_the_neighbours_of_a_program_with_an_absolute_path_are_not_copied(user):
+    program = user.write("tools/solver", "#!/bin/sh")
+    program.chmod(0o755)
+    user.write("tools/other", "x")
+    user.write("study/spec.yaml", f"model: {{command: [{program}]}}\nparameters: {{x: 3}}")
+    assert not list(send().code.rglob("other"))
+
+
+def test_what_the_job_reads_in_place_is_named_and_an_edit_to_it_is_never_mixed_in(user, monkeypatch, capsys):
+    helper, table = user.write("lib/far_helper.py", "SLOPE = 2"), user.write("elsewhere/table.txt", "1")
+    user.write("study/model.py", "import far_helper\nmoments = lambda p, table: {'y': far_helper.SLOPE * p['x']}")
+    user.write("study/spec.yaml", f"model: model.py\nparameters: {{x: 3}}\noptions: {{table: {table}}}")
+    monkeypatch.syspath_prepend(helper.parent)
+    local(user)
+    directory = send("local", None)
+    assert re.search(f"not frozen.*: {table}, {helper}\\. The job reads them", capsys.readouterr().err)
+    helper.write_text("SLOPE = 100")
+    assert "far_helper.py" in user.smm("resume", directory.path, expect=2, PYTHONPATH=str(helper.parent)).stderr
+
+
+def test_a_run_whose_data_the_copy_would_lack_is_refused_unharmed_with_a_cure_that_works(user):
+    elsewhere = user.write("elsewhere/scale.txt", "1")
+    user.write("study/model.py", MODEL.replace("a, b = ", f"open({str(elsewhere)!r}).close(); a, b = "))
+    user.smm("run", "study/spec.yaml", "--out", "local", *QUIETLY)
+    expected, directory = user.result("local"), RunDirectory.at("local")
+    with pytest.raises(InputError, match=re.escape("""--set 'data=["../elsewhere/scale.txt"]'""")):
+        send("local", None)
+    assert not Path("queued").exists()
+    run_the_job(directory)
+    run_the_job(send("local", None, dotted={"data": ["../elsewhere/scale.txt"]}))
+    assert user.result("local")["estimates"] == expected["estimates"]
 
 
 def test_a_finished_run_is_the_baseline_of_a_submitted_sweep_and_is_left_as_it_is(user):
