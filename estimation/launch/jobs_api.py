@@ -9,7 +9,7 @@ import io
 import json
 from collections.abc import Mapping
 from contextlib import closing
-from http.client import HTTPConnection, HTTPException, HTTPSConnection
+from http.client import BadStatusLine, HTTPConnection, HTTPException, HTTPSConnection
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -37,6 +37,8 @@ class JobsApi:
                 response = connection.getresponse()
                 return response.status, response.read().decode(errors="replace")
         except (OSError, HTTPException, UnicodeError) as error:
+            if type(error) is BadStatusLine:  # not HTTP, as on the port that `ray start` prints
+                raise self._not_ray() from None
             reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
             raise RunError(
                 f"No Ray dashboard answers at {self.address} ({reason}). Check the address, and any tunnel to it."

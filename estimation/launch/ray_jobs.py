@@ -170,6 +170,7 @@ class RunningCluster(RayJob[RayJobsConfig]):
 
     def submit(self, tracking: str | None) -> None:
         parcel = parcels.outbound(self.directory)
+        self.log_file.unlink(missing_ok=True)  # an earlier job's would pass for this one's
         self.note(id=self.id)  # first, since the job may start even if its answer is lost
         self._send(parcel, self.config.workers, self._packages, self.config.environment)
 

@@ -141,9 +141,11 @@ class Rented(RayJob[R]):
         deadline = time.time() + seconds_in(self.config.time)
         with self.directory.locked(), _on_signals(signal.default_int_handler):
             self._cancel_file.unlink(missing_ok=True)
+            self.log_file.unlink(missing_ok=True)
             self._is_following = True
             try:
-                self.note(id=self.id, up=True, phase="waiting", words=f"The cluster {self.id} is starting")
+                words = f"The cluster {self.id} is starting"
+                self.note(id=self.id, up=True, follower=self._holder(), phase="waiting", words=words)
                 say(f"Starting the cluster {self.id}. Keep this command running: it takes the cluster down.")
                 self.bring_up()
                 self._send(parcel, None, self.packages(), {})
@@ -222,10 +224,14 @@ class Rented(RayJob[R]):
             unfinished = {} if self._noted_state().is_over else {"phase": "stopped", "words": f"{self.id} was stopped"}
             self.note(up=False, fetched=True, **unfinished)
 
+    def _holder(self) -> str:
+        """The process that last took the run's lock. After `smm submit` was killed, that may be `smm resume`."""
+        return self.directory.lock.read_text(errors="replace").strip()
+
     @property
     def _is_followed(self) -> bool:
         """Whether an `smm submit` is still looking after the cluster. It keeps the record here up to date."""
-        return bool(self.job["up"]) and self.directory.is_live()
+        return bool(self.job["up"]) and self.directory.is_live() and self._holder() == self.job.get("follower")
 
     def state(self) -> State:
         self.reread()
@@ -254,7 +260,7 @@ class Rented(RayJob[R]):
     def cancel(self) -> None:
         if self._is_followed:
             self._cancel_file.touch()
-            while self.directory.is_live():
+            while self._is_followed:
                 time.sleep(0.5)
             self.reread()
         if self.job["up"]:

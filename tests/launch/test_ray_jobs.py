@@ -112,6 +112,22 @@ def test_a_proxys_own_page_does_not_pass_for_a_job_that_is_gone(monkeypatch):
         JobsApi("http://127.0.0.1:9", None).job("smm-run")
 
 
+def test_the_heads_own_port_is_not_taken_for_its_dashboard(project, monkeypatch):
+    monkeypatch.setattr("tests.launch.fake_dashboard._Handler.do_GET", lambda self: self.wfile.write(b"\0\0\x18\4"))
+    with dashboard(project.path) as server, pytest.raises(InputError, match="not Ray's dashboard.* 8265"):
+        JobsApi(f"http://127.0.0.1:{server.server_port}", None).check()
+
+
+def test_an_earlier_jobs_log_does_not_pass_for_a_new_jobs(user, monkeypatch):
+    monkeypatch.setattr(JobsApi, "submit", lambda *_: None)
+    with dashboard(user.path / "head") as server:
+        user.write("cluster.yaml", f"kind: ray_jobs\naddress: 127.0.0.1:{server.server_port}")
+        send()
+        user.write("run/job.log", "Error: of the earlier job")
+        monkeypatch.setattr(ray_jobs.RayJob, "_part", lambda *_: (0, b""))
+        assert list(jobs.log_pieces(send(), follow=False)) == [""]
+
+
 def test_a_run_that_was_unpacked_only_in_part_is_never_sent_back(project, monkeypatch, capsys):
     project.write("run/journal.jsonl", "a record\n")
     project.write("run/large", "").write_bytes(os.urandom(100_000))

@@ -132,6 +132,18 @@ def test_a_cluster_that_would_not_go_is_reported_until_cancel_removes_it(provide
 
 
 @only_cloud
+def test_a_run_that_is_resumed_here_does_not_pass_for_the_command_that_looks_after_its_cluster(provider, monkeypatch):
+    monkeypatch.setenv("BREAK", "up down")
+    with pytest.raises(RunError, match="COSTING MONEY"):
+        provider.submit()
+    monkeypatch.setattr(os, "getpid", lambda: 0)
+    with provider.run.locked():
+        assert "Nothing is looking after the cluster" in jobs.status(provider.run).job
+        with pytest.raises(InputError, match="stop it first"):
+            jobs.cancel(provider.run)
+
+
+@only_cloud
 @pytest.mark.slow
 def test_a_failed_run_is_fetched_with_its_cause_before_the_cluster_goes(provider, project):
     (project.path / "study" / "inputs" / "power.txt").unlink()
