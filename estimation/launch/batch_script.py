@@ -98,7 +98,7 @@ def sbatch_flags(config: SlurmConfig, run: Path, name: str) -> dict[str, Any]:
 
 
 def last_attempt(log: str) -> str:
-    return log.rpartition(f"\n{ATTEMPT}")[2]
+    return log[log.rfind(f"\n{ATTEMPT}") + 1 :]
 
 
 def _literal(path: str) -> str:

@@ -135,7 +135,12 @@ class Slurm(Launcher[SlurmConfig]):
             time.sleep(1)
 
     def fetch(self) -> State:
-        return self.state()
+        try:
+            return self.state()
+        except RunError as error:  # the folder may have been copied to a machine without Slurm
+            if has_estimate(self.directory) and not self.directory.is_live():
+                return State("finished", str(error))
+            raise
 
 
 def _hopeless(queued: dict[str, str]) -> str:

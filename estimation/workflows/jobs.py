@@ -22,11 +22,17 @@ from estimation.report.text import duration
 SHORTEST_PAUSE, LONGEST_PAUSE = 1.0, 15.0  # seconds between looks at a log; a queue is shared with others
 STALE_SECONDS = 60
 BY_RESULT: dict[str, Phase] = {"converged": "finished", "budget": "finished", "interrupted": "stopped"}
+# Ours, Python's or Slurm's, and the shell's.
+ERRORS = re.compile(
+    r"^(?:Error: (.+)|(\w+Error: .+|(?:slurmstepd|\[\d{4}-).*error: .+)|\S*/slurm_script: line \d+: +(.+))",
+    re.MULTILINE,
+)
 HINTS = {
     "FileNotFoundError": "The job sees small files beside the spec and the model. List any others under `data:`.",
     "No module named": "Each node needs this package's dependencies and all that the model imports: see the cluster "
     "config's keys `python`, `setup`, `install` and `packages`.",
     **dict.fromkeys(("OUT_OF_MEMORY", "oom-kill", "oom_kill"), "Raise `memory` in the cluster config."),
+    " Killed  ": "If nobody killed it, it ran out of memory: raise `memory` in the cluster config.",
 }
 
 
@@ -68,7 +74,7 @@ def status(directory: RunDirectory) -> Status:
     elif phase == "ended":
         phase = BY_RESULT.get(result.get("status", ""), "failed") if is_known and is_here else "unknown"
     went_wrong, has_loss = phase in ("failed", "stopped"), result.get("loss") is not None
-    tail = last_lines(log) if went_wrong else ""
+    tail = last_lines(last_attempt(log)) if went_wrong else ""
     return Status(
         state=phase,
         job=state.words,
@@ -97,7 +103,7 @@ def _last_progress_line(log: str) -> str:
 
 def _cause(result: dict[str, Any], state: State, log: str) -> str:
     attempt = last_attempt(log)
-    errors = re.findall(r"^(?:Error: (.+)|(\w+Error: .+|(?:slurmstepd|\[\d{4}-).*error: .+))", attempt, re.MULTILINE)
+    errors = ERRORS.findall(attempt)
     cause = result["reason"] if result.get("status") == "failed" else "".join(errors[-1]) if errors else ""
     hints = {hint for sign, hint in HINTS.items() if sign in cause + state.words + last_lines(attempt)}
     return "\n".join([cause.strip() or "It ended without a result.", *sorted(hints)])

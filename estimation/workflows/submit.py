@@ -172,7 +172,10 @@ def _settle_earlier_job(directory: RunDirectory) -> None:
                 raise InputError(f"The run in {directory} has been submitted already ({state.words}). {cure}")
             earlier.fetch()
         except RunError as error:
-            say(f"Warning: the run's earlier job cannot be asked, so it goes on from what is here. {error}")
+            say(
+                f"Warning: the run's earlier job, {earlier.job['id']}, cannot be asked, so the run goes on from what "
+                f"is here. If that job is still there, stop it by hand. {error}"
+            )
 
 
 def _freeze(plan: _Plan, directory: RunDirectory, reuse: RunDirectory | None) -> tuple[list[Path], list[Path]]:

@@ -114,7 +114,7 @@ def test_a_proxys_own_page_does_not_pass_for_a_job_that_is_gone(monkeypatch):
 
 def test_the_heads_own_port_is_not_taken_for_its_dashboard(project, monkeypatch):
     monkeypatch.setattr("tests.launch.fake_dashboard._Handler.do_GET", lambda self: self.wfile.write(b"\0\0\x18\4"))
-    with dashboard(project.path) as server, pytest.raises(InputError, match="not Ray's dashboard.* 8265"):
+    with dashboard(project.path) as server, pytest.raises(InputError, match="port is usually 8265"):
         JobsApi(f"http://127.0.0.1:{server.server_port}", None).check()
 
 

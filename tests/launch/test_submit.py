@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import estimation
-from estimation import InputError
+from estimation import InputError, RunError
 from estimation.launch import nearby
 from estimation.problem.document import read_document
 from estimation.record.directory import RunDirectory
@@ -334,6 +334,31 @@ def test_accounting_explains_a_job_that_has_left_the_queue(user):
     user.write("bin/sacct", f"#!/bin/sh\necho 'OUT_OF_MEMORY|sbatch --parsable {directory.path}/job.sh'")
     status = jobs.status(directory)
     assert status.state == "failed" and "OUT_OF_MEMORY" in status.job and "Raise `memory`" in status.cause
+
+
+def test_a_failure_is_explained_by_the_last_attempt_alone_even_in_the_shells_words(user):
+    directory = send()
+    queue_says(user, "FAILED")
+    last = "== Job 7, attempt 2\n/spool/job7/slurm_script: line 31:  6428 Killed    python -m estimation"
+    user.write("run/job.log", f"== Job 7, attempt 1\nStopped. Nothing is lost.\n{last}\n")
+    status = jobs.status(directory)
+    assert status.log == last and re.match(r"6428 Killed.*\n.*`memory`", status.cause)
+
+
+def test_a_finished_run_is_fetched_on_a_machine_without_slurm(user, monkeypatch):
+    directory = send()
+    monkeypatch.setenv("PATH", "")
+    with pytest.raises(RunError, match="`squeue` cannot be run"):
+        jobs.fetch(directory)
+    run_the_job(directory)
+    assert jobs.fetch(directory).phase == "finished"
+
+
+def test_a_job_that_cannot_be_asked_is_named_before_its_record_is_replaced(user, capsys):
+    send()
+    user.write("bin/squeue", "#!/bin/sh\necho 'Socket timed out' >&2\nexit 1")
+    send(RUN, None)
+    assert re.search(r"earlier job, 7, .*stop it by hand.*Socket timed out", capsys.readouterr().err)
 
 
 def test_the_password_of_a_tracking_server_reaches_the_job_and_no_file(user):
