@@ -18,6 +18,7 @@ from estimation.search.protocol import Answer, Batch, Search
 from estimation.search.race import Race
 from estimation.search.region import Region
 from estimation.search.samplers import LocalCmaEs, Sampler, check_sampler
+from estimation.search.second_look import second_look
 
 LOCAL: dict[str, type[Descent]] = {"least_squares": LeastSquares, "nelder_mead": NelderMead, "cmaes": LocalCmaEs}
 SAME_BASIN = 0.1  # in `refine`, known points this near a start are taken to belong to it
@@ -91,6 +92,7 @@ def refine(
                 began[descent] = origin
             race.running.append(descent)
             yield from race.finish("refining")
+        yield from second_look(race)
         yield from _unsnag(race)
     except CutShort as cut:
         return race.outcome(False, str(cut), _origins(race, began, points))

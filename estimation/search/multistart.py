@@ -18,6 +18,7 @@ from estimation.search.ledger import Ledger, join, losses, rows
 from estimation.search.protocol import Answer, Batch
 from estimation.search.race import Heat, Race
 from estimation.search.region import Region
+from estimation.search.second_look import second_look
 
 POOL = 512  # sample points kept as candidates
 UNSEEN = 0.01  # the share of the box that may be expected to drain to minima not yet seen
@@ -100,6 +101,7 @@ class Multistart:
             if (answer := (yield from race.play(heats.popleft(), *heats))) is not None:
                 self._sampled += len(answer.points)
                 self.offer(answer)
+        yield from second_look(race)
         return self._reason()
 
     def _is_hopeless(self) -> bool:
