@@ -18,6 +18,18 @@ from estimation.problem.model_source import ModelSource
 LARGEST_SHIPPED = 50 * 2**20  # bytes for one file; a larger one must be on the workers' file system
 
 
+@dataclass(frozen=True, eq=False)
+class FrozenSource(ModelSource):
+    """A model that runs from a run's own copy, which may later be on another machine."""
+
+    copy: Path = Path()
+
+    def lasting(self, path: str) -> str:
+        """A path from the model's folder, made absolute if its file does not travel with the copy."""
+        file = Path(os.path.normpath(self.workdir / path))
+        return path if file.is_relative_to(self.copy) else str(file)
+
+
 @dataclass(frozen=True)
 class Shipment:
     source: ModelSource  # without its live function
@@ -79,6 +91,8 @@ class Shipment:
         for entry in source.workdir.glob("*"):  # data that we do not know of stays in reach, if it is there at all
             if not os.path.lexists(moved(entry)):
                 moved(entry).symlink_to(entry)
+        if isinstance(source, FrozenSource):
+            source = replace(source, copy=moved(source.copy))
         return replace(
             source,
             kind="file" if source.kind == "installed" and "." in source.module else source.kind,

@@ -19,7 +19,7 @@ import cloudpickle
 
 from estimation.errors import InputError, RunError
 from estimation.execution.program import tail
-from estimation.execution.shipment import Shipment
+from estimation.execution.shipment import FrozenSource, Shipment
 from estimation.execution.threads import LIBRARY_VARIABLES, thread_limit
 from estimation.execution.watchdog import Watchdog
 from estimation.execution.workbench import Reply, Workbench
@@ -68,6 +68,7 @@ class Worker:
             self._bench = Workbench(sources, began, Watchdog(report), folder)
         except (InputError, RunError, ImportError) as error:
             return str(folder), f"A worker on {os.uname().nodename} could not load the model: {error}"
+        self._frozen = {role: source for role, (source, _) in sources.items() if isinstance(source, FrozenSource)}
         self._stack.enter_context(thread_limit(threads))
         return str(folder), ""
 
@@ -76,6 +77,10 @@ class Worker:
         self._settings.update({key: cloudpickle.loads(setting) for key, setting in settings.items()})
         reply = self._bench.evaluate([Point(self._settings[key], values) for key, values in batch], self._mark)
         self._mark(-1)
+        reply.data_files = [
+            (role, self._frozen[role].lasting(path) if role in self._frozen else path, sha256)
+            for role, path, sha256 in reply.data_files
+        ]
         sys.stdout.flush()
         sys.stderr.flush()
         self._libc.fflush(None)

@@ -7,9 +7,11 @@ a model that lists a folder never sees just a part of it.
 import os
 import shutil
 from collections.abc import Collection, Iterator
+from dataclasses import fields
 from pathlib import Path
 
 from estimation.execution.pool import Models
+from estimation.execution.shipment import FrozenSource
 from estimation.problem.model_source import ModelSource
 from estimation.record.directory import RUNS, RunDirectory
 from estimation.record.frozen import own_files
@@ -125,7 +127,12 @@ def with_copied_files(models: Models, directory: RunDirectory) -> Models:
         for path in (Path(folder, name) for name in names)
         if not path.is_symlink() and "__pycache__" not in path.parts
     }
+
+    def whole(source: ModelSource) -> ModelSource:
+        parts = {field.name: getattr(source, field.name) for field in fields(ModelSource)}
+        return FrozenSource(**parts, copy=directory.code).including(files)
+
     return {
-        role: (source.including(files) if source.workdir.is_relative_to(directory.code) else source, limits)
+        role: (whole(source) if source.workdir.is_relative_to(directory.code) else source, limits)
         for role, (source, limits) in models.items()
     }

@@ -196,7 +196,7 @@ def _freeze(plan: _Plan, directory: RunDirectory, reuse: RunDirectory | None) ->
         write_json(directory.provenance, before)
         raise
     # A file outside the copy has another name from there, under which the job must be able to notice an edit.
-    models = {role: frozen[role].digests | digests for role, digests in provenance["models"].items()}
+    models = {role: frozen[role].digests | digests for role, digests in before["models"].items()}
     write_json(directory.provenance, provenance | {"models": models})
     files = {file for source in frozen.values() for file in own_files(source)}
     return linked, sorted(file for file in files if not file.is_relative_to(directory.code))

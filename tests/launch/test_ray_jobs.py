@@ -2,18 +2,24 @@
 
 import io
 import os
+import shutil
 import socket
 import subprocess
 import sys
 import tarfile
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 import estimation
 from estimation import InputError, RunError
+from estimation.execution.ray_pool import RayPool
 from estimation.launch import courier, parcels, ray_jobs
 from estimation.launch.jobs_api import JobsApi
+from estimation.launch.nearby import with_copied_files
+from estimation.problem.evaluation import Limits, Point, Setting
+from estimation.problem.model_source import find_model
 from estimation.record.directory import RunDirectory
 from estimation.record.journal import Journal
 from estimation.workflows import jobs
@@ -126,6 +132,22 @@ def test_an_earlier_jobs_log_does_not_pass_for_a_new_jobs(user, monkeypatch):
         user.write("run/job.log", "Error: of the earlier job")
         monkeypatch.setattr(ray_jobs.RayJob, "_part", lambda *_: (0, b""))
         assert list(jobs.log_pieces(send(), follow=False)) == [""]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_shared", [True, False], ids=["on the head", "on another node"])
+def test_data_on_the_clusters_storage_is_recorded_by_a_path_that_holds_when_the_run_is_fetched(user, is_shared):
+    panel, run = user.write("storage/panel.csv", "1"), RunDirectory.at("head/run")
+    user.write("head/run/code/model.py", f"moments = lambda p: {{'y': float(open({str(panel)!r}).read())}}")
+    models = with_copied_files({"model": (find_model("model.py", run.code, run.code), Limits())}, run)
+    with closing(RayPool(models, 1, None)) as pool:
+        if not is_shared:
+            shutil.rmtree(run.path)
+        while not pool.idle:
+            pool.collect(0.1, 1)
+        pool.submit([Point(Setting("model", (), 0), ())])
+        (harvest,) = until(lambda: pool.collect(0.1, 0))
+    assert [path for _, path, _ in harvest.reply.data_files] == [str(panel)]
 
 
 def test_a_run_that_was_unpacked_only_in_part_is_never_sent_back(project, monkeypatch, capsys):
