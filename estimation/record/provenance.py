@@ -117,6 +117,11 @@ def changed_data(sources: Mapping[str, ModelSource], journal: Journal) -> list[s
     ]
 
 
+def out_of_reach(journal: Journal) -> set[str]:
+    """The data that a job read from its cluster's own storage, and that only another job can check."""
+    return {f"file {path}" for _, path in journal.data_files if os.path.isabs(path) and not os.path.exists(path)}
+
+
 def digest_if_there(path: Path) -> str:
     return file_digest(path) if path.is_file() else ""
 

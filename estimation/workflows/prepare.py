@@ -68,12 +68,13 @@ def _check_same_code(
     sources: Mapping[str, ModelSource],
     journal: JournalWriter,
     accept_changes: bool,
+    is_for_job: bool,
 ) -> list[str]:
     """Refuses changed code or data. Returns the changed values that a live function captured, for the caller to test.
 
     Those are often a counter or a cache, which cannot be told from data by looking.
     """
-    changed = record.changes(provenance["models"], sources, journal) if journal.evaluations else []
+    changed = _changes(provenance, sources, journal, is_for_job) if journal.evaluations else []
     if accept_changes and changed:
         note = f"The model changed during this run ({', '.join(changed)}). Old and new moments were mixed, as asked."
         provenance |= {"warnings": [*provenance["warnings"], note], "mixed": True}
@@ -84,6 +85,13 @@ def _check_same_code(
     if any(not name.startswith("value") for name in changed):
         raise changed_model(directory, changed)
     return changed
+
+
+def _changes(
+    provenance: Mapping[str, Any], sources: Mapping[str, ModelSource], journal: Journal, is_for_job: bool
+) -> list[str]:
+    left_to_job = record.out_of_reach(journal) if is_for_job else set()
+    return [name for name in record.changes(provenance["models"], sources, journal) if name not in left_to_job]
 
 
 def changed_model(directory: RunDirectory, changed: list[str]) -> InputError:
@@ -127,6 +135,7 @@ def claimed(
     identity: Mapping[str, str],
     sources: Mapping[str, ModelSource],
     accept_changes: bool = False,
+    is_for_job: bool = False,
 ) -> Iterator[Start]:
     """With the lock held: refuses a directory that holds something else, and opens its journal for the block.
 
@@ -137,7 +146,9 @@ def claimed(
         _check_same_run(directory, earlier, kind, identity)
     provenance = earlier or record.new_provenance()
     with closing(JournalWriter(directory.journal, directory.model_log)) as journal:
-        suspects = _check_same_code(directory, provenance, sources, journal, accept_changes) if earlier else []
+        suspects = (
+            _check_same_code(directory, provenance, sources, journal, accept_changes, is_for_job) if earlier else []
+        )
         known_models = provenance.get("models")
         root = _describe_run(directory, provenance, name, kind, identity, sources)
         if suspects:  # until they are tested, the record keeps the values that gave its moments
@@ -153,11 +164,13 @@ def prepared(
     reuse: RunDirectory | None = None,
     baseline: RunDirectory | None = None,
     accept_changes: bool = False,
+    is_for_job: bool = False,
 ) -> Iterator[Start]:
     """`claimed`, for a run or a sweep: with its spec frozen, and the evaluations that it takes from other runs."""
     if baseline is not None and not directory.provenance.exists():
-        _branch(baseline, directory, problem)
-    with claimed(directory, problem.name, kind, record.identity(problem), sources_of(problem), accept_changes) as start:
+        _branch(baseline, directory, problem, is_for_job)
+    identity, sources = record.identity(problem), sources_of(problem)
+    with claimed(directory, problem.name, kind, identity, sources, accept_changes, is_for_job) as start:
         if reuse is not None and start.is_new:
             start.provenance["warnings"] += copy_evaluations(reuse, problem, start.journal)
             start.provenance["reused"] = str(reuse.path)
@@ -167,11 +180,11 @@ def prepared(
         yield start
 
 
-def _branch(baseline: RunDirectory, directory: RunDirectory, problem: Problem) -> None:
+def _branch(baseline: RunDirectory, directory: RunDirectory, problem: Problem, is_for_job: bool) -> None:
     """Begin a new run as a copy of another's evaluations, which it then replays."""
     provenance = read_json(baseline.provenance) or {}
     _check_same_run(baseline, provenance, "sweep", record.identity(problem))
-    changed = record.changes(provenance["models"], sources_of(problem), Journal(baseline.journal))
+    changed = _changes(provenance, sources_of(problem), Journal(baseline.journal), is_for_job)
     if any(not name.startswith("value") for name in changed):
         raise changed_model(baseline, changed)
     shutil.copyfile(baseline.journal, directory.journal)

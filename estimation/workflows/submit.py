@@ -26,7 +26,7 @@ from estimation.record.directory import RUNS, RunDirectory
 from estimation.record.files import read_json, write_json
 from estimation.record.frozen import code_root, own_files
 from estimation.record.journal import Journal
-from estimation.record.provenance import changed_data
+from estimation.record.provenance import changed_data, out_of_reach
 from estimation.record.tracking import database_file, tracking_of, tracking_uri, without_secrets
 from estimation.workflows.driver import explaining_full_disk
 from estimation.workflows.opening import last_checks, open_problem, stored_problem
@@ -180,7 +180,7 @@ def _settle_earlier_job(directory: RunDirectory) -> None:
 
 def _freeze(plan: _Plan, directory: RunDirectory, reuse: RunDirectory | None) -> tuple[list[Path], list[Path]]:
     """Returns the files that are linked and not copied, and those that the copy reads where they are."""
-    with prepared(directory, plan.problem, plan.kind, reuse, plan.baseline) as start:
+    with prepared(directory, plan.problem, plan.kind, reuse, plan.baseline, is_for_job=True) as start:
         before, journal = start.provenance, start.journal
     sources, linked = list(sources_of(plan.problem).values()), []
     if not runs_from_copy(directory, sources):
@@ -210,7 +210,10 @@ def _frozen_sources(directory: RunDirectory, journal: Journal) -> dict[str, Mode
         raise InputError(
             f"The model works where it is, but its frozen copy does not. List what it lacks under `data:`.\n{error}"
         ) from None
-    if journal.evaluations and (lacking := [name.removeprefix("file ") for name in changed_data(sources, journal)]):
+    lacking = [
+        name.removeprefix("file ") for name in changed_data(sources, journal) if name not in out_of_reach(journal)
+    ]
+    if journal.evaluations and lacking:
         raise InputError(
             f"The stored evaluations rest on {_some(lacking)}, which the frozen copy lacks. List such files under "
             f"`data:`, or add --set {shlex.quote(f'data={json.dumps(_declared(sources) + lacking)}')}."

@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import subprocess
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from pathlib import Path
 
 import pytest
@@ -14,7 +14,9 @@ import estimation
 from estimation import InputError, RunError
 from estimation.launch import nearby
 from estimation.problem.document import read_document
+from estimation.problem.fingerprint import file_digest
 from estimation.record.directory import RunDirectory
+from estimation.record.journal import JournalWriter
 from estimation.workflows import jobs
 from estimation.workflows.driver import Flags
 from estimation.workflows.opening import stored_problem
@@ -195,6 +197,19 @@ def test_a_run_whose_data_the_copy_would_lack_is_refused_unharmed_with_a_cure_th
     run_the_job(directory)
     run_the_job(send("local", None, dotted={"data": ["../elsewhere/scale.txt"]}))
     assert user.result("local")["estimates"] == expected["estimates"]
+
+
+def test_data_that_only_the_cluster_has_is_left_to_the_job_to_check(user):
+    run_the_job(directory := send())
+    stored = user.path / "storage" / "panel.txt"
+    with closing(JournalWriter(directory.journal, directory.model_log)) as journal:
+        journal.note_data("model", str(stored), file_digest(user.write("storage/panel.txt", "1")))
+    stored.unlink()
+    send(RUN, "swept", move="10%")
+    send(RUN, None)
+    stored.write_text("2")
+    with pytest.raises(InputError, match=r"has changed.*panel\.txt"):
+        run_the_job(directory)
 
 
 def test_a_finished_run_is_the_baseline_of_a_submitted_sweep_and_is_left_as_it_is(user):
