@@ -26,7 +26,9 @@ class Basin:
         """
         change, linear = residual - self.residual, self.J @ (point - self.point)
         missed = change - linear
-        if norm(missed) > 0.3 * norm(change) + 3 * self.noise + 1e-7 * np.abs(self.J).max():
+        steepest = np.abs(self.J).max()
+        unit = max(steepest, np.abs(change).max())  # or the norms could overflow
+        if norm(missed / unit) > 0.3 * norm(change / unit) + (3 * self.noise + 1e-7 * steepest) / unit:
             return False
         distance = norm(self._inverse @ linear)
         jitter = 1e-5 + 3 * norm(self.noise * self._inverse) / len(residual) ** 0.5

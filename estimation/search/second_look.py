@@ -5,11 +5,10 @@ from collections.abc import Generator
 import numpy as np
 from numpy.linalg import norm
 
-from estimation.problem.arrays import Array
 from estimation.search import probes
 from estimation.search.descent import LOOSE, Ending
 from estimation.search.least_squares import FIRST_RADIUS, LeastSquares
-from estimation.search.ledger import losses
+from estimation.search.ledger import join, losses, rows
 from estimation.search.protocol import Answer, Batch
 from estimation.search.race import Race
 from estimation.search.roughness import SHORTER
@@ -22,28 +21,33 @@ GOLDEN = 0.382  # where a line is split. Equal steps could look straight at its 
 def second_look(race: Race) -> Generator[Batch, Answer, None]:
     """Follow the best search past failures that only seemed a wall, and mark it as snagged if its noise is a cusp."""
     while isinstance(end := race.leader, LeastSquares) and end.at_edge and not end.exact:
-        answer = yield from race.ledger.ask(_past_failures(end), end.name)
+        answer = yield from _past_failures(race, end)
         if not losses(answer.residuals).min() < (1 - LOOSE) * end.loss - 2 * end.roughness:
             break
         end.move_to_best(answer)
         yield from race.polish([end], type(end))
-    if isinstance(end, LeastSquares) and not end.exact and (yield from _is_on_cusp(race, end)):
+    if isinstance(end, LeastSquares) and end.loss > 0 and (yield from _is_on_cusp(race, end)):
         end.ending = Ending.SNAGGED
 
 
-def _past_failures(end: LeastSquares) -> Array:
+def _past_failures(race: Race, end: LeastSquares) -> Generator[Batch, Answer, Answer]:
     """A solver may fail at scattered points, and one is enough for a fence. So step as if there were none.
 
-    The probes are for slopes that the failures kept it from measuring.
+    The slopes are first measured again, along new axes, as the failures may have hidden some.
     """
-    points = probes.cloud(end.region, end.rng, end.point, probes.random_axes(end.rng, end.n), 1e-3, 2 * end.n)
-    if end.basin is None:
-        return points
-    unit, walls = np.abs(end.basin.J).max(), end.region.walls(end.point)
-    r, J = end.residual / unit, end.basin.J / unit
+    axes, size = probes.random_axes(end.rng, end.n), max(1e-4, end.noise_radius)
+    probed = yield from race.ledger.ask(probes.cloud(end.region, end.rng, end.point, axes, size, 2 * end.n), end.name)
+    good = rows(probed, losses(probed.residuals) < np.inf)
+    offsets = good.points - end.point
+    J = np.zeros((len(end.residual), end.n)) if end.basin is None else end.basin.J
+    J = J + np.linalg.lstsq(offsets, good.residuals - end.residual - offsets @ J.T, rcond=1e-3)[0].T
+    unit, walls = np.abs(J).max() or 1.0, end.region.walls(end.point)
+    r, J = end.residual / unit, J / unit
     length = float(norm(linear_step(r, J, FIRST_RADIUS, *walls)))
-    steps = [linear_step(r, J, share * length, *walls) for share in LEAPS if share * length > 1e-9]
-    return np.vstack([end.region.project(end.point + np.reshape(steps, (-1, end.n))), points])
+    if length < 1e-9:
+        return probed
+    steps = np.array([linear_step(r, J, share * length, *walls) for share in LEAPS])
+    return join([probed, (yield from race.ledger.ask(end.region.project(end.point + steps), end.name))])
 
 
 def _is_on_cusp(race: Race, end: LeastSquares) -> Generator[Batch, Answer, bool]:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear, minimize
 
+from estimation.search.basin import Basin
 from tests.search.driving import box, run, valley
 
 NIST = Path(__file__).parents[3] / "shared" / "reference" / "nist"
@@ -163,3 +164,9 @@ def test_a_cliff_beside_the_start_does_not_pass_for_an_exact_fit(width, penalty)
         return np.expm1(x - 0.2) if x[0] < 0.41 else np.full(2, penalty)
 
     assert run(cube(2, [0.4, 0.4]), residuals, method="least_squares", width=width).x == pytest.approx(0.2, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_basins_are_told_apart_where_the_loss_nearly_overflows():
+    basin = Basin(np.zeros(1), np.array([1e154]), np.array([[-1e155]]))
+    assert not basin.holds(np.ones(1), np.array([-1e154]))

@@ -35,6 +35,21 @@ def test_a_corner_whose_probes_all_fail_is_no_minimum():
     assert found.x == pytest.approx(0.3, abs=1e-8)
 
 
+def test_a_parameter_whose_probes_all_fail_does_not_stay_at_its_start():
+    def residuals(x):
+        return np.full(2, np.nan) if x[0] in (0.48, 0.4999) else [x[0] - 0.7, 1000 * (x[1] - 0.3)]
+
+    found = run(box([0, 0], [1, 1]), lambda x: residuals(x.round(12)), method="least_squares", width=1)
+    assert found.x == pytest.approx([0.7, 0.3], abs=1e-8)
+
+
+def test_a_root_on_a_cusp_is_not_exact_for_being_below_the_seeming_noise():
+    for seed in range(4):
+        A = np.random.default_rng(seed).normal(size=(2, 2))
+        found = run(SQUARE, lambda x, A=A: A @ (np.sqrt(x) - [0, 0.6]), method="least_squares", width=1)
+        assert found.x == pytest.approx([0, 0.36], abs=1e-6)
+
+
 @pytest.mark.parametrize("width", [1, 16])
 def test_a_square_root_at_its_bound_is_not_left_as_noise(width):
     def residuals(x):
