@@ -52,7 +52,9 @@ class ModelCaller:
             status, message = "error", f"{REFUSAL}{error}"
         except SystemExit as error:
             status, message = "crashed", users_traceback(error)
-        except Exception as error:
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:  # a panic in a Rust extension is no Exception
             _explain_misuse(error, point.setting)
             status, message = "error", users_traceback(error)
         else:
@@ -93,7 +95,7 @@ class ModelCaller:
         return self._instances[setting.key]
 
 
-def _explain_misuse(error: Exception, setting: Setting) -> None:
+def _explain_misuse(error: BaseException, setting: Setting) -> None:
     """Those who come from an optimiser that passes an array or a record often treat the parameters as one."""
     by_position = isinstance(error, KeyError) and error.args == (0,)
     by_attribute = isinstance(error, AttributeError) and type(error.obj) is dict and error.name in setting.parameters

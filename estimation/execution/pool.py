@@ -10,6 +10,8 @@ from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdo
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from estimation.execution.forks import forks_tied
+from estimation.execution.printing import flush_output
 from estimation.execution.threads import thread_limit
 from estimation.execution.workbench import Reply, Workbench
 from estimation.problem.evaluation import Evaluation, Limits, Point
@@ -76,6 +78,7 @@ class InProcessPool:
     def collect(self, timeout: float, waiting: int) -> list[Harvest]:
         points, self._batch = self._batch, []
         with ExitStack() as stack:
+            stack.enter_context(forks_tied())
             if self._threads > 1:  # the whole run is already held to one
                 stack.enter_context(thread_limit(self._threads))
             printed = stack.enter_context(self._capturing()) if self._output else io.StringIO()
@@ -106,9 +109,13 @@ class InProcessPool:
             streams.callback(os.close, saved)
             streams.callback(restore)
             if sys.gettrace() is None:
-                streams.enter_context(redirect_stdout(printed))
-                streams.enter_context(redirect_stderr(printed))
+                flush_output()
                 os.dup2(output.fileno(), 1)
+                # A real file, as on a worker: a model may hand it to a program, or keep it in a logger.
+                stream = open(1, "w", 1, "utf-8", "backslashreplace", closefd=False)  # noqa: SIM115
+                streams.enter_context(redirect_stdout(stream))
+                streams.enter_context(redirect_stderr(stream))
+                streams.callback(flush_output)
                 sys.breakpointhook = at_breakpoint
             yield printed
         if output.tell():

@@ -1,6 +1,5 @@
 """The process behind one Ray actor. It leaves a trail on its node, so that its death can be explained."""
 
-import ctypes
 import faulthandler
 import fcntl
 import os
@@ -18,6 +17,8 @@ from pathlib import Path
 import cloudpickle
 
 from estimation.errors import InputError, RunError
+from estimation.execution.forks import forks_tied
+from estimation.execution.printing import flush_output
 from estimation.execution.program import tail
 from estimation.execution.shipment import FrozenSource, Shipment
 from estimation.execution.threads import LIBRARY_VARIABLES, thread_limit
@@ -59,7 +60,7 @@ class Worker:
         report = self._stack.enter_context((folder / "fault").open("wb"))
         for stream in (1, 2):
             os.dup2(self._output, stream)
-        self._libc = ctypes.CDLL(None)
+        self._stack.enter_context(forks_tied())
         faulthandler.enable(report, all_threads=False)
         # Ray turns SIGTERM into SystemExit, which would look as if the model had called sys.exit.
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
@@ -81,9 +82,7 @@ class Worker:
             (role, self._frozen[role].lasting(path) if role in self._frozen else path, sha256)
             for role, path, sha256 in reply.data_files
         ]
-        sys.stdout.flush()
-        sys.stderr.flush()
-        self._libc.fflush(None)
+        flush_output()
         if os.fstat(self._output).st_size:
             reply = replace(reply, printed=tail(self._folder / "output", MOST_PRINTED))
             os.ftruncate(self._output, 0)

@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 import time
 from contextlib import closing
 from pathlib import Path
@@ -13,6 +15,8 @@ from estimation.execution.ray_pool import RayPool
 from estimation.execution.worker import examine
 from estimation.problem.evaluation import Limits, Point, Setting
 from estimation.problem.model_source import find_model
+from estimation.record.directory import RunDirectory
+from tests.helpers import HERE, QUIETLY, until
 
 pytestmark = pytest.mark.usefixtures("shared_ray")
 
@@ -129,3 +133,64 @@ def test_a_worker_that_is_out_of_reach_but_alive_leaves_its_point_blameless(proj
         if killed:
             os.kill(int(Path("pid").read_text()), signal.SIGKILL)
         assert examine(pool._hands[0].folder).index == (0 if killed else None)
+
+
+def test_a_model_that_hangs_in_its_own_pool_of_processes_is_timed_out(project):
+    project.write(
+        "model.py",
+        """
+        import multiprocessing, time
+
+        def moments(params):
+            with multiprocessing.get_context("fork").Pool(1) as pool:
+                pool.map(time.sleep, [1e6])
+        """,
+    )
+    table = estimation.tabulate("model.py", [{"parameters": {"x": 1}}], evaluation={"timeout": 2}, **ON_RAY)
+    assert table["status"].tolist() == ["timeout"]
+
+
+def test_what_a_model_forked_ends_with_a_killed_run_and_frees_its_lock(project):
+    project.curve()
+    project.write(
+        "model.py",
+        """
+        import multiprocessing, pathlib, time
+
+        def solve():
+            pathlib.Path("forked").touch()
+            time.sleep(400)
+
+        def moments(params):
+            child = multiprocessing.get_context("fork").Process(target=solve)
+            child.start()
+            child.join()
+        """,
+    )
+    with project.start("run", "spec.yaml", "--out", "run", *QUIETLY) as driver:
+        until(Path("forked").exists, driver)
+        driver.kill()
+    until(lambda: not project.processes() and not RunDirectory.at("run").is_live())
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_model_has_a_real_standard_output_and_may_close_it(project, workers):
+    def moments(params):
+        sys.stdout.buffer.write(b"as bytes\n")
+        subprocess.run(["echo", "from a program"], stdout=sys.stdout)
+        sys.stdout.close()
+        return {"y": 1}
+
+    table = estimation.tabulate(moments, [{"parameters": {"x": 1}}], workers=workers, tracking="off")
+    log = (table.attrs["directory"] / "model.log").read_text()
+    assert table["status"].tolist() == ["ok"] and "as bytes" in log and "from a program" in log
+
+
+def test_a_panic_that_is_no_exception_costs_its_point_alone(project):
+    def moments(params):
+        if params["x"]:
+            raise type("PanicException", (BaseException,), {})("index out of bounds")
+        return {"y": 1}
+
+    table = estimation.tabulate(moments, [{"parameters": {"x": x}} for x in (1, 0)], **HERE)
+    assert table["status"].tolist() == ["error", "ok"]
