@@ -69,6 +69,7 @@ class Journal(Memory):
         self.data_files: dict[tuple[str, str], str] = {}  # digests, by model and path from its folder
         self.damaged = 0  # whole lines that could not be used
         self._names: dict[str, tuple[str, ...]] = {}
+        self._nameless: dict[str, list[dict[str, Any]]] = defaultdict(list)  # their line of names is damaged
         self._whole_bytes = 0
         if path.exists():
             with path.open("rb") as file:
@@ -86,13 +87,17 @@ class Journal(Memory):
 
     def _take(self, record: dict[str, Any]) -> None:
         kind = record["record"]
-        if kind == "evaluation":
+        if kind == "evaluation" and record["names"] not in self._names:
+            self._nameless[record["names"]].append(record)
+        elif kind == "evaluation":
             key = (record["setting"], tuple(record["values"]), record.get("repeat", 0))
             names, moments = self._names[record["names"]], np.array(record["moments"], float)
             evaluation = Evaluation(record["status"], names, moments, record.get("message", ""), record["seconds"])
             self._keep(key, evaluation, record.get("origin"))
         elif kind == "names":
             self._names[record["id"]] = tuple(record["names"])
+            for waiting in self._nameless.pop(record["id"], ()):  # the id is a digest, so they are the same names
+                self._take(waiting)
         elif kind == "setting":
             self.settings[record["id"]] = record
         elif kind == "data":
@@ -153,7 +158,8 @@ class JournalWriter(Journal):
     def _names_id(self, names: tuple[str, ...], lines: list[bytes]) -> str:
         if (name_id := self._name_ids.get(names)) is None:
             self._name_ids[names] = name_id = digest(names)[:12]
-            lines.append(encode({"record": "names", "id": name_id, "names": names}))
+            lines.append(encode(record := {"record": "names", "id": name_id, "names": names}))
+            self._take(record)
         return name_id
 
     def _append(self, data: bytes) -> None:

@@ -80,13 +80,14 @@ def _carry_out(
         yield from estimate_stages(stages)
         return {} if cells is None else (yield from sweep_cells(stages, cells))
 
+    is_resumed = bool(journal.evaluations) and not start.is_new
     try:
         extra = driver.run(task())
     except (KeyboardInterrupt, InputError, RunError) as error:
         error.directory = directory  # type: ignore[union-attr]
         if driver.has_evaluated or not directory.result.exists():
             with suppress(OSError), undisturbed():
-                _save_unfinished(directory, stages, journal, notes, error)
+                _save_unfinished(directory, stages, journal, notes, error, is_resumed and not driver.has_evaluated)
         raise
     if changed := changed_meanwhile(sources_of(problem), journal):
         notes.append(f"Data changed while the run was going ({', '.join(changed)}), so its moments may be mixed.")
@@ -116,8 +117,14 @@ def execute_sweep(
 
 
 def _save_unfinished(
-    directory: RunDirectory, stages: list[Stage], journal: Journal, notes: list[str], error: BaseException
+    directory: RunDirectory,
+    stages: list[Stage],
+    journal: Journal,
+    notes: list[str],
+    error: BaseException,
+    is_untried: bool,
 ) -> None:
+    """`is_untried`: it was resumed and evaluated nothing, so the error says nothing against the stored work."""
     if isinstance(error, KeyboardInterrupt):
         if stages[-1].fit is None:
             add_stored(stages[-1], journal, {setting.key: setting for setting in stages[-1].problem.settings})
@@ -125,7 +132,9 @@ def _save_unfinished(
         save(directory, stages, {}, notes, stop)
     else:
         first = stages[0].account
-        is_hopeless = not first.has_succeeded and (bool(first.statuses) or isinstance(error, InputError))
+        is_hopeless = not first.has_succeeded and (
+            bool(first.statuses) or (isinstance(error, InputError) and not is_untried)
+        )
         save(directory, stages, {"nothing_to_resume": True} if is_hopeless else {}, notes, ("failed", str(error)))
 
 

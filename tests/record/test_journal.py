@@ -70,3 +70,15 @@ def test_a_changed_byte_loses_records_but_never_alters_one(evaluations, data):
         path.write_bytes(damaged)
         journal = Journal(path)
         assert journal.damaged and content(journal).items() <= expected(evaluations.items()).items()
+
+
+def test_evaluations_whose_line_of_names_is_damaged_come_back_when_the_model_next_gives_those_names(tmp_path):
+    path, evaluations = tmp_path / "journal", {x: ("y", 2 * x) for x in (1.0, 2.0, 3.0)}
+    write(path, evaluations)
+    path.write_bytes(path.read_bytes().replace(b'["y"]', b'["?"]'))
+    assert not Journal(path).evaluations
+    writer = JournalWriter(path, tmp_path / "log")
+    writer.add([(Point(SETTING, (1.0,)), Evaluation("ok", ("y",), np.array([2.0])), None)], Reply())
+    writer.close()
+    assert content(writer) == content(Journal(path)) == expected(evaluations.items())
+    assert Journal(path).damaged == 1

@@ -190,3 +190,18 @@ def test_a_reader_of_a_live_run_never_sees_a_broken_or_shrinking_record(project)
     finished(run)
     result = estimation.load("run")
     assert seen == sorted(seen) and len(set(seen)) > 2 and seen[-1] <= result.evaluations == len(result.history)
+
+
+def test_a_refused_resume_keeps_the_work_of_a_run_that_was_killed_in_its_first_round(project, monkeypatch):
+    def refuse(*_):
+        raise InputError("No node has that many CPUs.")
+
+    estimation.run(project.curve(), out="run", **HERE)
+    (project.path / "run/result.json").unlink()
+    setting, names, _in_flight, *later = project.lines("run/journal.jsonl")
+    (project.path / "run/journal.jsonl").write_bytes(b"\n".join([setting, names, *later[:3], b""]))
+    with monkeypatch.context() as patched, pytest.raises(InputError, match="No node"):
+        patched.setattr("estimation.workflows.driver.open_pool", refuse)
+        estimation.run("spec.yaml", out="run", **HERE)
+    estimation.run("spec.yaml", out="run", **HERE)
+    assert project.lines("run/journal.jsonl")[2:5] == later[:3]
