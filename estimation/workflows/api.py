@@ -2,11 +2,14 @@
 
 import os
 import re
+import threading
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
-from estimation.problem.document import assignments
+from estimation.problem.document import Document, assignments
+from estimation.problem.model_source import LIVE
 from estimation.workflows.driver import Flags
 from estimation.workflows.evaluate import evaluate_once
 from estimation.workflows.opening import PathLike, open_problem
@@ -21,7 +24,10 @@ Spec = PathLike | Mapping[str, Any]
 Overrides = Mapping[str, Any] | Iterable[str] | None  # values by name, or the flag's KEY=VALUE words
 
 # What a result was estimated from, for sweeping it: its directory cannot hold a function that lives in Python.
-_live_specs: "WeakKeyDictionary[Result, tuple[dict[str, Any], dict[str, Any]]]" = WeakKeyDictionary()
+_live_specs: "WeakKeyDictionary[Result, tuple[Spec, dict[str, Any], dict[str, Any]]]" = WeakKeyDictionary()
+
+# A call borrows the whole process: its folder, environment, standard output and Ray. So threads take turns.
+_turn = threading.RLock()
 
 
 def estimate(model: Any, parameters: Mapping[str, Any], targets: Any, **keywords: Any) -> Result:
@@ -49,10 +55,12 @@ def run(
     `keys` override the spec's, and `set` overrides single values by dotted key. With the `out` of an unfinished run,
     it resumes. Raises InputError for bad input, and RunError if there is no estimate.
     """
-    flags = Flags.checked(workers, address, tracking)
-    result = load(execute(open_problem(spec, keys, _dotted(set)), False, flags, out, _folder(reuse)).path)
-    if isinstance(spec, Mapping):
-        _live_specs[result] = {**spec, **keys}, _dotted(set)
+    with _turn:
+        flags = Flags.checked(workers, address, tracking)
+        directory = execute(open_problem(spec, keys, _dotted(set)), False, flags, out, _folder(reuse))
+    result = load(directory.path)
+    if isinstance(spec, Mapping) or LIVE in directory.spec.read_text(encoding="utf-8"):
+        _live_specs[result] = dict(spec) if isinstance(spec, Mapping) else spec, keys, _dotted(set)
     return result
 
 
@@ -75,17 +83,20 @@ def sweep(
     It takes a spec, as `run` does; a run that is to be the baseline; or a model with its parameters and
     targets, as `estimate` does. With a spec, `targets="10%"` moves each target that far either way.
     """
-    flags = Flags.checked(workers, address, tracking)
     move = targets if isinstance(targets, str) and targets.rstrip().endswith(("%", "se")) else None
     given = {"parameters": parameters, "targets": None if move else targets}
     keys |= {key: value for key, value in given.items() if value is not None}
     dotted, baseline = _dotted(set), None
     if isinstance(spec, Result) and spec in _live_specs:
-        baseline, (spec, before) = spec.directory, _live_specs[spec]
-        dotted = before | dotted
+        baseline, (spec, keys_before, dotted_before) = spec.directory, _live_specs[spec]
+        merged = Document(dict(keys_before), Path())
+        merged.update(keys)
+        keys, dotted = merged.data, dotted_before | dotted
     elif callable(spec) or (isinstance(spec, str | os.PathLike) and re.search(r"\.py(:|$)", os.fspath(spec))):
         spec = {"model": spec}
-    directory = execute_sweep(_folder(spec), keys, dotted, move, leave_one_out, flags, out, _folder(reuse), baseline)
+    with _turn:
+        flags, spec = Flags.checked(workers, address, tracking), _folder(spec)
+        directory = execute_sweep(spec, keys, dotted, move, leave_one_out, flags, out, _folder(reuse), baseline)
     result = load(directory.path)
     assert isinstance(result, Sweep)
     return result
@@ -93,7 +104,8 @@ def sweep(
 
 def evaluate(spec: Spec, at: Overrides = None, *, set: Overrides = None, **keys: Any) -> dict[str, Any]:
     """Call the model once, in this process. Returns its status, loss, parameters and moments."""
-    return evaluate_once(spec, _dotted(at, "--at"), keys, _dotted(set))
+    with _turn:
+        return evaluate_once(spec, _dotted(at, "--at"), keys, _dotted(set))
 
 
 def tabulate(
@@ -110,7 +122,8 @@ def tabulate(
 
     It is recorded and resumes like a run. `keys` may be the spec's `name`, `labels` and `evaluation`.
     """
-    return tabulate_cases(model, {"cases": list(cases), **keys}, Flags.checked(workers, address, tracking), out)
+    with _turn:
+        return tabulate_cases(model, {"cases": list(cases), **keys}, Flags.checked(workers, address, tracking), out)
 
 
 def _folder(run: Any) -> Any:

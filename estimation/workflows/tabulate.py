@@ -21,6 +21,7 @@ from estimation.problem.validation import validated
 from estimation.record.directory import RunDirectory
 from estimation.record.files import FORMAT, write_json
 from estimation.record.history import distinct
+from estimation.record.journal import Journal
 from estimation.report.tables import Table, write_csv
 from estimation.workflows.driver import Driver, Flags, explaining_full_disk
 from estimation.workflows.prepare import changed_model, claimed
@@ -72,7 +73,7 @@ def tabulate_cases(
             evaluations = driver.run(_evaluate(points))
             table = _table(request.cases, evaluations)
             write_csv(directory.tables / "cases.csv", table)
-            _conclude(directory, name, request.labels, evaluations)
+            _conclude(directory, name, request.labels, evaluations, start.journal)
     frame = pd.DataFrame(table.rows, columns=table.header)
     frame.attrs["directory"] = directory.path
     return frame
@@ -97,10 +98,14 @@ def _table(cases: Sequence[_Case], evaluations: Sequence[Evaluation]) -> Table:
     return Table(header, rows)
 
 
-def _conclude(directory: RunDirectory, name: str, labels: list[str], evaluations: Sequence[Evaluation]) -> None:
+def _conclude(
+    directory: RunDirectory, name: str, labels: list[str], evaluations: Sequence[Evaluation], journal: Journal
+) -> None:
     failures = Counter(evaluation.status for evaluation in evaluations if evaluation.status != "ok")
     is_hopeless = failures["error"] == len(evaluations)
     result = {"format": FORMAT, "name": name, "status": "failed" if is_hopeless else "converged", "labels": labels}
+    if is_hopeless and all(stored.status == "error" for stored in journal.evaluations.values()):
+        result["nothing_to_resume"] = True
     write_json(directory.result, result | {"evaluations": len(evaluations), "failures": +failures})
     if is_hopeless:
         message = evaluations[0].message
