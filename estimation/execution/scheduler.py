@@ -13,6 +13,7 @@ from itertools import count
 from typing import Any, Protocol, TypeVar
 
 from estimation.execution.pool import Harvest, Pool
+from estimation.execution.stopping import check_stop
 from estimation.execution.tasks import Ask, Fork, Recall, Task
 from estimation.execution.workbench import Reply
 from estimation.problem.evaluation import Evaluation, Key, Point
@@ -92,6 +93,7 @@ class Scheduler:
         self._due, self._due_sum = {}, 0.0
         self._ready, self._unstarted = deque([root]), []
         while True:
+            check_stop()
             self._tick()
             if running := self._next_ready():
                 try:

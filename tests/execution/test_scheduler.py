@@ -1,6 +1,8 @@
 """The scheduler, on a stand-in pool that finishes batches in a random order and loses some."""
 
 import random
+import signal
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 
 from estimation.execution.pool import Harvest
 from estimation.execution.scheduler import Scheduler
+from estimation.execution.stopping import stoppable
 from estimation.execution.tasks import Ask, Fork
 from estimation.execution.threads import usable_cpus
 from estimation.problem.evaluation import Evaluation, Point, Setting
@@ -141,3 +144,13 @@ def test_the_default_worker_count_is_the_allocation_and_not_the_machine(monkeypa
     assert usable_cpus() == 64
     monkeypatch.setenv("SLURM_CPUS_ON_NODE", "2")
     assert usable_cpus() == 2
+
+
+def test_a_signal_that_a_library_swallows_still_stops_the_run():
+    def open_pool():
+        with suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        return ShufflingPool(2)
+
+    with stoppable(), pytest.raises(KeyboardInterrupt):
+        Scheduler(Memory(), open_pool).run(walk(0, 3))
