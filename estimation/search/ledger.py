@@ -62,7 +62,7 @@ class Ledger:
         while missing:
             room = min(self.width, self.budget - self.spent)
             if room <= 0:
-                raise CutShort(f"The budget of {self.budget} evaluations ran out before the search ended.")
+                raise CutShort(f"The budget of {self.budget} points ran out before the search ended.")
             batch, missing = dict(missing[:room]), missing[room:]
             self._forget_oldest()
             early = [] if ahead is None else self._unseen(ahead, batch)[: room - len(batch)]
