@@ -16,6 +16,7 @@ from benchmarks.measure import HERE, SMM, lines_in, measured, scratch_folder, wr
 POLICY = ("--set", "counterfactuals={low: {parameters: {x0: 0}}}")
 JOBS = {
     "auto": ("run", "spec.yaml", *POLICY, "--set", "search.max_evaluations=400", "--set", "inference.bootstrap=10"),
+    "two_heats": ("run", "spec.yaml", "--set", "search={starts: 40, width: 48, max_evaluations: 600}"),
     "nelder_mead": ("run", "spec.yaml", "--set", "search.method=nelder_mead", "--set", "search.max_evaluations=300"),
     "sweep": ("sweep", "spec.yaml", *POLICY, "--targets", "10%", "--leave-one-out", "--set", "search=least_squares"),
 }
