@@ -21,6 +21,7 @@ from estimation.problem.model_source import ModelSource
 
 SPARE_INSTANCES = 8  # of a class, for other options and seeds than the run's own; each may hold much data
 LONGEST_MESSAGE = 4000
+JITTED_DICT = "argument 0: Cannot determine Numba type of <class 'dict'>"
 
 
 def failure(status: Status, message: str, seconds: float = 0.0) -> Evaluation:
@@ -102,9 +103,7 @@ def _explain_misuse(error: BaseException, setting: Setting) -> None:
     example = f"params[{setting.parameters[0]!r}]" if setting.parameters else "params[name]"
     if by_position or by_attribute:
         error.add_note(f"A model is given a dict of its parameters by name, as in {example}.")
-    elif type(error).__name__ == "TypingError" and "argument 0: Cannot determine Numba type of <class 'dict'>" in str(
-        error
-    ):
+    elif type(error).__name__ == "TypingError" and JITTED_DICT in str(error):
         error.add_note(f"numba cannot take the dict of parameters. From a plain function, pass it {example} and so on.")
 
 

@@ -79,9 +79,8 @@ def _with_globals(index_key: Callable[[Any, Any, Any], Any]) -> Callable[[Any, A
         with suppress(Exception):
             if dispatcher is not None:
                 return (*key, function_key(dispatcher))
-        with suppress(
-            Exception
-        ):  # the fingerprint takes in more than is compiled, but leaves out nothing that it reads
+        # The fingerprint takes in more than is compiled, but leaves out nothing that it reads.
+        with suppress(Exception):
             return (*key, digest(dispatcher or own._py_func))
         return (*key, secrets.token_hex(16))
 

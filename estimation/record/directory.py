@@ -49,8 +49,8 @@ class RunDirectory:
         runs = [
             run for folder in (self.path, RUNS) for run in glob(os.path.join(escape(str(folder)), "*/provenance.json"))
         ]
-        latest = self.at(max(runs, key=os.path.getmtime)).path.parent if runs else None
-        return f"Give the folder that `smm run` named, such as {self.at(latest) if latest else 'runs/NAME-DATE'}."
+        example = self.at(os.path.dirname(max(runs, key=os.path.getmtime))) if runs else "runs/NAME-DATE"
+        return f"Give the folder that `smm run` named, such as {example}."
 
     @classmethod
     def new(cls, name: str) -> "RunDirectory":

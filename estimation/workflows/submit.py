@@ -210,9 +210,8 @@ def _frozen_sources(directory: RunDirectory, journal: Journal) -> dict[str, Mode
         raise InputError(
             f"The model works where it is, but its frozen copy does not. List what it lacks under `data:`.\n{error}"
         ) from None
-    lacking = [
-        name.removeprefix("file ") for name in changed_data(sources, journal) if name not in out_of_reach(journal)
-    ]
+    left_to_job = out_of_reach(journal)
+    lacking = [name.removeprefix("file ") for name in changed_data(sources, journal) if name not in left_to_job]
     if journal.evaluations and lacking:
         raise InputError(
             f"The stored evaluations rest on {_some(lacking)}, which the frozen copy lacks. List such files under "
