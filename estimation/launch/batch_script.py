@@ -37,7 +37,7 @@ status=1
 if [[ -z $stopped ]]; then
     {python} -P -m estimation resume "$run" &
     driver=$!
-    while kill -0 $driver 2>/dev/null; do wait $driver; done  # a signal ends the wait before the driver has saved
+    while kill -0 $driver; do sleep 0.5; done 2>/dev/null  # `wait` can lose the status if a signal cuts it short
 fi
 trap '' USR1 TERM  # Slurm signals processes one by one, so its signal may yet reach the commands below
 [[ -z $driver ]] || {{ wait $driver; status=$?; }}
