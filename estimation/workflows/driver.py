@@ -1,16 +1,14 @@
 """Drives a task to its end: the pool, the progress line, the MLflow mirror, and a clean stop on a signal."""
 
-import errno
 import os
 import shlex
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeVar
 
-from estimation.errors import InputError, RunError
+from estimation.errors import InputError
 from estimation.execution.pool import InProcessPool, Models, Pool
 from estimation.execution.ray_session import host_and_port
 from estimation.execution.scheduler import Activity, Scheduler
@@ -136,15 +134,3 @@ class Driver:
                     f"MLflow does not have all of this run ({why}). Nothing is lost: "
                     f"`smm sync {shlex.quote(str(self._directory))}` catches up."
                 )
-
-
-@contextmanager
-def explaining_full_disk(directory: RunDirectory) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO):
-            raise
-        raise RunError(
-            f"{error.filename or directory} cannot be written: {error.strerror}. Make room, then resume."
-        ) from None

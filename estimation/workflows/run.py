@@ -1,7 +1,6 @@
 """A run or a sweep from start to finish, and resuming one."""
 
 import os
-import shlex
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -17,19 +16,20 @@ from estimation.problem.file_watch import OUTPUT
 from estimation.problem.problem import Problem
 from estimation.problem.sweep_plan import Cell, with_flags
 from estimation.record.directory import RunDirectory
+from estimation.record.disk import explaining_full_disk
 from estimation.record.files import write_json
 from estimation.record.frozen import left_out
 from estimation.record.journal import Journal
 from estimation.record.provenance import changed_meanwhile
 from estimation.record.tracking import without_secrets
-from estimation.workflows.driver import Driver, Flags, explaining_full_disk
-from estimation.workflows.estimate import Stage, estimate_stages, new_stages
+from estimation.workflows.driver import Driver, Flags
+from estimation.workflows.estimate import estimate_stages, new_stages
 from estimation.workflows.evaluator import REPEAT_TOLERANCE
 from estimation.workflows.opening import PathLike, last_checks, open_problem, stored_problem
 from estimation.workflows.prepare import Start, changed_model, prepared, sources_of
 from estimation.workflows.saving import save
+from estimation.workflows.stopped import save_unfinished
 from estimation.workflows.sweep import sweep_cells
-from estimation.workflows.unfinished import add_stored
 
 
 def execute(
@@ -87,7 +87,7 @@ def _carry_out(
         error.directory = directory  # type: ignore[union-attr]
         if driver.has_evaluated or not directory.result.exists():
             with suppress(OSError), undisturbed():
-                _save_unfinished(directory, stages, journal, notes, error, is_resumed and not driver.has_evaluated)
+                save_unfinished(directory, stages, journal, notes, error, is_resumed and not driver.has_evaluated)
         raise
     if changed := changed_meanwhile(sources_of(problem), journal):
         notes.append(f"Data changed while the run was going ({', '.join(changed)}), so its moments may be mixed.")
@@ -114,28 +114,6 @@ def execute_sweep(
         problem = open_problem(spec, keywords, dotted)
     run = None if baseline is None else RunDirectory.existing(baseline)
     return execute(with_flags(problem, move, leave_one_out), True, flags, out, reuse, baseline=run)
-
-
-def _save_unfinished(
-    directory: RunDirectory,
-    stages: list[Stage],
-    journal: Journal,
-    notes: list[str],
-    error: BaseException,
-    is_untried: bool,
-) -> None:
-    """`is_untried`: it was resumed and evaluated nothing, so the error says nothing against the stored work."""
-    if isinstance(error, KeyboardInterrupt):
-        if stages[-1].fit is None:
-            add_stored(stages[-1], journal, {setting.key: setting for setting in stages[-1].problem.settings})
-        stop = "interrupted", f"The run was stopped. `smm resume {shlex.quote(str(directory))}` continues it."
-        save(directory, stages, {}, notes, stop)
-    else:
-        first = stages[0].account
-        is_hopeless = not first.has_succeeded and (
-            bool(first.statuses) or (isinstance(error, InputError) and not is_untried)
-        )
-        save(directory, stages, {"nothing_to_resume": True} if is_hopeless else {}, notes, ("failed", str(error)))
 
 
 def _same_moments(

@@ -23,12 +23,12 @@ from estimation.problem.problem import Problem
 from estimation.problem.search_settings import DEFAULT_WIDTH
 from estimation.problem.sweep_plan import with_flags
 from estimation.record.directory import RUNS, RunDirectory
+from estimation.record.disk import explaining_full_disk
 from estimation.record.files import read_json, write_json
 from estimation.record.frozen import code_root, own_files
 from estimation.record.journal import Journal
 from estimation.record.provenance import changed_data, out_of_reach
 from estimation.record.tracking import database_file, tracking_of, tracking_uri, without_secrets
-from estimation.workflows.driver import explaining_full_disk
 from estimation.workflows.opening import last_checks, open_problem, stored_problem
 from estimation.workflows.prepare import prepared, runs_from_copy, sources_of
 

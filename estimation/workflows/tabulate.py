@@ -19,11 +19,12 @@ from estimation.problem.model_source import find_model
 from estimation.problem.spec import Block, Counterfactual, EvaluationSettings, Seed, Texts
 from estimation.problem.validation import validated
 from estimation.record.directory import RunDirectory
+from estimation.record.disk import explaining_full_disk
 from estimation.record.files import FORMAT, write_json
 from estimation.record.history import distinct
 from estimation.record.journal import Journal
 from estimation.report.tables import Table, write_csv
-from estimation.workflows.driver import Driver, Flags, explaining_full_disk
+from estimation.workflows.driver import Driver, Flags
 from estimation.workflows.prepare import changed_model, claimed
 
 if TYPE_CHECKING:

@@ -1,0 +1,32 @@
+"""What a run leaves behind when it is stopped or fails."""
+
+import shlex
+
+from estimation.errors import InputError
+from estimation.record.directory import RunDirectory
+from estimation.record.journal import Journal
+from estimation.workflows.estimate import Stage
+from estimation.workflows.saving import save
+from estimation.workflows.unfinished import add_stored
+
+
+def save_unfinished(
+    directory: RunDirectory,
+    stages: list[Stage],
+    journal: Journal,
+    notes: list[str],
+    error: BaseException,
+    is_untried: bool,
+) -> None:
+    """`is_untried`: it was resumed and evaluated nothing, so the error says nothing against the stored work."""
+    if isinstance(error, KeyboardInterrupt):
+        if stages[-1].fit is None:
+            add_stored(stages[-1], journal, {setting.key: setting for setting in stages[-1].problem.settings})
+        stop = "interrupted", f"The run was stopped. `smm resume {shlex.quote(str(directory))}` continues it."
+        save(directory, stages, {}, notes, stop)
+    else:
+        first = stages[0].account
+        is_hopeless = not first.has_succeeded and (
+            bool(first.statuses) or (isinstance(error, InputError) and not is_untried)
+        )
+        save(directory, stages, {"nothing_to_resume": True} if is_hopeless else {}, notes, ("failed", str(error)))
