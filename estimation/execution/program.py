@@ -8,10 +8,12 @@ import subprocess
 import sys
 import tempfile
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from estimation.errors import Infeasible
+from estimation.execution.stopwatch import time_left
 from estimation.problem.evaluation import Setting, Status
 from estimation.problem.model_source import ModelSource, existing_files
 
@@ -84,14 +86,29 @@ def _run(words: list[str], work: Path, out: Any, err: Any, timeout: float | None
         except OSError as error:
             raise ProgramFailed("error", f"{words[0]} could not be started: {error.strerror}.") from None
         try:
-            return program.wait(timeout)
-        except subprocess.TimeoutExpired:
-            return None
+            if timeout is None:
+                return program.wait()
+            time_left(timeout, partial(_has_ended, program), partial(_is_suspended, program))
+            return program.poll()
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(guard.pid, signal.SIGKILL)
             program.kill()
             program.wait()
+
+
+def _has_ended(program: "subprocess.Popen[bytes]", seconds: float) -> bool:
+    with suppress(subprocess.TimeoutExpired):
+        program.wait(seconds)
+    return program.returncode is not None
+
+
+def _is_suspended(program: "subprocess.Popen[bytes]") -> bool:
+    """By someone's wish. One that was stopped for touching the terminal would never go on, so its time runs."""
+    with suppress(AttributeError, ChildProcessError):  # macOS has no waitid, and the program may just have ended
+        state = os.waitid(os.P_PID, program.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT)
+        return state is not None and state.si_status in (signal.SIGSTOP, signal.SIGTSTP)
+    return False
 
 
 def tail(path: Path, most_bytes: int) -> str:

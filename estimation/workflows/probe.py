@@ -16,6 +16,7 @@ from estimation.errors import RunError
 from estimation.execution.calls import failure
 from estimation.execution.pool import Models
 from estimation.execution.shipment import Shipment, pickled
+from estimation.execution.stopwatch import time_left
 from estimation.execution.worker import Worker, examine
 from estimation.problem.evaluation import Evaluation, Point
 from estimation.problem.file_watch import OUTPUT
@@ -55,9 +56,9 @@ class Probe:
         began = time.monotonic()
         with suppress(EOFError, OSError):
             self._pipe.send(({point.setting.key: pickled(point.setting, "The options")}, point.key[:2]))
-            if not self._pipe.poll(patience):
+            if patience is not None and not time_left(patience, self._pipe.poll):
                 self.close()
-                return failure("timeout", f"The check gave up on this point after {patience:.0f} s.", patience or 0.0)
+                return failure("timeout", f"The check gave up on this point after {patience:.0f} s.", patience)
             reply, memory = self._pipe.recv()
             self.files_read.update((role, path) for role, path, sha256 in reply.data_files if sha256 != OUTPUT)
             self.peak_memory = max(self.peak_memory, memory)
