@@ -1,6 +1,7 @@
 """A pool whose workers and network are simulated. The CPU time of whatever uses it is real, and counts."""
 
 import heapq
+import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -48,18 +49,25 @@ class VirtualPool:
     def idle(self) -> int:
         return self.size - self.busy
 
-    def submit(self, points: list[Point]) -> None:
+    def submit(self, points: list[Point], longest: float = LONGEST_BATCH) -> None:
         began, finished, seconds = self.now(), [], 0.0
         for point in points:
-            if seconds <= LONGEST_BATCH:
+            if seconds <= longest:
                 seconds += (each := self._duration(point))
-                finished.append((point, self._known[point.key]._replace(seconds=each)))
+                finished.append((point, self._known[point._replace(repeat=0).key]._replace(seconds=each)))
         self.inside += seconds
         sent = began + self._dispatch.driver / 2
         heapq.heappush(
             self._due, (sent + self._dispatch.delay + seconds, next(self._order), Harvest(points, finished, Reply()))
         )
         self.spend(sent - self.now())  # the simulation's own work is free
+
+    def submit_series(self, points: list[Point], to_new_worker: bool) -> None:
+        """The start of a new worker is not simulated."""
+        self.submit(points, math.inf)
+
+    def replace(self, worker: int) -> None:
+        pass
 
     def collect(self, timeout: float, waiting: int) -> list[Harvest]:
         """It waits past the timeout, as nothing but the progress line would happen meanwhile."""

@@ -62,6 +62,9 @@ class ModelCaller:
             return self._success(point.setting, output, time.perf_counter() - began)
         return failure(status, message, time.perf_counter() - began)
 
+    def forget_instances(self) -> None:
+        self._instances.clear()
+
     def _success(self, setting: Setting, output: Any, seconds: float) -> Evaluation:
         try:
             names, moments = _matrix(output) if setting.model.endswith("covariance") else flatten(output)

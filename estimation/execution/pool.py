@@ -19,6 +19,8 @@ from estimation.problem.model_source import ModelSource
 
 Models = Mapping[str, tuple[ModelSource, Limits]]
 
+DEAD = 0  # the number of every worker that died, so that timeouts and crashes too can make a streak
+
 
 @dataclass
 class Harvest:
@@ -27,6 +29,7 @@ class Harvest:
     sent: list[Point]
     finished: list[tuple[Point, Evaluation]]
     reply: Reply = field(default_factory=Reply)
+    worker: int = DEAD
 
 
 class Pool(Protocol):
@@ -46,6 +49,12 @@ class Pool(Protocol):
 
     def submit(self, points: list[Point]) -> None: ...
 
+    def submit_series(self, points: list[Point], to_new_worker: bool) -> None:
+        """A batch that is not cut short when it takes long."""
+
+    def replace(self, worker: int) -> None:
+        """Give this worker no more points, and start another."""
+
     def collect(self, timeout: float, waiting: int) -> list[Harvest]:
         """Wait until something finishes, or for `timeout`. `waiting` points have no worker yet."""
 
@@ -55,12 +64,14 @@ class Pool(Protocol):
 class InProcessPool:
     """One worker, this process, so that a debugger can follow the model. Time limits are not enforced."""
 
+    NUMBER = 1
     size, call_seconds = 1, 0.0003
 
     def __init__(self, models: Models, capture: bool = True) -> None:
         self._bench = Workbench(models, time.time())
         self._threads = max(limits.cpus for _, limits in models.values())
         self._batch: list[Point] = []
+        self._is_series = False
         self._stack = ExitStack()
         self._output = self._stack.enter_context(tempfile.TemporaryFile(buffering=0)) if capture else None  # noqa: SIM115
 
@@ -73,7 +84,16 @@ class InProcessPool:
         return 1 - self.busy
 
     def submit(self, points: list[Point]) -> None:
-        self._batch = points
+        self._batch, self._is_series = points, False
+
+    def submit_series(self, points: list[Point], to_new_worker: bool) -> None:
+        self._batch, self._is_series = points, True
+        if to_new_worker:
+            self.replace(self.NUMBER)
+
+    def replace(self, worker: int) -> None:
+        """As far as that can be done here: a class is built again, but a module or a closure stays as it is."""
+        self._bench.forget_instances()
 
     def collect(self, timeout: float, waiting: int) -> list[Harvest]:
         points, self._batch = self._batch, []
@@ -82,9 +102,9 @@ class InProcessPool:
             if self._threads > 1:  # the whole run is already held to one
                 stack.enter_context(thread_limit(self._threads))
             printed = stack.enter_context(self._capturing()) if self._output else io.StringIO()
-            reply = self._bench.evaluate(points)
+            reply = self._bench.evaluate(points, is_series=self._is_series)
         reply.printed = printed.getvalue()
-        return [Harvest(points, list(zip(points, reply.evaluations, strict=False)), reply)]
+        return [Harvest(points, list(zip(points, reply.evaluations, strict=False)), reply, self.NUMBER)]
 
     @contextmanager
     def _capturing(self) -> Iterator[io.StringIO]:

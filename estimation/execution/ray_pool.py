@@ -7,11 +7,12 @@ import time
 from collections import Counter, deque
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from itertools import count
 from typing import Any
 
 from estimation.errors import InputError, RunError
 from estimation.execution.calls import failure
-from estimation.execution.pool import Harvest, Models
+from estimation.execution.pool import DEAD, Harvest, Models
 from estimation.execution.ray_session import ray_session
 from estimation.execution.shipment import Shipment, pickled
 from estimation.execution.threads import usable_cpus
@@ -21,7 +22,9 @@ from estimation.problem.evaluation import Evaluation, Key, Point
 
 SURVEY_SECONDS = 2.0  # between looks at the cluster's size
 REQUEST_SECONDS = 30.0
+TIDYING_SECONDS = 2.0  # for a worker to remove its folder
 PATIENCE_SECONDS = 900.0  # with work to do and no worker at all; an autoscaler may be starting machines
+NEW_WORKER_SECONDS = 300.0  # after this a used worker will do: another job may have taken the new one's place
 FAILED_STARTS = 3  # in a row, beyond one for each worker, before giving up
 UNEXPLAINED_DEATHS = 2  # at one point before it counts as crashed; the first may have been someone else's doing
 
@@ -30,10 +33,12 @@ UNEXPLAINED_DEATHS = 2  # at one point before it counts as crashed; the first ma
 class _Hand:
     actor: Any
     is_retry: bool  # it takes the place of one that died as it started
+    number: int
     folder: str = ""  # empty until it has started
     node: str = ""
     batch: list[Point] = field(default_factory=list)
-    settings: set[str] = field(default_factory=set)
+    settings: set[str] = field(default_factory=set)  # empty until it is sent a point
+    is_unfit: bool = False  # it is replaced when it returns
     dead: bool = False
     preempted: bool = False  # its machine is being taken away
 
@@ -68,9 +73,12 @@ class RayPool:
         local_cpus = (workers or max(1, usable_cpus() // self._cpus)) * self._cpus
         self._ray = ray = self._stack.enter_context(session or ray_session(local_cpus, address))
         self._elastic = address is not None
+        self._programs = {role for role, (source, _) in models.items() if source.kind == "command"}
+        self._numbers = count(DEAD + 1)
         self._hands: list[_Hand] = []
         self._free: deque[_Hand] = deque()
         self._working: set[_Hand] = set()
+        self._for_new: deque[tuple[list[Point], float]] = deque()  # series for the next worker to start; since when
         self._awaited: dict[Any, _Hand] = {}
         self._deaths: Counter[Key] = Counter()
         self._pickled: dict[str, bytes] = {}
@@ -98,7 +106,30 @@ class RayPool:
         return len(self._free)
 
     def submit(self, points: list[Point]) -> None:
+        self._send(self._free.popleft(), points, is_series=False)
+
+    def submit_series(self, points: list[Point], to_new_worker: bool) -> None:
         hand = self._free.popleft()
+        if to_new_worker and hand.settings and not all(point.setting.model in self._programs for point in points):
+            self._retire(hand)  # which makes room for the new one
+            self._for_new.append((points, time.monotonic()))
+        else:
+            self._send(hand, points, is_series=True)
+
+    def replace(self, worker: int) -> None:
+        for hand in [hand for hand in self._hands if hand.number == worker]:
+            hand.is_unfit = True
+            if hand in self._free:
+                self._free.remove(hand)
+                self._retire(hand)
+
+    def _retire(self, hand: _Hand) -> None:
+        self._hands.remove(hand)
+        with suppress(self._ray.exceptions.RayError):
+            self._ray.wait([hand.actor.stop.remote()], timeout=TIDYING_SECONDS)
+        self._ray.kill(hand.actor)
+
+    def _send(self, hand: _Hand, points: list[Point], is_series: bool) -> None:
         self._working.add(hand)
         new = {point.setting.key: point.setting for point in points if point.setting.key not in hand.settings}
         for key in new.keys() - self._pickled.keys():
@@ -106,10 +137,13 @@ class RayPool:
         hand.settings.update(new)
         hand.batch = points
         batch = [(point.setting.key, point.values) for point in points]
-        self._awaited[hand.actor.serve.remote(pickle.dumps(({key: self._pickled[key] for key in new}, batch)))] = hand
+        request = pickle.dumps(({key: self._pickled[key] for key in new}, batch, is_series))
+        self._awaited[hand.actor.serve.remote(request)] = hand
 
     def collect(self, timeout: float, waiting: int) -> list[Harvest]:
-        self._staff(waiting)
+        if self._for_new and self._free and time.monotonic() - self._for_new[0][1] > NEW_WORKER_SECONDS:
+            self._send(self._free.popleft(), self._for_new.popleft()[0], is_series=True)
+        self._staff(waiting + len(self._for_new))
         if not self._awaited:
             time.sleep(timeout)
             return []
@@ -132,7 +166,7 @@ class RayPool:
             self._survey(waiting)
         starting = len(self._hands) - self.size if waiting and len(self._hands) < self._room else waiting
         for _ in range(min(self._room - len(self._hands), waiting - starting)):
-            hand = _Hand(self._actor_class.remote(), self._failed_starts > 0)
+            hand = _Hand(self._actor_class.remote(), self._failed_starts > 0, next(self._numbers))
             self._hands.append(hand)
             self._awaited[hand.actor.begin.remote(self._shipments, self._began)] = hand
 
@@ -187,7 +221,10 @@ class RayPool:
         if problem:
             raise RunError(problem)
         hand.folder, self._failed_starts = folder, 0
-        self._free.append(hand)
+        if self._for_new:
+            self._send(hand, self._for_new.popleft()[0], is_series=True)
+        else:
+            self._free.append(hand)
 
     def _evaluated(self, hand: _Hand, reference: Any) -> Harvest | None:
         self._working.remove(hand)
@@ -203,8 +240,11 @@ class RayPool:
             self._awaited[self._examine.options(scheduling_strategy=pinned).remote(hand.folder)] = hand
             return None
         points, hand.batch = hand.batch, []
-        self._free.append(hand)
-        return Harvest(points, list(zip(points, reply.evaluations, strict=False)), reply)
+        if hand.is_unfit:
+            self._retire(hand)
+        else:
+            self._free.append(hand)
+        return Harvest(points, list(zip(points, reply.evaluations, strict=False)), reply, hand.number)
 
     def _examined(self, hand: _Hand, reference: Any) -> Harvest:
         self._ray.kill(hand.actor)  # only now: it may have been out of reach and not dead
@@ -244,7 +284,7 @@ class RayPool:
     def close(self) -> None:
         with self._stack, suppress(self._ray.exceptions.RayError):
             if tidying := [hand.actor.stop.remote() for hand in self._free]:
-                self._ray.wait(tidying, num_returns=len(tidying), timeout=2)
+                self._ray.wait(tidying, num_returns=len(tidying), timeout=TIDYING_SECONDS)
             for hand in {*self._hands, *self._awaited.values()}:
                 self._ray.kill(hand.actor)
 

@@ -1,7 +1,8 @@
 """Runs any number of tasks over one pool. It looks in the store before it evaluates.
 
 A task is answered when all of its own points are in, in the order that it asked. So what a task sees never depends on
-the workers, on timing or on other tasks, and running it again on a full store replays it.
+the workers, on timing or on other tasks, and running it again on a full store replays it. Failures reach the
+store and the tasks only through a `FailureGuard`, whose tests run as tasks of their own.
 """
 
 import math
@@ -12,9 +13,10 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import Any, Protocol, TypeVar
 
+from estimation.execution.faults import FailureGuard, Finished, Verdict
 from estimation.execution.pool import Harvest, Pool
 from estimation.execution.stopping import check_stop
-from estimation.execution.tasks import Ask, Fork, Recall, Task
+from estimation.execution.tasks import Ask, Fork, Recall, Task, Where
 from estimation.execution.workbench import Reply
 from estimation.problem.evaluation import Evaluation, Key, Point
 
@@ -37,13 +39,16 @@ class Store(Protocol):
     def add(self, finished: list[tuple[Point, Evaluation, Origin]], reply: Reply) -> None:
         """Keep evaluations. Tasks see them only after this has returned."""
 
+    def withdraw(self, keys: list[Key]) -> None:
+        """Forget these failures."""
+
 
 @dataclass
 class Activity:
     """What the progress line shows."""
 
     stage: str = "starting"
-    evaluated: int = 0  # by this process
+    evaluated: int = 0  # and stored, by this process
     failures: Counter[str] = field(default_factory=Counter)
     model_seconds: float = 0.0
     seconds_each: float | None = None  # a running mean
@@ -76,6 +81,9 @@ class Scheduler:
         self._store, self._open_pool, self._on_tick, self._clock = store, open_pool, on_tick, clock
         self._pool: Pool | None = None
         self._queue: OrderedDict[Key, Point] = OrderedDict()
+        self._series: deque[tuple[list[Point], Where]] = deque()  # these go before the queue
+        self._series_sent: dict[Key, Where] = {}  # by their first points
+        self._guard = FailureGuard()
         self._wanted: dict[Key, tuple[Origin, list[tuple[_Running, int]]]] = {}
         self._ready: deque[_Running] = deque()
         self._unstarted: list[Iterator[_Running]] = []
@@ -87,11 +95,20 @@ class Scheduler:
         self.activity = Activity()
 
     def run(self, task: Task[T]) -> T:
-        root = _Running("", task)
         self._queue.clear()
         self._wanted.clear()
+        self._series.clear()
+        self._series_sent.clear()
+        self._guard = FailureGuard()
         self._due, self._due_sum = {}, 0.0
-        self._ready, self._unstarted = deque([root]), []
+        self._ready, self._unstarted = deque(), []
+        returned = self._finish(task)
+        if test := self._guard.last_test():
+            self._obey(self._finish(test))
+        return returned
+
+    def _finish(self, task: Task[T]) -> T:
+        self._ready.append(root := _Running("", task))
         while True:
             check_stop()
             self._tick()
@@ -101,13 +118,22 @@ class Scheduler:
                 except StopIteration as stop:
                     if running is root:
                         return stop.value
-                    self._join(running, stop.value)
+                    if running.parent is None:
+                        self._obey(stop.value)
+                    else:
+                        self._join(running, stop.value)
                 else:
                     self._serve(running, request)
-                if self._pool is not None and self._pool.size > 1 and (self._queue or self._pool.busy):
+                if self._pool is not None and self._pool.size > 1 and (self._waiting or self._pool.busy):
                     self._exchange(0.0)  # keep the workers fed while other tasks think
+            elif test := self._guard.test(is_idle=not (self._waiting or self._due or self._series_sent)):
+                self._ready.append(_Running("", test))
             else:
                 self._exchange(TICK_SECONDS)
+
+    @property
+    def _waiting(self) -> int:
+        return len(self._queue) + len(self._series)
 
     def close(self) -> None:
         if self._pool is not None:
@@ -135,13 +161,18 @@ class Scheduler:
 
     def _ask(self, running: _Running, ask: Ask) -> None:
         self.activity.stage = ask.stage
+        series = []
         running.answer, running.missing = [None] * len(ask.points), 0
         trail, position = ask.trail or ("", 0)
         for i, point in enumerate([*ask.points, *ask.ahead]):
             key = point.key
             if (stored := self._store.find(key)) is None and key not in self._wanted:
                 origin = (running.name + trail, position) if trail and not point.repeat else None
-                self._wanted[key], self._queue[key] = (origin, []), point
+                self._wanted[key] = origin, []
+                if ask.where == "any":
+                    self._queue[key] = point
+                else:
+                    series.append(point)
             position += not point.repeat
             if i >= len(ask.points):
                 continue
@@ -150,6 +181,8 @@ class Scheduler:
                 running.missing += 1
             else:
                 running.answer[i] = point, stored
+        if series:
+            self._series.append((series, ask.where))
         if not running.missing:
             self._ready.append(running)
 
@@ -181,7 +214,7 @@ class Scheduler:
             self._on_tick(self.activity)
             self._pool, self.activity.stage = self._open_pool(), stage
         self._dispatch(self._pool)
-        harvests = self._pool.collect(timeout, len(self._queue))
+        harvests = self._pool.collect(timeout, self._waiting)
         for harvest in harvests:
             self._receive(harvest)
         if harvests and self._pool.size > 1:
@@ -195,6 +228,10 @@ class Scheduler:
         return int(min(max(BATCH_IN_CALLS * self._pool.call_seconds / each, 1), LARGEST_BATCH))
 
     def _dispatch(self, pool: Pool) -> None:
+        while self._series and pool.idle:
+            series, where = self._series.popleft()
+            self._series_sent[series[0].key] = where
+            pool.submit_series(series, where == "new")
         while self._queue and pool.idle:
             size = min(self._affordable(), self._share(pool), len(self._queue))
             batch = [self._queue.popitem(last=False)[1] for _ in range(size)]
@@ -213,18 +250,39 @@ class Scheduler:
         return max(share, int(pool.call_seconds / each), 1)
 
     def _receive(self, harvest: Harvest) -> None:
-        self._due_sum -= self._due.pop(harvest.sent[0].key)
-        finished = [(point, evaluation, self._wanted[point.key][0]) for point, evaluation in harvest.finished]
-        self._store.add(finished, harvest.reply)
-        for point, evaluation in harvest.finished:
+        self._keep(self._guard.admit(harvest.finished, harvest.worker), harvest.reply)
+        left = []
+        if len(harvest.finished) < len(harvest.sent):
+            finished = {point.key for point, _ in harvest.finished}
+            left = [point for point in harvest.sent if point.key not in finished]
+        if (where := self._series_sent.pop(harvest.sent[0].key, None)) is None:
+            self._due_sum -= self._due.pop(harvest.sent[0].key)
+            self._requeue(left)
+        elif left:
+            self._series.appendleft((left, where))
+
+    def _keep(self, finished: list[Finished], reply: Reply) -> None:
+        self._store.add([(p, e, self._wanted[p.key][0]) for p, e in finished if p.is_recorded], reply)
+        for point, evaluation in finished:
             for running, i in self._wanted.pop(point.key)[1]:
                 self._deliver(running, i, (point, evaluation))
-            self._note(evaluation)
-        if len(harvest.finished) < len(harvest.sent):
-            for point in reversed(harvest.sent):
-                if point.key in self._wanted:
-                    self._queue[point.key] = point
-                    self._queue.move_to_end(point.key, last=False)
+            if point.is_recorded:
+                self._note(evaluation)
+
+    def _requeue(self, points: list[Point]) -> None:
+        for point in reversed(points):
+            self._queue[point.key] = point
+            self._queue.move_to_end(point.key, last=False)
+
+    def _obey(self, verdict: Verdict) -> None:
+        if verdict.error is not None:
+            self._store.withdraw(verdict.withdraw)
+            raise verdict.error
+        self._keep(verdict.store, Reply())
+        self._requeue(verdict.again)
+        for worker in verdict.replace:
+            assert self._pool is not None
+            self._pool.replace(worker)
 
     def _note(self, evaluation: Evaluation) -> None:
         activity = self.activity

@@ -2,13 +2,16 @@
 
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from estimation.problem.evaluation import Point
 
 T = TypeVar("T")
 
 REUSED = "reused"  # the trail of evaluations that were copied from another run
+
+# Any workers; or one worker, which takes the points in turn; or likewise one that has evaluated nothing yet.
+Where = Literal["any", "one", "new"]
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,7 @@ class Ask:
     stage: str
     trail: tuple[str, int] | None = None  # which of this task's searches asks, and how many points it asked before
     ahead: Sequence[Point] = ()  # the search's next points, to begin on now and answer when they are asked for
+    where: Where = "any"
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """A worker's loaded models, and the loop that evaluates a batch with them."""
 
+import math
 import os
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,6 +10,7 @@ from itertools import groupby
 from pathlib import Path
 
 from estimation.execution.calls import ModelCaller
+from estimation.execution.imports import imported_versions
 from estimation.execution.stopping import check_stop
 from estimation.execution.watchdog import Watchdog
 from estimation.problem.evaluation import Evaluation, Limits, Point, Setting
@@ -26,6 +29,7 @@ class Reply:
     evaluations: list[Evaluation] = field(default_factory=list)
     data_files: list[tuple[str, str, str]] = field(default_factory=list)  # model, path from its folder, digest
     printed: str = ""
+    imports: dict[str, str] = field(default_factory=dict)  # versions by package, if more have been imported
 
 
 class Workbench:
@@ -40,12 +44,20 @@ class Workbench:
         watchdog = watchdog or Watchdog()
         self._callers = {role: ModelCaller(*model, watchdog, scratch) for role, model in models.items()}
         self._began = began
+        self._modules = 0  # how many there were when their versions were last told
         self._has_run: set[str] = set()
         self._paths: dict[str, set[str]] = {}
         self._noticed = {role: set(map(str, source.files.values())) for role, (source, _) in models.items()}
 
-    def evaluate(self, points: Sequence[Point], before_each: Callable[[int], None] | None = None) -> Reply:
-        reply, deadline = Reply(), time.monotonic() + LONGEST_BATCH
+    def forget_instances(self) -> None:
+        for caller in self._callers.values():
+            caller.forget_instances()
+
+    def evaluate(
+        self, points: Sequence[Point], before_each: Callable[[int], None] | None = None, is_series: bool = False
+    ) -> Reply:
+        """A series is evaluated to its end, however long that takes."""
+        reply, deadline = Reply(), time.monotonic() + (math.inf if is_series else LONGEST_BATCH)
         for role, group in groupby(points, lambda point: point.setting.model):
             caller, done = self._callers[role], len(reply.evaluations)
             opened: set[str] = set()
@@ -54,14 +66,18 @@ class Workbench:
             named = self._named(caller.source, batch[0].setting)
             is_first = role not in self._has_run
             stamps = {path: _stamp(path) for path in named if is_first and caller.source.kind == "command"}
-            with caller.loaded.active(caller.source.workdir), watching(opened, written):
-                for point in batch:
-                    if reply.evaluations and time.monotonic() > deadline:
-                        break
-                    if before_each is not None:
-                        before_each(len(reply.evaluations))
-                    reply.evaluations.append(caller.evaluate(point))
-                    check_stop()
+            with caller.loaded.active(caller.source.workdir):
+                with watching(opened, written):
+                    for point in batch:
+                        if reply.evaluations and time.monotonic() > deadline:
+                            break
+                        if before_each is not None:
+                            before_each(len(reply.evaluations))
+                        reply.evaluations.append(caller.evaluate(point))
+                        check_stop()
+                if caller.source.kind != "command" and (is_first or len(sys.modules) > self._modules):
+                    reply.imports |= imported_versions()
+                    self._modules = len(sys.modules)
             written.update(path for path, stamp in stamps.items() if _stamp(path) != stamp)
             self._note_files(role, opened, written & named, reply)
             if caller.loaded.cache and any(e.seconds > COMPILED_IF_OVER for e in reply.evaluations[done:]):

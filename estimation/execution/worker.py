@@ -73,10 +73,13 @@ class Worker:
         self._stack.enter_context(thread_limit(threads))
         return str(folder), ""
 
-    def evaluate(self, settings: dict[str, bytes], batch: list[tuple[str, tuple[float, ...]]]) -> Reply:
+    def evaluate(
+        self, settings: dict[str, bytes], batch: list[tuple[str, tuple[float, ...]]], is_series: bool = False
+    ) -> Reply:
         """`settings` are those of the batch that this worker has not been sent before."""
         self._settings.update({key: cloudpickle.loads(setting) for key, setting in settings.items()})
-        reply = self._bench.evaluate([Point(self._settings[key], values) for key, values in batch], self._mark)
+        points = [Point(self._settings[key], values) for key, values in batch]
+        reply = self._bench.evaluate(points, self._mark, is_series)
         self._mark(-1)
         reply.data_files = [
             (role, self._frozen[role].lasting(path) if role in self._frozen else path, sha256)

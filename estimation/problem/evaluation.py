@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import isnan
 from typing import Any, Literal, NamedTuple
 
 from estimation.problem.arrays import Array
@@ -29,7 +30,12 @@ class Setting:
 class Point(NamedTuple):
     setting: Setting
     values: tuple[float, ...]
-    repeat: int = 0  # above 0 to have a stored point evaluated again, as a check
+    repeat: int = 0  # not 0 to have a point evaluated again, as a check
+
+    @property
+    def is_recorded(self) -> bool:
+        """A check that only timing or resuming calls for has a `repeat` below 0, and leaves no trace."""
+        return self.repeat >= 0
 
     @property
     def key(self) -> "Key":
@@ -50,6 +56,11 @@ class Evaluation(NamedTuple):
     moments: Array
     message: str = ""  # the reason, or the user's traceback
     seconds: float = 0.0
+
+    @property
+    def has_failed(self) -> bool:
+        """Whatever the targets are. A model that catches its errors often returns NaN for everything."""
+        return self.status != "ok" or (len(self.moments) > 0 and all(map(isnan, self.moments)))
 
 
 class Limits(NamedTuple):

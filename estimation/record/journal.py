@@ -41,12 +41,27 @@ class Memory:
 
     def __init__(self) -> None:
         self.evaluations: dict[Key, Evaluation] = {}
+        self.withdrawn = 0
         self._trails: dict[str, dict[int, Key]] = defaultdict(dict)
+        self._origins: dict[Key, Origin] = {}  # of failures, which may be withdrawn
 
     def _keep(self, key: Key, evaluation: Evaluation, origin: Origin) -> None:
         self.evaluations[key] = evaluation
         if origin:
             self._trails[origin[0]][origin[1]] = key
+            if evaluation.has_failed:
+                self._origins[key] = origin
+
+    def _forget(self, key: Key) -> None:
+        if key in self.evaluations and self.evaluations[key].has_failed:
+            del self.evaluations[key]
+            self.withdrawn += 1
+            if (origin := self._origins.pop(key, None)) and self._trails[origin[0]].get(origin[1]) == key:
+                del self._trails[origin[0]][origin[1]]
+
+    def withdraw(self, keys: list[Key]) -> None:
+        for key in keys:
+            self._forget(key)
 
     def add(self, finished: list[tuple[Point, Evaluation, Origin]], reply: Reply) -> None:
         for point, evaluation, origin in finished:
@@ -56,7 +71,8 @@ class Memory:
         return self.evaluations.get(key)
 
     def recall(self, trail: str) -> dict[int, tuple[Key, Evaluation]]:
-        return {position: (key, self.evaluations[key]) for position, key in self._trails.get(trail, {}).items()}
+        asked = self._trails.get(trail, {})
+        return {position: (key, self.evaluations[key]) for position, key in asked.items() if key in self.evaluations}
 
 
 class Journal(Memory):
@@ -94,6 +110,8 @@ class Journal(Memory):
             names, moments = self._names[record["names"]], np.array(record["moments"], float)
             evaluation = Evaluation(record["status"], names, moments, record.get("message", ""), record["seconds"])
             self._keep(key, evaluation, record.get("origin"))
+        elif kind == "withdrawal":
+            self._forget((record["setting"], tuple(record["values"]), record["repeat"]))
         elif kind == "names":
             self._names[record["id"]] = tuple(record["names"])
             for waiting in self._nameless.pop(record["id"], ()):  # the id is a digest, so they are the same names
@@ -110,6 +128,7 @@ class JournalWriter(Journal):
     def __init__(self, path: Path, log: Path) -> None:
         super().__init__(path)
         self._log = log
+        self.imports: dict[str, str] = {}  # the versions that workers have told of, for the provenance
         self._name_ids = {names: name_id for name_id, names in self._names.items()}
         self._file = path.open("ab", buffering=0)
         self._file.truncate(self._whole_bytes)  # drops a record that a kill cut short
@@ -134,9 +153,15 @@ class JournalWriter(Journal):
             lines.append(encode(record | {name: value for name, value in optional.items() if value}))
         self._append(b"".join(lines))
         super().add(finished, reply)
+        self.imports |= reply.imports
         if reply.printed:
             with self._log.open("a", encoding="utf-8", errors="replace") as log:
                 log.write(reply.printed if log.tell() < LARGEST_LOG else "")
+
+    def withdraw(self, keys: list[Key]) -> None:
+        records = ({"record": "withdrawal", "setting": key[0], "values": key[1], "repeat": key[2]} for key in keys)
+        self._append(b"".join(map(encode, records)))
+        super().withdraw(keys)
 
     def note_data(self, model: str, path: str, sha256: str) -> None:
         self._append(encode({"record": "data", "model": model, "path": path, "sha256": sha256}))

@@ -10,6 +10,7 @@ import pytest
 from estimation import RunError
 from estimation.execution import ray_pool
 from estimation.execution.ray_session import import_ray
+from estimation.execution.workbench import Reply
 from estimation.execution.worker import Remains
 from estimation.problem.evaluation import Limits, Point, Setting
 from estimation.problem.model_source import ModelSource
@@ -90,6 +91,28 @@ def test_a_request_to_the_autoscaler_is_repeated_until_it_is_met_and_is_withdraw
     assert requests_after(ray_pool.REQUEST_SECONDS + 1) == [4]
     pool.close()
     assert cluster.requests == [4, 0]
+
+
+def test_a_series_for_a_new_worker_waits_for_one_and_takes_a_used_one_if_none_can_start(cluster, pool):
+    cluster.cpus, cluster.serve = 2, pickle.dumps(Reply())
+    pool.collect(0, 2)
+    pool.submit([POINT])
+    pool.submit([POINT])
+    used = {harvest.worker for harvest in pool.collect(0, 0)}
+    series = [Point(Setting("python", (), 0), ())]  # a program needs no new worker
+
+    def served():
+        return [harvest.worker for _ in range(3) for harvest in pool.collect(0, 0)]
+
+    pool.submit_series(series, to_new_worker=True)
+    (new,) = served()
+    assert len(used) == 2 and new not in used
+
+    cluster.cpus, cluster.now = 1, cluster.now + ray_pool.SURVEY_SECONDS + 1
+    pool.submit_series(series, to_new_worker=True)
+    assert served() == []
+    cluster.now += ray_pool.NEW_WORKER_SECONDS + 1
+    assert served() == [new]
 
 
 def test_losing_a_node_while_all_its_workers_start_does_not_end_the_run(cluster, pool):

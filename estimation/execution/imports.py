@@ -1,0 +1,23 @@
+"""The versions of the packages that are loaded where a model runs."""
+
+import sys
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+
+
+def imported_versions() -> dict[str, str]:
+    """By the name that is imported. Ours are among them: a package does not say who else has imported it."""
+    found = {}
+    for name, module in list(sys.modules.items()):
+        if "." not in name and not name.startswith("_") and name not in sys.stdlib_module_names:
+            said = getattr(module, "__dict__", {}).get("__version__")  # asking a lazy module would load more of it
+            found[name] = said if isinstance(said, str) else _installed(name)
+    return {name: number for name, number in found.items() if number}
+
+
+@cache
+def _installed(name: str) -> str:
+    try:
+        return version(name)
+    except (PackageNotFoundError, ValueError):
+        return ""
