@@ -16,6 +16,9 @@ REPOSITORY = Path(__file__).resolve().parents[1]
 HERE = {"workers": 0, "tracking": "off"}
 QUIETLY = ("--workers", "0", "--tracking", "off")
 
+# Calls beside a run's evaluations: the first success again, the check of the estimate, and those on resuming.
+REPEATED, CONFIRMING, RECHECKED = 1, 5, 4
+
 # Three moments of two parameters. The targets are its moments at a = 0.3 and b = 1.5.
 CURVE = """
     import math, os, time

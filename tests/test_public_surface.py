@@ -43,7 +43,7 @@ COMMANDS = {
     "check": "SPEC --workers --seconds --set --json",
     "run": "SPEC --out --workers --address --set --tracking --reuse --json",
     "sweep": "SPEC --out --workers --address --set --tracking --reuse --json --targets --leave-one-out",
-    "resume": "DIR --workers --address --set --tracking --accept-changes --json",
+    "resume": "DIR --workers --address --set --tracking --accept-changes --retry-failed --json",
     "report": "DIR... --out",
     "replicate": "PAPER --out --workers --address --tracking",
     "ui": "--tracking --port",

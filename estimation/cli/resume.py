@@ -15,6 +15,9 @@ def resume(
     accept_changes: Annotated[
         bool, Option("--accept-changes", help="Go on although the model's code or data has changed.")
     ] = False,
+    retry_failed: Annotated[
+        bool, Option("--retry-failed", help="Evaluate again the points that ended in an error, a timeout or a crash.")
+    ] = False,
     as_json: o.Json = False,
 ) -> None:
     """Continue a run or sweep that was stopped, or give it a larger budget."""
@@ -30,6 +33,7 @@ def resume(
 
     def work() -> RunDirectory:
         problem, provenance = stored_problem(run, dotted)
-        return execute(problem, provenance["kind"] == "sweep", flags, run.path, accept_changes=accept_changes)
+        is_sweep = provenance["kind"] == "sweep"
+        return execute(problem, is_sweep, flags, run.path, accept_changes=accept_changes, retry_failed=retry_failed)
 
     report(work, as_json, flags.tracking)

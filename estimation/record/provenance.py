@@ -15,7 +15,7 @@ from estimation.problem.fingerprint import digest, file_digest
 from estimation.problem.model_source import ModelSource
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.record.directory import RunDirectory
-from estimation.record.files import FORMAT
+from estimation.record.files import FORMAT, write_json
 from estimation.record.frozen import own_files
 from estimation.record.journal import Journal
 
@@ -39,6 +39,16 @@ def this_machine() -> dict[str, Any]:
             continue
     system = f"{platform.system()} {platform.release()} {platform.machine()}"
     return {"host": socket.gethostname(), "system": system, "versions": versions}
+
+
+def amend(directory: RunDirectory, provenance: dict[str, Any], **entries: Any) -> None:
+    """Change a run's provenance, here and in its file."""
+    provenance |= entries
+    write_json(directory.provenance, provenance)
+
+
+def upgrades(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    return [f"{name} from {before[name]} to {new}" for name, new in sorted(now.items()) if before.get(name, new) != new]
 
 
 def describe_code(sources: Mapping[str, ModelSource], root: Path, directory: RunDirectory) -> dict[str, Any]:

@@ -19,9 +19,10 @@ from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.sweep_plan import plan_cells
 from estimation.record.frozen import left_out
 from estimation.search.region import Region
+from estimation.workflows.comparison import ROUNDING, difference
 from estimation.workflows.estimate import inheriting
 from estimation.workflows.evaluate import default_values
-from estimation.workflows.evaluator import REPEAT_TOLERANCE, Account, Evaluator, Trial, pick
+from estimation.workflows.evaluator import Account, Evaluator, Trial, pick
 from estimation.workflows.fit import loss
 from estimation.workflows.forecast import Timings, forecast
 from estimation.workflows.opening import last_checks
@@ -34,7 +35,7 @@ T = TypeVar("T")
 MOST_SAMPLED = 256
 FIRST_TRIES = 8  # points that are tried for a first success, however long they take
 STEPS = (0.05, 0.3, 0.45)  # shares of a parameter's range, each from another point, before it is said to move nothing
-ROUNDING = 1e-12  # a relative change of a moment that is no change
+NO_CHANGE = 1e-12  # a relative change of a moment that is no change
 SLOW_START = 3.0  # seconds
 HUNG_AFTER, LEAST_PATIENCE = 20, 10.0  # a point is given up after that many typical calls; seconds
 
@@ -161,6 +162,8 @@ class _Checker:
             if is_hopeless or (len(self._sampled) >= FIRST_TRIES and time.monotonic() > deadline):
                 break
             trial = self._sample()
+        if trial.status != "ok":
+            self._account.returned.refuse_unknown(problem)
         return start, trial if trial.status == "ok" else None
 
     def _repeats(self, first: Trial) -> bool:
@@ -174,16 +177,8 @@ class _Checker:
             "at a second call": "Draw all shocks from the `seed` argument, and keep nothing from call to call.",
             "in a second process": "Seed the shocks that are drawn when the model is loaded or built.",
         }
-        names = self._problem.targets.names or first.names  # with no targets, the moments are the result
-        before = pick(first.names, first.moments, names)
         for (where, cure), other in zip(cures.items(), (again, elsewhere), strict=True):
-            after = pick(other.names, other.moments, names)
-            differs = ~np.isclose(before, after, rtol=REPEAT_TOLERANCE, atol=0, equal_nan=True)
-            if other.status != "ok" or differs.any():
-                change = f"it ended as '{other.status}'"
-                if other.status == "ok":
-                    i = differs.argmax()
-                    change = f"'{names[i]}' was {after[i]:.10g} and not {before[i]:.10g}"
+            if change := difference(first, other, ROUNDING, self._problem.targets.names):
                 self._problems.append(f"The model is not deterministic: {where}, {change}. {cure}")
                 return False
         return True
@@ -249,7 +244,7 @@ class _Checker:
             before, after = base.moments, pick(moved.names, moved.moments, base.names)
             if name in space.names:
                 before, after = base.matched[problem.weighting.used], moved.matched[problem.weighting.used]
-            if found := not np.allclose(before, after, rtol=ROUNDING, atol=0, equal_nan=True):
+            if found := not np.allclose(before, after, rtol=NO_CHANGE, atol=0, equal_nan=True):
                 break
         return found
 

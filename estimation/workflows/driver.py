@@ -18,11 +18,11 @@ from estimation.execution.threads import thread_limit
 from estimation.launch.allocation import allocation_for
 from estimation.launch.nearby import with_copied_files
 from estimation.record.directory import RunDirectory
-from estimation.record.journal import JournalWriter
 from estimation.record.local_store import defer
+from estimation.record.provenance import amend
 from estimation.record.tracking import Tracker, is_unsafe_here, tracking_uri
 from estimation.workflows.monitor import Monitor
-from estimation.workflows.prepare import keep_data
+from estimation.workflows.prepare import Start, keep_data
 
 T = TypeVar("T")
 
@@ -62,14 +62,15 @@ def open_pool(models: Models, flags: Flags) -> Pool:
 class Driver:
     """Use it in a `with` block, while holding the run's lock."""
 
-    def __init__(self, directory: RunDirectory, journal: JournalWriter, models: Models, flags: Flags) -> None:
-        self._directory, self._journal, self._models, self._flags = directory, journal, models, flags
+    def __init__(self, directory: RunDirectory, start: Start, models: Models, flags: Flags) -> None:
+        self._directory, self._journal, self._models, self._flags = directory, start.journal, models, flags
+        self._provenance = start.provenance
         self.monitor = Monitor(directory)
         self.cells = 0
         self._data_kept = 0
-        self._scheduler = Scheduler(journal, self._open_pool, self._tick)
+        self._scheduler = Scheduler(start.journal, self._open_pool, self._tick)
         self._failures: Counter[str] = Counter()
-        self._counted = 0
+        self._counted = self._withdrawn = 0
         self._tracker: Tracker | None = None
 
     def _open_pool(self) -> Pool:
@@ -115,6 +116,12 @@ class Driver:
             self._data_kept = len(self._journal.data_files)
             with suppress(OSError):
                 keep_data(self._directory, {role: source for role, (source, _) in self._models.items()}, self._journal)
+        imports = self._provenance.get("imports", {})
+        if self.has_evaluated and not self._journal.imports.items() <= imports.items():
+            with suppress(OSError):
+                amend(self._directory, self._provenance, imports=imports | self._journal.imports)
+        if self._journal.withdrawn > self._withdrawn:
+            self._withdrawn, self._counted, self._failures = self._journal.withdrawn, 0, Counter()
         evaluations = self._journal.evaluations
         newest = islice(reversed(evaluations.values()), len(evaluations) - self._counted)
         self._failures.update(evaluation.status for evaluation in newest if evaluation.status != "ok")

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from estimation.errors import RunError
 from estimation.execution.tasks import Task
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.workflows.counterfactuals import counterfactuals
 from estimation.workflows.evaluator import Account, Evaluator
 from estimation.workflows.fit import Fit, fit
+from estimation.workflows.hidden_state import begin_confirming, confirm
 from estimation.workflows.reuse import reused_trials
 from estimation.workflows.reweighting import reweighted
 from estimation.workflows.seeds import check_replications
@@ -64,14 +66,19 @@ def _estimate(stage: Stage, earlier: Uncertainty | None) -> Task[Fit]:
     if stage.problem.weighting.kind not in ("two_step", "iterated"):
         for warning in stage.problem.weighting.warnings:
             account.warn(warning)
-    stage.first_fit = yield from fit(evaluator, (yield from reused_trials(evaluator)))
+    try:
+        stage.first_fit = yield from fit(evaluator, (yield from reused_trials(evaluator)))
+    except RunError:
+        if not account.has_succeeded:  # a wrong name says more than that every point failed
+            account.returned.refuse_unknown(stage.problem)
+        raise
     stage.fit = found = yield from reweighted(evaluator, stage.first_fit)
     account.on_best = None
-    if account.to_repeat is not None:  # the search needed a single round
-        yield from evaluator.evaluate(found.best.values[None], "checking")
+    confirming = yield from begin_confirming(evaluator, found)
     yield from check_replications(evaluator, found.best)
     stage.uncertainty = yield from assess(evaluator, found, earlier)
     stage.counterfactuals, warnings = yield from counterfactuals(evaluator, found, stage.uncertainty)
+    yield from confirm(evaluator, confirming)
     account.warnings += [*stage.uncertainty.warnings, *warnings]
     stage.is_done = True
     return found

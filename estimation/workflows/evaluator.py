@@ -19,10 +19,12 @@ from estimation.problem.arrays import Array
 from estimation.problem.covariance import checked_covariance
 from estimation.problem.evaluation import REFUSAL, Evaluation, Key, Point, Setting, Status
 from estimation.problem.problem import Problem
+from estimation.workflows.comparison import ROUNDING, difference
+from estimation.workflows.missing_moments import Returned
 
 T = TypeVar("T")
 
-REPEAT_TOLERANCE = 1e-9  # relative; threads may add the same numbers in another order
+NOT_DETERMINISTIC = "The model is not deterministic:"
 
 
 class Trial(NamedTuple):
@@ -54,6 +56,7 @@ class Account:
     # The check that the model repeats itself: its first success is asked for again with the next batch.
     to_repeat: tuple[Point, Evaluation] | None = None
     has_succeeded: bool = False
+    returned: Returned = field(default_factory=Returned)  # until then
 
     @property
     def failures(self) -> dict[str, int]:
@@ -85,6 +88,12 @@ def pick(names: tuple[str, ...], moments: Array, wanted: tuple[str, ...]) -> Arr
 
 def _points(values: Array, settings: Sequence[Setting]) -> list[Point]:
     return [Point(setting, tuple(row)) for row in (values + 0.0).tolist() for setting in settings]
+
+
+def covariance_setting(problem: Problem) -> Setting:
+    assert problem.covariance_function is not None
+    options = problem.covariance_function.accepted(problem.options)
+    return Setting(problem.role("covariance"), problem.parameters.names, problem.seed, options)
 
 
 class Evaluator:
@@ -142,6 +151,10 @@ class Evaluator:
         account.rounds += len(account.statuses) > known and not account.is_mid_round
         if not account.has_succeeded and all(trial.message.startswith(REFUSAL) for trial in trials):
             raise InputError(trials[0].message.removeprefix(REFUSAL))
+        if targeted and not account.has_succeeded:
+            for trial in trials:
+                account.returned.note(trial.names)
+            account.returned.refuse_unknown(problem, is_final=not problem.parameters.free)
         return trials
 
     def trial(self, replications: Sequence[tuple[Point, Evaluation]], stage: str, targeted: bool = True) -> Trial:
@@ -155,10 +168,19 @@ class Evaluator:
         trial = Trial(
             values, first.status, first.names, moments, moments, first.message, self.account.rounds + 1, stage
         )
-        return self.match(trial, targeted)
+        return self._lined_up(trial, targeted)
 
-    def match(self, trial: Trial, targeted: bool = True) -> Trial:
-        """The trial lined up with this problem's targets, which need not be those it was asked for under."""
+    def match(self, trial: Trial) -> Trial:
+        """The trial lined up with this problem's targets, which need not be those it was asked for under.
+
+        Before any point has succeeded, a target that the trial lacks is an InputError.
+        """
+        if not self.account.has_succeeded:
+            self.account.returned.note(trial.names)
+            self.account.returned.refuse_unknown(self.problem)
+        return self._lined_up(trial, targeted=True)
+
+    def _lined_up(self, trial: Trial, targeted: bool) -> Trial:
         targets = self.problem.targets
         status, message = trial.status, trial.message
         if trial.names:
@@ -174,32 +196,15 @@ class Evaluator:
         absent = unusable[_positions(names, targets.names)[unusable] < 0]
         if not len(absent):
             return "infeasible", f"The moment '{targets.names[unusable[0]]}' is not finite."
-        name = targets.names[absent[0]]
-        if self.account.has_succeeded:
-            return "error", f"The model did not return the moment '{name}' at this point."
-        others = f" ({len(absent) - 1} more targets are missing too.)" if len(absent) > 1 else ""
-        spare = [candidate for candidate in names if candidate not in targets.names] or names
-        raise InputError(
-            f"{targets.places[absent[0]]}: the model returns no moment called '{name}'. "
-            f"{suggestion(name, spare)}{others}"
-        )
+        return "error", f"The model did not return the moment '{targets.names[absent[0]]}' at this point."
 
     def _compare(self, first: Evaluation, second: Evaluation) -> None:
-        if second.status != "ok":
-            difference = f"one evaluation succeeded and the next ended as '{second.status}'"
-        else:
-            again = pick(second.names, second.moments, first.names)
-            differs = ~np.isclose(first.moments, again, rtol=REPEAT_TOLERANCE, atol=0, equal_nan=True)
-            differs &= np.isin(first.names, self.problem.targets.names)
-            if not differs.any():
-                return
-            i = int(differs.argmax())
-            difference = f"'{first.names[i]}' was {first.moments[i]:.10g} and then {again[i]:.10g}"
-        self.account.warn(
-            f"The model is not deterministic: at one point and one seed, {difference}. The search and the standard "
-            "errors cannot be trusted. Draw all shocks from the `seed` argument, outside jitted code (NumPy's seed "
-            "does not reach it), and do not write to arrays that later calls read."
-        )
+        if change := difference(first, second, ROUNDING, self.problem.targets.names):
+            self.account.warn(
+                f"{NOT_DETERMINISTIC} at one point and one seed, {change}. The search and the standard "
+                "errors cannot be trusted. Draw all shocks from the `seed` argument, outside jitted code (NumPy's seed "
+                "does not reach it), and do not write to arrays that later calls read."
+            )
 
     def fork(self, tasks: Mapping[str, tuple[Problem, Callable[["Evaluator"], Task[T]]]]) -> Task[dict[str, T]]:
         """Run several tasks side by side, each given an evaluator of its own problem. Names must be unique in a run."""
@@ -223,9 +228,7 @@ class Evaluator:
         problem, function = self.problem, self.problem.covariance_function
         if function is None:
             return problem.covariance
-        options = function.accepted(problem.options)
-        setting = Setting(problem.role("covariance"), problem.parameters.names, problem.seed, options)
-        ((_, evaluation),) = yield Ask([Point(setting, tuple(values.tolist()))], "covariance")
+        ((_, evaluation),) = yield Ask([Point(covariance_setting(problem), tuple(values.tolist()))], "covariance")
         source, wanted = f"the covariance function {function.label}", problem.targets.names
         if evaluation.status != "ok":
             raise RunError(f"The covariance function {function.label} failed:\n{evaluation.message}")

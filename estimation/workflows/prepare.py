@@ -25,6 +25,8 @@ class Start(NamedTuple):
     suspects: list[str]  # values that a live function captured and that have changed: the caller must test them
     root: Path  # the folder that `code/` mirrors
     is_new: bool
+    accepts_changes: bool
+    baseline: RunDirectory | None = None  # the run whose journal has just been copied
 
 
 def sources_of(problem: Problem) -> dict[str, ModelSource]:
@@ -153,7 +155,7 @@ def claimed(
         root = _describe_run(directory, provenance, name, kind, identity, sources)
         if suspects:  # until they are tested, the record keeps the values that gave its moments
             provenance["models"] = known_models
-        yield Start(provenance, journal, suspects, root, earlier is None)
+        yield Start(provenance, journal, suspects, root, earlier is None, accept_changes)
 
 
 @contextmanager
@@ -167,17 +169,20 @@ def prepared(
     is_for_job: bool = False,
 ) -> Iterator[Start]:
     """`claimed`, for a run or a sweep: with its spec frozen, and the evaluations that it takes from other runs."""
-    if baseline is not None and not directory.provenance.exists():
+    baseline = None if directory.provenance.exists() else baseline
+    if baseline is not None:
         _branch(baseline, directory, problem, is_for_job)
     identity, sources = record.identity(problem), sources_of(problem)
     with claimed(directory, problem.name, kind, identity, sources, accept_changes, is_for_job) as start:
         if reuse is not None and start.is_new:
             start.provenance["warnings"] += copy_evaluations(reuse, problem, start.journal)
             start.provenance["reused"] = str(reuse.path)
+            if start.journal.evaluations:
+                start.provenance["imports"] = (read_json(reuse.provenance) or {}).get("imports", {})
         freeze(problem, directory, start.root)
         start.provenance["seed"] = problem.seed
         write_json(directory.provenance, start.provenance)
-        yield start
+        yield start._replace(baseline=baseline)
 
 
 def _branch(baseline: RunDirectory, directory: RunDirectory, problem: Problem, is_for_job: bool) -> None:
@@ -188,7 +193,8 @@ def _branch(baseline: RunDirectory, directory: RunDirectory, problem: Problem, i
     if any(not name.startswith("value") for name in changed):
         raise changed_model(baseline, changed)
     shutil.copyfile(baseline.journal, directory.journal)
-    kept = {key: provenance[key] for key in ("warnings", "identity", "models", "mixed") if key in provenance}
+    keys = ("warnings", "identity", "models", "imports", "mixed", "successes_before_change")
+    kept = {key: provenance[key] for key in keys if key in provenance}
     write_json(directory.provenance, record.new_provenance() | kept | {"kind": "sweep"})
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from estimation.errors import InputError
-from estimation.execution.tasks import REUSED, Ask, Recall, Task
+from estimation.execution.tasks import REUSED, Recall, Task
 from estimation.execution.workbench import Reply
 from estimation.problem.evaluation import Evaluation, Point
 from estimation.problem.fingerprint import digest
@@ -17,10 +17,9 @@ from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json
 from estimation.record.journal import Journal, JournalWriter
 from estimation.record.provenance import changes, identity
-from estimation.workflows.evaluator import Evaluator, Trial, pick
+from estimation.workflows.evaluator import Evaluator, Trial
 
 SHAPE_THE_LOSS = ("weighting", "covariance", "parameters", "constraints")
-OTHER_MACHINE = 1e-6  # relative; by this much a solver may end elsewhere on another CPU
 
 
 def copy_evaluations(source: RunDirectory, problem: Problem, journal: JournalWriter) -> list[str]:
@@ -114,24 +113,10 @@ def reused_trials(evaluator: Evaluator) -> Task[list[Trial]]:
                 trials.append(evaluator.trial([(Point(s, values), found[s.key]) for s in problem.settings], REUSED))
     if any(problem.settings[0].key in found for found in by_point.values()) and not trials:
         evaluator.account.warn("No stored evaluation was reused: the fixed parameters, bounds or replications differ.")
-    if usable := [trial for trial in trials if trial.status == "ok"]:
-        typical = tuple(usable[len(usable) // 2].values.tolist())
-        yield from _confirm(problem, typical, by_point[typical][problem.settings[0].key])
-        evaluator.account.has_succeeded = True  # and that was the test for a deterministic model
+    account = evaluator.account
+    account.has_succeeded |= any(trial.status == "ok" for trial in trials)  # `recheck` has tried some of them again
+    if not account.has_succeeded:
+        for trial in trials:
+            account.returned.note(trial.names)
+        account.returned.refuse_unknown(problem, is_final=False)
     return trials
-
-
-def _confirm(problem: Problem, values: tuple[float, ...], stored: Evaluation) -> Task[None]:
-    """Digests cannot see all that a model depends on, so one stored point is evaluated again."""
-    ((_, again),) = yield Ask([Point(problem.settings[0], values, repeat=1)], "checking the model")
-    names = problem.targets.names
-    before, now = (pick(each.names, each.moments, names) for each in (stored, again))
-    differs = ~np.isclose(before, now, rtol=OTHER_MACHINE, atol=0) & problem.weighting.used
-    if differs.any():
-        i = int(differs.argmax())
-        found = f"{now[i]:.10g}" if again.status == "ok" else f"a failure ({again.status})"
-        raise InputError(
-            f"--reuse: at a stored point '{names[i]}' was {before[i]:.10g}, and the model now gives {found}. "
-            "It is not deterministic, or depends on something else that has changed, such as an environment variable "
-            "or a library. Run without --reuse."
-        )

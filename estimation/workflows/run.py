@@ -1,34 +1,33 @@
 """A run or a sweep from start to finish, and resuming one."""
 
 import os
+import shutil
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
 from estimation.errors import InputError, RunError
+from estimation.execution.faults import MachineFault
 from estimation.execution.shipment import Shipment
 from estimation.execution.stopping import undisturbed
-from estimation.execution.tasks import Ask, Task
-from estimation.problem.evaluation import Point
+from estimation.execution.tasks import Task
 from estimation.problem.file_watch import OUTPUT
 from estimation.problem.problem import Problem
 from estimation.problem.sweep_plan import Cell, with_flags
 from estimation.record.directory import RunDirectory
 from estimation.record.disk import explaining_full_disk
-from estimation.record.files import write_json
 from estimation.record.frozen import left_out
 from estimation.record.journal import Journal
-from estimation.record.provenance import changed_meanwhile
+from estimation.record.provenance import amend, changed_meanwhile
 from estimation.record.tracking import without_secrets
 from estimation.workflows.driver import Driver, Flags
 from estimation.workflows.estimate import estimate_stages, new_stages
-from estimation.workflows.evaluator import REPEAT_TOLERANCE
 from estimation.workflows.opening import PathLike, last_checks, open_problem, stored_problem
-from estimation.workflows.prepare import Start, changed_model, prepared, sources_of
+from estimation.workflows.prepare import Start, prepared, sources_of
+from estimation.workflows.recheck import ANSWERS, StaleMoments, comparable, has_only_reused, recheck
 from estimation.workflows.saving import save
 from estimation.workflows.stopped import save_unfinished
+from estimation.workflows.stored_points import of_run
 from estimation.workflows.sweep import sweep_cells
 
 
@@ -40,12 +39,14 @@ def execute(
     reuse: PathLike | None = None,
     accept_changes: bool = False,
     baseline: RunDirectory | None = None,
+    retry_failed: bool = False,
 ) -> RunDirectory:
     """Run to the end, or continue the same run in `out`. Whatever is raised, the directory is left fit to resume."""
     cells = last_checks(problem, is_sweep)
     source = None if reuse is None else RunDirectory.existing(reuse)
     if flags.workers != 0 and problem.model.kind == "object":
         Shipment.pack(problem.model)
+    is_made = out is None or not RunDirectory.at(out).path.exists()
     directory = RunDirectory.new(problem.name) if out is None else RunDirectory.at(out)
     kind = "sweep" if is_sweep else "run"
     with (
@@ -54,29 +55,66 @@ def execute(
         prepared(directory, problem, kind, source, baseline, accept_changes) as start,
     ):
         if flags.tracking is not None:
-            write_json(directory.provenance, start.provenance | {"tracking": without_secrets(flags.tracking)})
-        with Driver(directory, start.journal, problem.models, flags) as driver:
-            _carry_out(driver, directory, problem, cells, start)
+            amend(directory, start.provenance, tracking=without_secrets(flags.tracking))
+        try:
+            with Driver(directory, start, problem.models, flags) as driver:
+                _carry_out(driver, directory, problem, cells, start, retry_failed)
+        except StaleMoments:
+            if start.baseline is not None:
+                _discard_copy(directory, is_made)
+            raise
     return directory
 
 
+def _discard_copy(directory: RunDirectory, is_made: bool) -> None:
+    """A sweep's folder that holds only a stale copy of its baseline would refuse the next sweep too."""
+    for path in (directory.journal, directory.provenance):
+        path.unlink(missing_ok=True)
+    if is_made:
+        shutil.rmtree(directory.path, ignore_errors=True)
+
+
+def _checked(directory: RunDirectory, problem: Problem, cells: list[Cell] | None, start: Start) -> Task[list[str]]:
+    """Refuses stored evaluations that the model would no longer give. Returns warnings for the result."""
+    targeted = {name for stage in problem.stages for name in stage.targets.names}
+    notes = yield from recheck(directory, start, of_run(problem, cells or (), comparable(start)), targeted)
+    if start.suspects:
+        notes.append(
+            f"What the model captured has changed ({', '.join(start.suspects)}), "
+            "but not its moments at the stored points that were tried again."
+        )
+    return notes
+
+
+def _withdraw_failures(driver: Driver, journal: Journal) -> None:
+    failed = [key for key, evaluation in journal.evaluations.items() if evaluation.status not in ANSWERS]
+    journal.withdraw(failed)
+    driver.monitor.say(f"Stored errors, timeouts and crashes to try again: {len(failed):,}.")
+
+
 def _carry_out(
-    driver: Driver, directory: RunDirectory, problem: Problem, cells: list[Cell] | None, start: Start
+    driver: Driver,
+    directory: RunDirectory,
+    problem: Problem,
+    cells: list[Cell] | None,
+    start: Start,
+    retry_failed: bool,
 ) -> None:
     journal, notes = start.journal, list(start.provenance["warnings"])
     for warning in notes:
         driver.monitor.warn(warning)
     driver.cells = len(cells or ())
     stages = new_stages(problem, driver.monitor.account_for)
-
-    if start.suspects:  # outside the block below: a refusal leaves the stored result as it is
-        driver.run(_same_moments(directory, problem, journal, start.suspects, len(start.provenance["starts"])))
-        notes.append(
-            f"What the model captured has changed ({', '.join(start.suspects)}), "
-            "but not its moments at the stored points that were tried again."
-        )
+    has_begun = not journal.evaluations
 
     def task() -> Task[dict[str, Any]]:
+        nonlocal has_begun
+        for warning in (yield from _checked(directory, problem, cells, start)):
+            notes.append(warning)
+            driver.monitor.warn(warning)
+        has_begun = True
+        if retry_failed:
+            _withdraw_failures(driver, journal)
         yield from estimate_stages(stages)
         return {} if cells is None else (yield from sweep_cells(stages, cells))
 
@@ -85,7 +123,12 @@ def _carry_out(
         extra = driver.run(task())
     except (KeyboardInterrupt, InputError, RunError) as error:
         error.directory = directory  # type: ignore[union-attr]
-        if driver.has_evaluated or not directory.result.exists():
+        if isinstance(error, MachineFault):  # a point has succeeded, though its round may not have ended
+            stages[0].account.has_succeeded = True
+        if not has_begun and has_only_reused(start) and not isinstance(error, KeyboardInterrupt):
+            with suppress(OSError), undisturbed():  # the next run in this folder is to start afresh
+                save(directory, stages, {"nothing_to_resume": True}, notes, ("failed", str(error)))
+        elif has_begun and (driver.has_evaluated or not directory.result.exists()):
             with suppress(OSError), undisturbed():
                 save_unfinished(directory, stages, journal, notes, error, is_resumed and not driver.has_evaluated)
         raise
@@ -114,18 +157,3 @@ def execute_sweep(
         problem = open_problem(spec, keywords, dotted)
     run = None if baseline is None else RunDirectory.existing(baseline)
     return execute(with_flags(problem, move, leave_one_out), True, flags, out, reuse, baseline=run)
-
-
-def _same_moments(
-    directory: RunDirectory, problem: Problem, journal: Journal, suspects: list[str], start: int
-) -> Task[None]:
-    """Evaluate the first, a middle and the last stored success again, and refuse to go on if any differs."""
-    settings = {setting.key: setting for stage in problem.stages for setting in stage.settings}
-    stored = [
-        (key, e) for key, e in journal.evaluations.items() if key[0] in settings and not key[2] and e.status == "ok"
-    ]
-    chosen = [stored[i] for i in sorted({0, len(stored) // 2, len(stored) - 1})] if stored else []
-    answers = yield Ask([Point(settings[key[0]], key[1], 1 + start) for key, _ in chosen], "checking the model")
-    for (_, before), (_, now) in zip(chosen, answers, strict=True):
-        if now.names != before.names or not np.allclose(now.moments, before.moments, REPEAT_TOLERANCE, 0, True):
-            raise changed_model(directory, suspects)

@@ -2,18 +2,18 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from estimation.execution.tasks import Task
+from estimation.workflows.comparison import difference
 from estimation.workflows.evaluator import Account, Evaluator, Trial
 
+AVERAGING = 1e-13  # relative; the mean of equal numbers may differ from them by this much
 USE_THE_SEED = "If the model simulates, draw its shocks from its `seed` argument."
 
 
 def gives_same_moments(evaluator: Evaluator, trial: Trial) -> Task[bool]:
     """Whether the evaluator's problem gives the trial's moments at the trial's point."""
     (again,) = yield from evaluator.evaluate(trial.values[None], "checking", targeted=False)
-    return again.names == trial.names and np.allclose(again.moments, trial.moments, 1e-13, 0, equal_nan=True)
+    return not difference(trial, again, AVERAGING)
 
 
 def check_replications(evaluator: Evaluator, best: Trial) -> Task[None]:

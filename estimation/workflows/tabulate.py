@@ -25,7 +25,9 @@ from estimation.record.history import distinct
 from estimation.record.journal import Journal
 from estimation.report.tables import Table, write_csv
 from estimation.workflows.driver import Driver, Flags
-from estimation.workflows.prepare import changed_model, claimed
+from estimation.workflows.prepare import Start, changed_model, claimed
+from estimation.workflows.recheck import comparable, recheck
+from estimation.workflows.stored_points import of_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,8 +72,8 @@ def tabulate_cases(
         if start.suspects:
             raise changed_model(directory, start.suspects)
         write_json(directory.provenance, start.provenance)
-        with Driver(directory, start.journal, {"model": (source, Limits(**dict(request.evaluation)))}, flags) as driver:
-            evaluations = driver.run(_evaluate(points))
+        with Driver(directory, start, {"model": (source, Limits(**dict(request.evaluation)))}, flags) as driver:
+            evaluations = driver.run(_evaluate(driver, directory, start, points))
             table = _table(request.cases, evaluations)
             write_csv(directory.tables / "cases.csv", table)
             _conclude(directory, name, request.labels, evaluations, start.journal)
@@ -80,7 +82,10 @@ def tabulate_cases(
     return frame
 
 
-def _evaluate(points: Sequence[Point]) -> Task[list[Evaluation]]:
+def _evaluate(driver: Driver, directory: RunDirectory, start: Start, points: Sequence[Point]) -> Task[list[Evaluation]]:
+    yield from recheck(directory, start, of_table(points, comparable(start)), ())
+    for warning in start.provenance["warnings"]:
+        driver.monitor.warn(warning)
     return [evaluation for _, evaluation in (yield Ask(points, "evaluating"))]
 
 

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import estimation
-from tests.helpers import HERE, QUIETLY, finished, until
+from tests.helpers import CONFIRMING, HERE, QUIETLY, RECHECKED, REPEATED, finished, until
 
 ON_RAY = ("--workers", "2", "--tracking", "off")
 
@@ -61,7 +61,7 @@ def test_a_killed_run_leaves_no_process_and_its_ray_refused_strangers_while_it_l
     until(lambda: not project.processes() and not token.parent.exists(), seconds=45)
     project.smm("resume", "run", *QUIETLY, CALLS=str(project.path / "calls"))
     assert project.result("run") == project.result(whole.directory)
-    assert len(project.lines("calls")) <= whole.evaluations + 1 + 2  # the check for determinism, and two in flight
+    assert len(project.lines("calls")) <= whole.evaluations + REPEATED + CONFIRMING + RECHECKED + 2  # two in flight
 
 
 def test_kills_at_random_moments_of_a_sweep_lose_nothing_and_change_nothing(project):

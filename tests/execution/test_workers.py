@@ -175,7 +175,8 @@ def test_a_class_is_built_once_in_each_worker_and_what_it_prints_goes_to_the_log
     result = estimation.estimate("model.py:Economy", {"x": (0, 1)}, {"y": 1}, options={"slope": 4}, seed=3, **ON_RAY)
     log = (result.directory / "model.log").read_text()
     assert result.estimates["x"] == pytest.approx(0.25)
-    assert log.count("building with 3 4") in (1, 2) and log.count("from C") >= result.evaluations
+    assert log.count("building with 3 4") in (2, 3)  # one of them in the new worker that confirms the estimate
+    assert log.count("from C") >= result.evaluations
     assert "from C" not in "".join(capfd.readouterr())
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.helpers import finished, until
+from tests.helpers import CONFIRMING, RECHECKED, REPEATED, finished, until
 from tests.launch.study import Trail, local, write_study
 from tests.launch.testbed import ADDRESSES, BED, ProjectOnLogin, sealed
 
@@ -93,7 +93,7 @@ def test_a_job_is_submitted_followed_cancelled_continued_and_fetched_as_nodes_co
         assert "stored evaluations are at hand" in log and "converged" in log
         assert not (project.path / "run" / "result.json").exists()
         assert json.loads(user.smm("fetch", "run", "--json").stdout) == expected
-        assert trail.repeats() == 3  # the points that two workers held, and the check for a deterministic model
+        assert trail.repeats() == 2 + REPEATED + CONFIRMING + RECHECKED  # two workers held a point each
         assert not list(bed.path("/var/tmp/smm-runs", "n1").rglob("ray-token"))
 
     assert re.search(r"State: +finished", user.smm("status", "run").stdout)

@@ -10,14 +10,14 @@ from contextlib import closing
 
 import pytest
 
-from tests.helpers import finished, until
+from tests.helpers import CONFIRMING, RECHECKED, REPEATED, finished, until
 from tests.launch.study import Trail, local, write_study
 from tests.launch.testbed import ProjectOnLogin, sealed
 
 pytestmark = pytest.mark.system
 
 TWO_NODES = "kind: slurm\nnodes: 2\ncpus_per_node: 1\ntime: '30:00'\n"
-REPEATED_ON_PURPOSE = 1  # the check that the model gives the same moments twice
+REPEATED_ON_PURPOSE = REPEATED + CONFIRMING  # the checks that the model repeats itself
 # Asks Ray's head for its nodes, with whatever token the environment gives.
 CLIENT = """
 import sys, ray
@@ -108,7 +108,7 @@ def test_a_frozen_job_uses_both_nodes_is_requeued_and_gives_the_local_result(use
     job.restart_now()
     job.await_state("COMPLETED")
     assert user.result(out) == expected | {"name": "a 'b' $(c)"}
-    assert job.trail.repeats() <= 2 + REPEATED_ON_PURPOSE
+    assert job.trail.repeats() <= 2 + REPEATED_ON_PURPOSE + RECHECKED
     assert_nothing_is_left(bed)
 
     store = user.path / "runs" / "mlflow.db"

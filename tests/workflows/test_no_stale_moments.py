@@ -16,7 +16,7 @@ from numba.experimental import jitclass
 import estimation
 from estimation import InputError
 from estimation.problem.fingerprint import digest
-from tests.helpers import HERE
+from tests.helpers import HERE, RECHECKED
 
 LINE = {"parameters": {"x": (0, 4)}, "targets": {"y": 2}, "search": "least_squares", "inference": "off"}
 
@@ -126,10 +126,15 @@ def test_a_file_added_to_a_data_folder_is_a_change(project):
 def test_a_log_that_an_option_names_is_not_data(project, model):
     project.write("model.py", "def moments(params, log):\n print(file=open(log, 'a'))\n return {'y': params['x']}")
     project.write("model.sh", f"echo >> '{project.path}/log'; echo '{{\"y\": 1}}' > $2")
+    stored = rechecked = 0
     for budget in (3, 6, 9):
         keys = LINE | {"options": {"log": "log"}, "search": {"max_evaluations": budget}}
         result = estimation.estimate(model, out="run", **keys, **HERE)
-    assert len(project.lines("log")) == result.evaluations + 1 and not any("hanged" in w for w in result.warnings)
+        journal = project.lines("run/journal.jsonl")
+        rechecked += min(stored, RECHECKED)
+        stored = result.evaluations
+    assert len(project.lines("log")) == sum(b'"record":"evaluation"' in line for line in journal) + rechecked
+    assert not any("hanged" in w for w in result.warnings)
 
 
 def test_a_run_with_mixed_moments_is_not_reused(project):

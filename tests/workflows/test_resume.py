@@ -1,4 +1,4 @@
-"""Resume is replay: a run cut short anywhere ends as the unbroken one did, and repeats nothing that was stored."""
+"""Resume is replay: a run cut short anywhere ends as the unbroken one did, and repeats only its checks."""
 
 import json
 import shutil
@@ -11,7 +11,7 @@ import estimation
 from estimation import InputError
 from estimation.problem.space import Space
 from estimation.record.directory import RunDirectory
-from tests.helpers import HERE, QUIETLY, TRUTH, finished, until
+from tests.helpers import CONFIRMING, HERE, QUIETLY, RECHECKED, TRUTH, finished, until
 
 
 @pytest.fixture
@@ -51,7 +51,8 @@ def test_a_torn_record_and_a_stale_lock_resume_to_the_same_files_with_the_budget
         copy = project.path / f"cut {share}"
         stored = cut_short(whole.directory, copy, share)
         estimation.run(spec, out=copy, **HERE)
-        assert same_files(whole.directory, copy, "result.json", "history.csv") and calls() == total - stored
+        assert same_files(whole.directory, copy, "result.json", "history.csv")
+        assert calls() == total - stored + RECHECKED * bool(stored)
 
 
 def test_a_sweep_resumes_by_replay(project, calls):
@@ -59,7 +60,8 @@ def test_a_sweep_resumes_by_replay(project, calls):
     whole, total = estimation.sweep(spec, out="whole", **HERE), calls()
     stored = cut_short(whole.directory, project.path / "cut", 0.93)
     project.smm("resume", "cut", *QUIETLY)
-    assert same_files(whole.directory, project.path / "cut", "result.json", "sweep.csv") and calls() == total - stored
+    assert same_files(whole.directory, project.path / "cut", "result.json", "sweep.csv")
+    assert calls() == total - stored + RECHECKED
 
 
 def test_a_larger_budget_continues_the_search(project, calls):
@@ -68,7 +70,8 @@ def test_a_larger_budget_continues_the_search(project, calls):
     short = estimation.run(spec, search={"max_evaluations": 37}, out="run", **HERE)
     assert (short.status, short.evaluations) == ("budget", 37)
     longer = estimation.run(spec, out="run", **HERE)
-    assert longer.history.equals(whole.history) and longer.warnings == whole.warnings and calls() == total
+    assert longer.history.equals(whole.history) and longer.warnings == whole.warnings
+    assert calls() == total + CONFIRMING + RECHECKED  # the shorter run confirmed its own estimate
 
 
 def test_a_killed_run_loads_with_its_best_point_and_without_importing_the_model(project):
@@ -104,7 +107,7 @@ def test_resuming_where_proposals_come_out_differently_keeps_the_stored_work(
     assert resumed.estimates == pytest.approx(TRUTH, rel=1e-3) and any(said in warning for warning in resumed.warnings)
     assert resumed.history[: stored - 1][["a", "b"]].equals(whole.history[: stored - 1][["a", "b"]])
     assert calls() < total / 2
-    assert estimation.run(spec, out="cut", **HERE).history.equals(resumed.history) and calls() == 0
+    assert estimation.run(spec, out="cut", **HERE).history.equals(resumed.history) and calls() == RECHECKED
 
 
 @pytest.mark.parametrize("edited", ["helper.py", "data.csv"])

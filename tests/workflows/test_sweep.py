@@ -4,7 +4,7 @@ import pytest
 
 import estimation
 from estimation import Infeasible, InputError
-from tests.helpers import HERE, REPOSITORY
+from tests.helpers import HERE, RECHECKED, REPOSITORY
 
 G = np.array([[1.0, 0.0], [1.0, 0.5], [2.0, 0.0], [0.5, 0.0]])  # only m1 says anything of b
 Y, SE = np.array([1.0, 2.0, 2.3, 0.4]), np.array([0.1, 0.2, 0.3, 0.1])
@@ -153,7 +153,8 @@ def test_a_finished_run_is_a_baseline_for_free_and_stays_as_it_was(project, monk
     before = {file: file.read_bytes() for file in run.directory.rglob("*") if file.is_file()}
     monkeypatch.setenv("CALLS", str(project.path / "calls"))
     sweep = estimation.sweep(run, targets="1se", **HERE)
-    assert sweep.estimates == run.estimates and len(project.lines("calls")) == sweep.table["evaluations"][1:].sum()
+    assert sweep.estimates == run.estimates
+    assert len(project.lines("calls")) == sweep.table["evaluations"][1:].sum() + RECHECKED
     assert all(file.read_bytes() == content for file, content in before.items())
 
 

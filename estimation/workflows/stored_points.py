@@ -1,0 +1,119 @@
+"""Which of a journal's points to evaluate again, so that a few of them speak for all that a run builds on."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from estimation.errors import InputError
+from estimation.problem.arrays import Array
+from estimation.problem.evaluation import Evaluation, Key, Point, Setting
+from estimation.problem.problem import Problem
+from estimation.problem.sweep_plan import Cell
+from estimation.workflows.evaluator import covariance_setting, pick
+from estimation.workflows.fit import loss
+
+T = TypeVar("T")
+
+SPREAD = 3  # points of a stage beside its best: in a plane, as many corners hold both ends of each range
+MOST_VARIANTS = 12  # counterfactuals, sweep cells or cases that run the model in another way
+
+Stored = Mapping[Key, Evaluation]
+
+
+def of_run(problem: Problem, cells: Sequence[Cell], stored: Stored) -> list[Point]:
+    """Of each stage its best point and a few far apart, and one point of each other way in which a model is called."""
+    by_setting: dict[str, list[Key]] = defaultdict(list)
+    for key in stored:
+        by_setting[key[0]].append(key)
+    tables = {setting: np.array([key[1] for key in keys]) for setting, keys in by_setting.items()}
+
+    def points(setting: Setting, fixed: Mapping[str, float]) -> Array:
+        table = _within_limit(problem, setting, by_setting[setting.key], tables, stored)
+        for name, value in fixed.items():
+            if np.isfinite(value):  # an inherited value is not known yet
+                table = table[table[:, setting.parameters.index(name)] == value]
+        return table
+
+    chosen = []
+    for stage in problem.stages:
+        setting = stage.settings[0]
+        own = points(setting, stage.parameters.fixed)
+        chosen += [Point(setting, tuple(own[i].tolist())) for i in _spread(own, _best(stage, own, stored))]
+    for variants in (_variants(problem.stages), _variants(_of_cells(problem, cells))):
+        distinct = {(setting.key, repr(fixed)): (setting, fixed) for setting, fixed in variants}
+        covered = {(stage.settings[0].key, repr(stage.parameters.fixed)) for stage in problem.stages}
+        found = [(each[0], points(*each)[-1:].tolist()) for name, each in distinct.items() if name not in covered]
+        chosen += _evenly([Point(setting, tuple(last[0])) for setting, last in found if last], MOST_VARIANTS)
+    return list({point.key: point for point in chosen}.values())
+
+
+def of_table(points: Sequence[Point], stored: Stored) -> list[Point]:
+    """Cases that are far apart, and one with each set of options."""
+    points = [point for point in points if point.key in stored]
+    alike = [point for point in points if point.setting.parameters == points[0].setting.parameters]
+    spread = [alike[i] for i in _spread(np.array([point.values for point in alike]), len(alike) // 2)]
+    by_options = {replace(point.setting, seed=0).key: point for point in points}
+    for point in spread:
+        by_options.pop(replace(point.setting, seed=0).key, None)
+    return spread + _evenly(list(by_options.values()), MOST_VARIANTS)
+
+
+def _within_limit(
+    problem: Problem, setting: Setting, keys: list[Key], tables: Mapping[str, Array], stored: Stored
+) -> Array:
+    """A setting's stored values. Those that took nearly all of the time that is now allowed are left out."""
+    table = tables.get(setting.key, np.zeros((0, len(setting.parameters))))
+    if keys and (limit := problem.models[setting.model][1].timeout):
+        is_quick = np.array([stored[key].seconds < limit / 2 for key in keys])
+        return table[is_quick] if is_quick.any() else table
+    return table
+
+
+def _best(stage: Problem, values: Array, stored: Stored) -> int:
+    if not len(values) or not stage.targets.names:
+        return 0
+    evaluations = (stored[stage.settings[0].key, tuple(row), 0] for row in values.tolist())
+    matched = np.array([pick(each.names, each.moments, stage.targets.names) for each in evaluations])
+    return int(np.nan_to_num(loss(stage, matched), nan=np.inf).argmin())
+
+
+def _spread(values: Array, first: int) -> list[int]:
+    """The row `first`, and those that widen most the ranges that the chosen rows span."""
+    if not len(values):
+        return []
+    u, chosen = values / np.maximum(np.ptp(values, axis=0), np.finfo(float).tiny * (1 + abs(values).max(0))), [first]
+    for _ in range(SPREAD):
+        low, high = u[chosen].min(axis=0), u[chosen].max(axis=0)
+        gain = (np.maximum(low - u, 0) + np.maximum(u - high, 0)).sum(axis=1)
+        if not gain.any():  # the ranges are spanned, so look between the points
+            gain = np.min([abs(u - u[i]).sum(axis=1) for i in chosen], axis=0)
+        if gain.any():
+            chosen.append(int(gain.argmax()))
+    return chosen
+
+
+def _of_cells(problem: Problem, cells: Sequence[Cell]) -> Iterator[Problem]:
+    for cell in cells:
+        if any(change.kind in ("option", "parameter") for change in cell.changes):
+            for stage in problem.stages:
+                with suppress(InputError):  # the cell fails, and says so itself
+                    yield cell.applied_to(stage)
+
+
+def _variants(problems: Iterable[Problem]) -> Iterator[tuple[Setting, dict[str, float]]]:
+    """Each way in which these problems call a model, with the values of the parameters that it holds fixed."""
+    for problem in problems:
+        fixed = problem.parameters.fixed
+        yield problem.settings[0], fixed
+        if problem.covariance_function is not None:
+            yield covariance_setting(problem), fixed
+        for change in problem.counterfactuals.values():
+            yield replace(problem, options={**problem.options, **change.options}).settings[0], fixed | change.parameters
+
+
+def _evenly(items: list[T], most: int) -> list[T]:
+    return items if len(items) <= most else [items[round(i)] for i in np.linspace(0, len(items) - 1, most)]
