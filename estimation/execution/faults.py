@@ -21,7 +21,7 @@ MOST_KINDS = 8  # once this many of one status are believed, its messages are ta
 MOST_HELD = 64  # while nothing has succeeded, so that nothing can be tested
 TRIES: tuple[Where, ...] = ("one", "new", "new")
 
-STOPPED = "The run has stopped, and holds nothing against the points that failed in this way. Mend that, then resume."
+STOPPED = "The run has stopped, and holds nothing against the points that failed in this way."
 
 Finished = tuple[Point, Evaluation]
 

@@ -65,8 +65,7 @@ def recheck(
     is_undated = provenance.get("mixed") and "successes_before_change" not in provenance
     found = (yield from _compared(start, points, targeted)) if points else _Finding()
     if found.fault is not None and not has_only_reused(start):
-        sequel = "Nothing was added to the run. Mend that and try again, or start a new run if the model has changed."
-        raise fault_at_known_point(found.fault, sequel)
+        raise fault_at_known_point(found.fault, "Nothing was added to the run.")
     if found.change and not (start.accepts_changes or is_undated):
         raise _refusal(start.baseline or directory, start, found.change)
     warning = found.warning

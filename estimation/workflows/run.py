@@ -1,6 +1,7 @@
 """A run or a sweep from start to finish, and resuming one."""
 
 import os
+import shlex
 import shutil
 from collections.abc import Mapping
 from contextlib import suppress
@@ -20,6 +21,7 @@ from estimation.record.frozen import left_out
 from estimation.record.journal import Journal
 from estimation.record.provenance import amend, changed_meanwhile
 from estimation.record.tracking import without_secrets
+from estimation.report.text import counted
 from estimation.workflows.driver import Driver, Flags
 from estimation.workflows.estimate import estimate_stages, new_stages
 from estimation.workflows.opening import PathLike, last_checks, open_problem, stored_problem
@@ -86,10 +88,14 @@ def _checked(directory: RunDirectory, problem: Problem, cells: list[Cell] | None
     return notes
 
 
-def _withdraw_failures(driver: Driver, journal: Journal) -> None:
+def _settle_failures(driver: Driver, journal: Journal, retry_failed: bool) -> None:
     failed = [key for key, evaluation in journal.evaluations.items() if evaluation.status not in ANSWERS]
-    journal.withdraw(failed)
-    driver.monitor.say(f"Stored errors, timeouts and crashes to try again: {len(failed):,}.")
+    held = f"The journal holds {counted(len(failed), 'evaluation')} that ended in an error, a timeout or a crash."
+    if retry_failed:
+        journal.withdraw(failed)
+        driver.monitor.say(held + " Each is made again when it is asked for." * bool(failed))
+    elif failed:
+        driver.monitor.say(f"{held} To give each another try, add --retry-failed to `smm resume`.")
 
 
 def _carry_out(
@@ -113,8 +119,7 @@ def _carry_out(
             notes.append(warning)
             driver.monitor.warn(warning)
         has_begun = True
-        if retry_failed:
-            _withdraw_failures(driver, journal)
+        _settle_failures(driver, journal, retry_failed)
         yield from estimate_stages(stages)
         return {} if cells is None else (yield from sweep_cells(stages, cells))
 
@@ -123,8 +128,11 @@ def _carry_out(
         extra = driver.run(task())
     except (KeyboardInterrupt, InputError, RunError) as error:
         error.directory = directory  # type: ignore[union-attr]
-        if isinstance(error, MachineFault):  # a point has succeeded, though its round may not have ended
-            stages[0].account.has_succeeded = True
+        if isinstance(error, MachineFault):
+            error.args = (
+                f"{error} Once the cause is mended, `smm resume {shlex.quote(str(directory))}` continues it.",
+            )
+            stages[0].account.has_succeeded = True  # though the round of that success may not have ended
         if not has_begun and has_only_reused(start) and not isinstance(error, KeyboardInterrupt):
             with suppress(OSError), undisturbed():  # the next run in this folder is to start afresh
                 save(directory, stages, {"nothing_to_resume": True}, notes, ("failed", str(error)))
