@@ -26,6 +26,7 @@ from estimation.cli import (
     ui,
 )
 from estimation.errors import InputError, RunError
+from estimation.execution.headroom import fit_blas_to_limit
 
 app = typer.Typer(
     help="Estimate structural economic models by matching moments. To see it work: smm run employment",
@@ -78,6 +79,7 @@ def main() -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("Warning: %(message)s"))
     logging.getLogger("estimation").addHandler(handler)
+    fit_blas_to_limit()
     try:
         app(prog_name="smm")
     except (InputError, RunError) as error:

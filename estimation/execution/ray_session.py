@@ -18,6 +18,7 @@ from unittest.mock import patch
 from urllib.parse import urlsplit
 
 from estimation.errors import InputError, RunError
+from estimation.execution.headroom import check_room_for_ray
 from estimation.execution.lean_ray import LEAN, leave_out_services
 
 # Ray reads these when it is imported, and the processes that it starts inherit them.
@@ -49,6 +50,7 @@ def ray_session(cpus: int, address: str | None, host: str | None = None, token: 
     if ray.is_initialized():
         yield ray
         return
+    check_room_for_ray(None if address else cpus)
     with ExitStack() as stack:
         stack.enter_context(patch.dict(os.environ, QUIET))
         settings = _joining(address) if address else _starting(cpus, stack, host, token)

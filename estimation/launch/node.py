@@ -10,6 +10,8 @@ from contextlib import ExitStack
 from select import select
 from unittest.mock import patch
 
+from estimation.errors import RunError
+from estimation.execution.headroom import check_room_for_ray
 from estimation.execution.ray_session import OBJECT_STORE_BYTES, QUIET, import_ray, private_node
 from estimation.execution.threads import usable_cpus
 from estimation.launch.allocation import address_towards, allow_many_files
@@ -25,6 +27,8 @@ def main(name: str, cpus: int) -> None:
         return
     invitation = json.loads(line)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    cpus = min(cpus, usable_cpus())
+    check_room_for_ray(cpus)
     with ExitStack() as stack:
         stack.enter_context(patch.dict("os.environ", QUIET))
         folder = private_node(stack, invitation["token"], on_loopback=False)
@@ -32,7 +36,7 @@ def main(name: str, cpus: int) -> None:
             gcs_address=invitation["address"],
             node_ip_address=address_towards(invitation["address"].rpartition(":")[0]),
             node_name=name,
-            num_cpus=min(cpus, usable_cpus()),
+            num_cpus=cpus,
             num_gpus=0,
             object_store_memory=OBJECT_STORE_BYTES,
             temp_dir=str(folder),
@@ -44,4 +48,7 @@ def main(name: str, cpus: int) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]))
+    try:
+        main(sys.argv[1], int(sys.argv[2]))
+    except RunError as error:
+        sys.exit(str(error))

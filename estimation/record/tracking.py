@@ -78,15 +78,19 @@ class _MirrorProcess:
     def __init__(self, uri: str) -> None:
         self.uri, self.is_free = uri, True
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the process)
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "estimation.record.mirror"],
-            env=IMPATIENT | os.environ | QUIET | {"MLFLOW_TRACKING_URI": uri, "PYTHONPATH": _import_path()},
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._errors,
-            bufsize=0,
-            start_new_session=True,  # Ctrl-C is for the run; the mirror then records that it was stopped
-        )
+        try:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "estimation.record.mirror"],
+                env=IMPATIENT | os.environ | QUIET | {"MLFLOW_TRACKING_URI": uri, "PYTHONPATH": _import_path()},
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=self._errors,
+                bufsize=0,
+                start_new_session=True,  # Ctrl-C is for the run; the mirror then records that it was stopped
+            )
+        except OSError:
+            self._errors.close()
+            raise
 
     def tell(self, line: str) -> None:
         assert self._process.stdin is not None
@@ -118,7 +122,11 @@ _shared: _MirrorProcess | None = None  # of the open `mirror_ready` block
 def mirror_ready(uri: str | None) -> Iterator[None]:
     """MLflow takes seconds to import. Begin now, and let one process serve the runs of this block in turn."""
     global _shared
-    _shared = process = None if uri is None or is_unsafe_here(uri) else _MirrorProcess(uri)
+    process = None
+    if uri is not None and not is_unsafe_here(uri):
+        with suppress(OSError):  # each run tries again, and says why it failed
+            process = _MirrorProcess(uri)
+    _shared = process
     try:
         yield
     finally:
@@ -131,12 +139,20 @@ class Tracker:
     """The mirror follows the run directory until `finish`, and then copies what is left."""
 
     def __init__(self, directory: RunDirectory, uri: str) -> None:
-        self._process = _shared if _shared and _shared.is_free and _shared.uri == uri else _MirrorProcess(uri)
+        self._failure = ""
+        try:
+            self._process = _shared if _shared and _shared.is_free and _shared.uri == uri else _MirrorProcess(uri)
+        except OSError as error:
+            limit = "; see `ulimit -u`" * isinstance(error, BlockingIOError)
+            self._failure = f"the copying process could not start: {error.strerror}{limit}"
+            return
         self._process.is_free = False
         self._process.tell(os.fsencode(directory.path).hex())
 
     def finish(self, patience: float | None) -> str:
         """Why MLflow is behind, or nothing if it has the whole run."""
+        if self._failure:
+            return self._failure
         process, reason = self._process, "the wait for it was interrupted"
         try:
             process.tell("")
