@@ -61,9 +61,11 @@ def report(work: Callable[[], "RunDirectory"], as_json: bool, tracking: str | No
         if as_json and stopped is not None and stopped.result.is_file():
             print_json(stopped.result.read_bytes())
         if isinstance(error, RunError):
+            if _kept(stopped):
+                raise RunError(f"{error}{_kept(stopped)}") from None
             raise
         more = f" Nothing is lost. To continue: smm resume {shlex.quote(str(stopped))}" if stopped else ""
-        print(f"Stopped.{more}", file=sys.stderr)
+        print(f"Stopped.{more}{_kept(stopped)}", file=sys.stderr)
         raise typer.Exit(1) from None
     result = read_json(directory.result) or {}
     if as_json:
@@ -75,6 +77,12 @@ def report(work: Callable[[], "RunDirectory"], as_json: bool, tracking: str | No
         print(notes(warnings, "Warning: ") + "\n", file=sys.stderr)
     if not as_json:
         print(_next_steps(directory, result, tracking))
+
+
+def _kept(directory: "RunDirectory | None") -> str:
+    if directory is None or not os.path.isfile(directory.finished):
+        return ""
+    return f"\nThe finished result in {directory} is kept, with its tables and report."
 
 
 def _next_steps(directory: "RunDirectory", result: dict, tracking: str | None) -> str:

@@ -16,7 +16,8 @@ BLAS_LIBRARIES = 3  # NumPy's and SciPy's, and NumPy's in the process that feeds
 
 def spare_threads(most: int) -> int:
     """Found by starting them, since the limit may be the user's, a container's or a job's, and spares root."""
-    done, started = threading.Event(), []
+    done = threading.Event()
+    started: list[threading.Thread] = []
     try:
         with suppress(RuntimeError):
             while len(started) < most:

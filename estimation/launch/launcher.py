@@ -9,8 +9,9 @@ from typing import Any, Generic, Literal, TypeVar
 
 from pydantic import BaseModel
 
+from estimation.record.addition import has_finished, unfinished_addition
 from estimation.record.directory import RunDirectory
-from estimation.record.files import FORMAT, read_json, write_json
+from estimation.record.files import FORMAT, DamagedResult, read_json, write_json
 from estimation.record.provenance import now
 
 C = TypeVar("C", bound=BaseModel)
@@ -39,7 +40,11 @@ def read_job(directory: RunDirectory) -> dict[str, Any] | None:
 
 
 def has_estimate(directory: RunDirectory) -> bool:
-    return (read_json(directory.result) or {}).get("status") in ("converged", "budget")
+    """Whether the run has done all that it was last asked to."""
+    try:
+        return has_finished(read_json(directory.result)) and unfinished_addition(directory) is None
+    except DamagedResult:
+        return False
 
 
 def write_privately(path: Path, text: str) -> None:

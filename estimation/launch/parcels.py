@@ -87,13 +87,17 @@ def unpack(packed: IO[bytes], directory: RunDirectory) -> None:
             ours, theirs = _whole_lines(directory.journal.read_bytes()), _whole_lines(files[directory.journal].read())
             if theirs.startswith(ours):
                 files[directory.journal] = io.BytesIO(theirs)
-            elif has_estimate(directory):  # it was resumed here meanwhile, and to its end
+            elif (
+                has_estimate(directory) or directory.finished.is_file()
+            ):  # it was resumed here meanwhile, and to its end
                 files = {directory.journal: _merged(theirs, ours)}
             else:
                 files[directory.journal] = _merged(ours, theirs)
         for path in sorted(files, key=lambda path: path == directory.result):
             with replacing(path) as temporary, temporary.open("wb") as file:
                 shutil.copyfileobj(files[path], file)
+        if directory.result in files and directory.finished not in files:  # the job has completed an addition
+            directory.finished.unlink(missing_ok=True)
 
 
 def _is_of_run(name: str) -> bool:

@@ -6,7 +6,7 @@ import re
 import socket
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from glob import escape, glob
 from itertools import count
@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from estimation.errors import InputError
-from estimation.record.files import read_json
+from estimation.record.files import DamagedResult, read_json, shortest
 
 RUNS = Path("runs")
 SILENT_SECONDS = 120  # where files cannot be locked, a driver that wrote no progress for this long is taken as dead
@@ -31,7 +31,11 @@ class RunDirectory:
     @classmethod
     def existing(cls, path: str | os.PathLike[str]) -> "RunDirectory":
         directory = cls.at(path)
-        if not (directory.provenance.is_file() or directory.result.is_file()):
+        try:
+            holds_run = directory.provenance.is_file() or directory.result.is_file()
+        except PermissionError as error:
+            raise InputError(f"{path} cannot be read: {error.strerror}. Ask its owner for access.") from None
+        if not holds_run:
             problem = "holds no run" if directory.path.is_dir() else "is not a folder"
             if directory.lock.exists():
                 raise InputError(
@@ -71,9 +75,7 @@ class RunDirectory:
         return True
 
     def __str__(self) -> str:
-        """The shorter way to write it from where the user is."""
-        relative = os.path.relpath(self.path)
-        return str(self.path) if relative.startswith("..") else relative
+        return shortest(self.path)
 
     spec = property(lambda self: self.path / "spec.yaml")
     code = property(lambda self: self.path / "code")
@@ -84,6 +86,8 @@ class RunDirectory:
     trace = property(lambda self: self.path / "trace.jsonl")
     progress = property(lambda self: self.path / "progress.json")
     result = property(lambda self: self.path / "result.json")
+    finished = property(lambda self: self.path / "finished.json")
+    damaged_result = property(lambda self: self.path / "result.damaged")
     history = property(lambda self: self.path / "history.csv")
     sweep = property(lambda self: self.path / "sweep.csv")
     tables = property(lambda self: self.path / "tables")
@@ -127,14 +131,30 @@ class RunDirectory:
         try:
             file = self.lock.open("a+")
         except OSError as error:
-            raise InputError(f"{self} cannot be written: {error.strerror}. Copy it, or choose another --out.") from None
+            raise InputError(
+                f"{self} cannot be written: {error.strerror}. Allow writing there, copy it, or choose another --out."
+            ) from None
         with file:
             if not self._acquire(file):
                 holder = self.lock.read_text(errors="replace").strip()[:100] or "another process"
                 raise InputError(f"The run in {self} is still going ({holder}). Wait for it, or stop it first.")
             file.truncate(0)
             print(f"process {os.getpid()} on {socket.gethostname()}", file=file, flush=True)
+            with self._without_damaged_result():
+                yield
+
+    @contextmanager
+    def _without_damaged_result(self) -> Iterator[None]:
+        """The writer sees no result, and replays one. If it does not get that far, the damage stays in view."""
+        try:
+            read_json(self.result)
+        except DamagedResult:
+            self.result.replace(self.damaged_result)
+        try:
             yield
+        finally:
+            with suppress(OSError):
+                self.damaged_result.unlink() if self.result.exists() else self.damaged_result.replace(self.result)
 
     def _acquire(self, file: Any) -> bool:
         for _ in range(10):  # `is_live` holds the lock for a moment

@@ -1,6 +1,7 @@
 """Writes that a kill cannot leave half done, and strict JSON."""
 
 import os
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,10 @@ import orjson
 from estimation.errors import InputError
 
 FORMAT = 1
+
+
+class DamagedResult(InputError):
+    """A run's result.json is empty or cut short. Resuming the run writes it again."""
 
 
 @contextmanager
@@ -44,7 +49,11 @@ def read_json(path: Path) -> dict[str, Any] | None:
         content = orjson.loads(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError):
         return None
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Ask its owner for access.") from None
     except (OSError, ValueError) as error:
+        if isinstance(error, ValueError) and path.name == "result.json":
+            _refuse_if_rebuildable(path)
         raise InputError(f"{path} cannot be read ({error}). Restore it from a copy.") from None
     if not isinstance(content, dict) or not isinstance(content.get("format"), int):
         raise InputError(f"{path} was not written by smm: it has no format number.")
@@ -54,3 +63,23 @@ def read_json(path: Path) -> dict[str, Any] | None:
             "Upgrade smm-cluster to open it."
         )
     return content
+
+
+def _refuse_if_rebuildable(result: Path) -> None:
+    run = result.parent
+    while run.name == "after" and (run / "spec.yaml").is_file() and not (run / "journal.jsonl").is_file():
+        run = run.parent  # an earlier stage's evaluations are in the last one's journal
+    if (run / "journal.jsonl").is_file():
+        raise DamagedResult(
+            f"{shortest(result)} is empty or damaged. The journal has the run's evaluations, and "
+            f"`smm resume {shlex.quote(shortest(run))}` writes the result again from them."
+        ) from None
+
+
+def shortest(path: Path) -> str:
+    """The shorter way to write a path from where the user is."""
+    try:
+        relative = os.path.relpath(path)
+    except FileNotFoundError:  # the working directory has been deleted
+        return str(path)
+    return str(path) if relative.startswith("..") else relative

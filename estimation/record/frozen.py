@@ -18,6 +18,7 @@ from estimation.problem.parameters import Free
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.sweep_plan import sweep_tables, sweep_weightings
 from estimation.problem.targets import Targets, write_targets
+from estimation.record.addition import keep_finished
 from estimation.record.directory import RunDirectory
 from estimation.record.files import replacing, write_json
 from estimation.record.inputs import note_inputs
@@ -63,6 +64,8 @@ def copy_code(directory: RunDirectory, root: Path, files: list[Path]) -> None:
 
 
 def freeze(problem: Problem, directory: RunDirectory, root: Path) -> None:
+    if problem.depth == 0:
+        keep_finished(directory)
     (directory.code / problem.model.workdir.relative_to(root)).mkdir(parents=True, exist_ok=True)
     _StageWriter(problem, directory, root).write()
     if problem.depth == 0:

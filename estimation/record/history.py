@@ -1,5 +1,6 @@
 """history.csv: a row for each distinct point of the problem, in the order in which they were asked for."""
 
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -7,9 +8,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import orjson
 
+from estimation.errors import InputError
 from estimation.problem.arrays import Array
 from estimation.problem.tables import unescape
 from estimation.problem.tables.delimited import quote, write_lines
+from estimation.record.files import shortest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,5 +59,15 @@ def as_frame(header: Sequence[str], rows: Sequence[Row]) -> "pd.DataFrame":
 def read_history(path: Path) -> "pd.DataFrame":
     import pandas as pd
 
+    if not _is_whole(path):
+        raise InputError(f"{shortest(path)} is missing or cut short. `smm resume` writes it again from the journal.")
     frame = pd.read_csv(path, encoding="utf-8-sig", keep_default_na=False, na_values=[""])
     return frame.rename(columns=unescape)
+
+
+def _is_whole(path: Path) -> bool:
+    if not path.is_file() or not path.stat().st_size:
+        return False
+    with path.open("rb") as file:
+        file.seek(-1, os.SEEK_END)
+        return file.read() == b"\n"

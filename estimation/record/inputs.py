@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from estimation.errors import InputError
 from estimation.problem.fingerprint import file_digest
 from estimation.problem.problem import Problem
 from estimation.record.directory import RunDirectory
@@ -18,7 +19,10 @@ def note_inputs(problem: Problem, directory: RunDirectory) -> None:
 
 def edits_since(directory: RunDirectory) -> list[str]:
     """A warning, if the user may be expecting an edit to take effect."""
-    noted = (read_json(directory.inputs) or {}).get("files", {})
+    try:
+        noted = (read_json(directory.inputs) or {}).get("files", {})
+    except InputError:  # nothing but the warning below rests on it
+        return [f"inputs.json in {directory} cannot be read. Any edits to the spec since the run began are not used."]
     paths = {Path(os.path.normpath(directory.path / name)): digest for name, digest in noted.items()}
     edited = [os.path.relpath(path) for path, digest in paths.items() if _digest(path) not in (digest, None)]
     if not edited:

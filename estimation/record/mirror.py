@@ -18,6 +18,7 @@ import orjson
 
 from estimation.record import local_store
 from estimation.record import mirror_content as content
+from estimation.record.addition import unfinished_addition
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json
 from estimation.record.light_imports import light_imports
@@ -123,7 +124,8 @@ class Mirror:
         self.follow()
         if self._directory.is_live() and self._directory.read_progress().get("state") == "running":
             return
-        result = read_json(self._directory.result) or {"status": "interrupted"}
+        addition = unfinished_addition(self._directory)
+        result = addition.result if addition else read_json(self._directory.result) or {"status": "interrupted"}
         run = self._client.get_run(self._run)
         self._log(run, _new_metrics(run, result), {}, content.result_tags(result))
         self._log_cells(result.get("cells", {}))

@@ -55,19 +55,30 @@ def write_documents(
     with _noting(warnings, "figures"):  # those that show an earlier state of the run
         _remove([out.figures / f"{name}.{suffix}" for name in CHARTS for suffix in ("pdf", "png")])
     for name, (numbers, exhibit) in TABLES.items():
-        with _noting(warnings, f"tables/{name}"):
-            _remove([out.tables / f"{name}.{suffix}" for suffix in ("csv", "tex", "md")])
+        files = [out.tables / f"{name}.{suffix}" for suffix in ("csv", "tex", "md")]
+        with _noting(warnings, f"tables/{name}"), _removed_on_failure(files):
             if (table := numbers(result)).rows:
                 out.tables.mkdir(parents=True, exist_ok=True)
                 tables.write_csv(out.tables / f"{name}.csv", table)
                 _write_exhibit(out.tables / name, exhibit(result), exhibits.caveats(result), result["warnings"])
+            else:
+                _remove(files)
     if "cells" in result:
         with _noting(warnings, out.sweep.name):
             tables.write_csv(out.sweep, tables.sweep(result))
-    with _noting(warnings, out.report.name):
-        _remove([out.report])
+    with _noting(warnings, out.report.name), _removed_on_failure([out.report]):
         _write_page(out.report, run_page(run, result, points or Evaluations.read(run.history, list(result["bounds"]))))
     return warnings
+
+
+def restate_warnings(run: RunDirectory, result: Record) -> None:
+    """For a result whose numbers are those of its views. A view that cannot be replaced stays as it is."""
+    for name, (_, exhibit) in TABLES.items():
+        if (run.tables / f"{name}.tex").is_file():
+            with _noting([], name):
+                _write_exhibit(run.tables / name, exhibit(result), exhibits.caveats(result), result["warnings"])
+    with _noting([], run.report.name):
+        _write_page(run.report, run_page(run, result, Evaluations.read(run.history, list(result["bounds"]))))
 
 
 def write_figures(
@@ -120,6 +131,16 @@ def _noting(warnings: list[str], what: str) -> Iterator[None]:
         )
 
 
+@contextmanager
+def _removed_on_failure(paths: Sequence[Path]) -> Iterator[None]:
+    """A view of an earlier result would pass for this one's. It is not removed first, or a kill would leave none."""
+    try:
+        yield
+    except Exception:
+        _remove(paths)
+        raise
+
+
 def _remove(paths: Sequence[Path]) -> None:
     for path in paths:
         path.unlink(missing_ok=True)
@@ -129,6 +150,8 @@ def _write_exhibit(stem: Path, exhibit: Exhibit, caveats: Sequence[str], warning
     if exhibit.rows:
         _write_text(stem.with_suffix(".tex"), latex(exhibit, caveats, warnings))
         _write_text(stem.with_suffix(".md"), markdown(exhibit, caveats))
+    else:
+        _remove([stem.with_suffix(".tex"), stem.with_suffix(".md")])
 
 
 def _write_page(path: Path, page: Page) -> None:

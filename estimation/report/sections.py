@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+from estimation.record.addition import unfinished_addition
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json
 from estimation.report import exhibits, result_charts, search_charts, sweep_charts
@@ -74,7 +75,7 @@ def run_page(directory: RunDirectory, result: Record, points: Evaluations) -> Pa
         "Shape of the loss": _shape(result, points),
         "Sensitivity": [result_charts.sensitivity(result), result_charts.fixed_sensitivity(result)],
         "Counterfactuals": [exhibits.counterfactuals(result, 40), result_charts.counterfactuals(result, MOST_OUTCOMES)],
-        "Provenance": _provenance(directory),
+        "Provenance": _provenance(directory, result),
     }
     warnings = result["warnings"]
     return Page(result["name"], STATUS[result["status"]], facts(result), warnings, result["labels"], present(sections))
@@ -173,7 +174,7 @@ def provenance_of(directory: RunDirectory) -> Record:
     return found or {}
 
 
-def _provenance(directory: RunDirectory) -> list[Block | None]:
+def _provenance(directory: RunDirectory, result: Record) -> list[Block | None]:
     found = provenance_of(directory)
     rows = [
         ["Folder", directory.path.name],
@@ -185,7 +186,14 @@ def _provenance(directory: RunDirectory) -> list[Block | None]:
         ["Versions", ", ".join(f"{name} {version}" for name, version in found.get("versions", {}).items())],
     ]
     blocks: list[Block | None] = [Exhibit(["", ""], [row for row in rows if row[1]], (0, 1))]
-    if directory.spec.is_file():
-        with directory.spec.open(encoding="utf-8", errors="replace") as file:
-            blocks.append(Folded("The spec, as it was run", Verbatim(file.read(50_000) + "…" * len(file.read(1)))))
+    if spec := _spec_of(directory, result):
+        blocks.append(Folded("The spec, as it was run", Verbatim(spec[:50_000] + "…" * (len(spec) > 50_000))))
     return blocks
+
+
+def _spec_of(directory: RunDirectory, result: Record) -> str:
+    """The folder's spec may ask for more than this result has."""
+    addition = unfinished_addition(directory) if directory.finished.is_file() else None
+    if addition is not None and addition.warning in result["warnings"]:
+        return addition.spec
+    return directory.spec.read_text(encoding="utf-8", errors="replace") if directory.spec.is_file() else ""

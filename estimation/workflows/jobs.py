@@ -4,7 +4,7 @@ import re
 import shlex
 import time
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -13,11 +13,13 @@ from estimation.launch.batch_script import last_attempt
 from estimation.launch.kinds import launcher_of
 from estimation.launch.launcher import Launcher, Phase, State, say
 from estimation.launch.programs import last_lines
+from estimation.record.addition import Addition, unfinished_addition
 from estimation.record.directory import RunDirectory
-from estimation.record.files import read_json
+from estimation.record.files import DamagedResult, read_json
 from estimation.record.tracking import Tracker, tracking_of, tracking_uri
 from estimation.report.progress import Progress
 from estimation.report.text import duration
+from estimation.workflows.saving import say_addition_is_unfinished
 
 SHORTEST_PAUSE, LONGEST_PAUSE = 1.0, 15.0  # seconds between looks at a log; a queue is shared with others
 STALE_SECONDS = 60
@@ -65,7 +67,7 @@ def status(directory: RunDirectory) -> Status:
             except RunError as error:
                 state, log, is_known = State("ended", str(error)), launcher.kept_log(), False
         is_here = launcher.shares_files or bool(launcher.job.get("fetched"))
-    result = (read_json(directory.result) or {}) if is_here else {}
+    result, addition = _last_attempt(directory, is_here)
     phase: str = state.phase
     if state.is_over and is_here and directory.is_live():  # it was resumed by hand
         phase = "running"
@@ -73,17 +75,43 @@ def status(directory: RunDirectory) -> Status:
         phase = "finished"
     elif phase == "ended":
         phase = BY_RESULT.get(result.get("status", ""), "failed") if is_known and is_here else "unknown"
-    went_wrong, has_loss = phase in ("failed", "stopped"), result.get("loss") is not None
+    elif phase == "finished" and is_here and result.get("status") in ("interrupted", "failed"):
+        phase = BY_RESULT.get(result["status"], "failed")  # the folder has changed since its job ended
+    went_wrong = phase in ("failed", "stopped")
     tail = last_lines(last_attempt(log)) if went_wrong else ""
     return Status(
         state=phase,
         job=state.words,
         progress=_progress(directory, phase) if is_here else _last_progress_line(log),
-        result=f"{result['status']}, loss {result['loss']:.6g}" if phase == "finished" and has_loss else "",
+        result=_outcome(result, addition, phase),
         cause=_cause(result, state, log) if phase == "failed" else "",
         log=tail,
         next=_next(directory, phase, is_here, launcher is not None, result),
     )
+
+
+def _last_attempt(directory: RunDirectory, is_here: bool) -> tuple[dict[str, Any], Addition | None]:
+    """How the latest work on the run ended, in the keys of a result; and that work, if it adds to a finished run."""
+    try:
+        addition = unfinished_addition(directory)
+        if addition is None or not is_here:
+            return ((read_json(directory.result) or {}) if is_here else {}), addition
+    except DamagedResult as error:
+        return {"status": "failed", "reason": str(error)}, None
+    has_failed = addition.failure or directory.read_progress().get("state") == "failed"
+    reason = addition.failure or "The added work ended with an error. Resuming shows it."
+    return {"status": "failed" if has_failed else "interrupted", "reason": reason}, addition
+
+
+def _outcome(result: dict[str, Any], addition: Addition | None, phase: str) -> str:
+    if addition is not None and phase != "finished":
+        changed = f" ({addition.changed})" if addition.changed else ""
+        return f"{_headline(addition.finished)}\nIt is kept from before the added work{changed}, which is unfinished."
+    return _headline(result) if phase == "finished" and result.get("loss") is not None else ""
+
+
+def _headline(result: dict[str, Any]) -> str:
+    return str(result["status"]) + ("" if result.get("loss") is None else f", loss {result['loss']:.6g}")
 
 
 def _progress(directory: RunDirectory, phase: str) -> str:
@@ -136,7 +164,11 @@ def log_pieces(directory: RunDirectory, follow: bool) -> Iterator[str]:
 def cancel(directory: RunDirectory) -> State:
     with closing(_launcher(directory)) as launcher:
         launcher.cancel()
-        return launcher.state()
+        state = launcher.state()
+    if state.is_over and directory.finished.is_file() and not directory.result.exists():  # the job never began
+        with suppress(InputError, OSError), directory.locked():
+            say_addition_is_unfinished(directory)
+    return state
 
 
 def fetch(directory: RunDirectory) -> State:

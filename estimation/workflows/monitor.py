@@ -2,6 +2,7 @@
 
 import os
 import socket
+import sys
 import time
 from contextlib import suppress
 from dataclasses import asdict
@@ -11,10 +12,12 @@ import orjson
 from estimation.execution.scheduler import Activity
 from estimation.problem.problem import Problem
 from estimation.record.directory import RunDirectory
+from estimation.record.disk import NOT_ALLOWED, check_folder, watch_folder
 from estimation.record.files import FORMAT, write_json
 from estimation.report.progress import Progress, ProgressLine
 from estimation.workflows.evaluator import Account
 from estimation.workflows.forecast import likely_points
+from estimation.workflows.saving import say_addition_is_unfinished
 
 WRITE_SECONDS = 1.0
 
@@ -32,6 +35,17 @@ class Monitor:
         self._first_seen: tuple[float, int, int] | None = None  # time, evaluations and tasks, once workers are up
         self._fork_began = (0.0, 0)
         self._progress = Progress("starting")
+        self._has_failed = False
+        self._may_owe_warning = directory.finished.is_file()
+        if directory.damaged_result.is_file():
+            self.say(f"result.json in {directory} was damaged, and is being rebuilt from the journal.")
+        self._warn_of_addition()
+        watch_folder(directory)
+
+    def _warn_of_addition(self) -> None:
+        """As soon as there is one, since a kill leaves no time for it."""
+        if self._may_owe_warning:
+            self._may_owe_warning = not say_addition_is_unfinished(self._directory)
 
     def account_for(self, problem: Problem) -> Account:
         def on_best(evaluations: int, loss: float, parameters: dict[str, float]) -> None:
@@ -70,9 +84,23 @@ class Monitor:
             is_upper_bound=is_bound,
         )
         self._line.show(self._progress)
+        if not self._has_failed:  # the driver ticks once more as it ends
+            try:
+                self._look_after_folder(now)
+            except OSError:
+                self._has_failed = True
+                raise
+
+    def _look_after_folder(self, now: float) -> None:
+        check_folder(self._directory)
         if now - self._written > WRITE_SECONDS:
             self._written = now
-            self._write("running")
+            try:
+                self._write("running")
+                self._warn_of_addition()
+            except OSError as error:  # a full disk is for the journal to report, but an open file needs no permission
+                if error.errno in NOT_ALLOWED:
+                    raise
 
     def _time_left(self, activity: Activity, now: float) -> tuple[float | None, bool]:
         """By the pace of the tasks in a fork. Otherwise by what a hard model takes, and past that by the budget."""
@@ -99,10 +127,15 @@ class Monitor:
             "host": socket.gethostname(),
             "pid": os.getpid(),
         }
-        with suppress(OSError):
-            write_json(self._directory.progress, who | asdict(self._progress), durable=False)
+        write_json(self._directory.progress, who | asdict(self._progress), durable=False)
 
     def close(self, state: str) -> None:
+        """Call it while the error that ended the run, if any, is being handled."""
         self._line.clear()
         self._trace.close()
-        self._write(state)
+        with suppress(OSError):
+            check_folder(self._directory)
+            self._write(state)
+            if state != "finished":
+                error = sys.exception() if state == "failed" else None
+                say_addition_is_unfinished(self._directory, "" if error is None else str(error) or repr(error))

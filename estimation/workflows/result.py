@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from estimation.errors import InputError, suggestion
+from estimation.record.addition import unfinished_addition
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json
 from estimation.record.history import read_history
@@ -102,7 +103,10 @@ def printed(record: dict[str, Any]) -> str:
 
 
 def load(directory: str | os.PathLike[str]) -> Result:
-    """The run in a directory. One that is going, or was killed, has the status `interrupted` and its best point."""
+    """The run in a directory. One that is going, or was killed, has the status `interrupted` and its best point.
+
+    A run that has once finished keeps that result, with a warning, until any work that was added to it has ended.
+    """
     run = RunDirectory.existing(directory)
     record, history = stored(run)
     return (Sweep if "cells" in record else Result)(run.path, record, history)
@@ -110,9 +114,11 @@ def load(directory: str | os.PathLike[str]) -> Result:
 
 def stored(run: RunDirectory) -> tuple[dict[str, Any], "pd.DataFrame | None"]:
     """The run's result; and its history, if that has yet to be written to a file."""
-    record = read_json(run.result)
     if (read_json(run.provenance) or {}).get("kind") == "table":
         raise InputError(f"{run} holds a table of evaluations and no estimate. Read its tables/cases.csv.")
+    if addition := unfinished_addition(run):
+        return addition.result, None
+    record = read_json(run.result)
     if record is None or _is_outdated(run, record):
         from estimation.workflows.unfinished import best_so_far
 

@@ -7,10 +7,12 @@ import numpy as np
 import orjson
 
 from estimation.problem.problem import FinishedStage
+from estimation.record.addition import note_failure, unfinished_addition
 from estimation.record.directory import RunDirectory
-from estimation.record.files import to_json, write_json
+from estimation.record.disk import check_folder
+from estimation.record.files import replacing, to_json, write_json
 from estimation.record.history import Row, columns, write_history
-from estimation.report.outputs import write_outputs
+from estimation.report.outputs import restate_warnings, write_outputs
 from estimation.workflows.estimate import Stage
 from estimation.workflows.evaluator import pick
 from estimation.workflows.fit import loss, stacked
@@ -25,6 +27,7 @@ def save(
     stop: tuple[str, str] | None,
 ) -> dict[str, Any]:
     """`stop` is the status and reason of a run that did not finish. Returns the last stage's result."""
+    check_folder(directory)
     first = stages[0].problem.earlier
     earlier = [first.result] if isinstance(first, FinishedStage) else []
     for stage in stages[:-1]:
@@ -34,15 +37,31 @@ def save(
     result = stage_result(stages[-1], *(stop or ())) | extra
     inherited = [f"In the earlier stage {each.get('name')}: {text}" for each in earlier for text in each["warnings"]]
     result["warnings"] = [*result["warnings"], *notes, *inherited]
-    return _write(directory, stages[-1], result)
+    result = _write(directory, stages[-1], result)
+    directory.finished.unlink(missing_ok=True)
+    return result
+
+
+def say_addition_is_unfinished(directory: RunDirectory, failure: str = "") -> bool:
+    """Put that among the warnings of the finished result and its views. Returns whether there is such an addition."""
+    check_folder(directory)
+    note_failure(directory, failure)
+    if not directory.finished.is_file() or (addition := unfinished_addition(directory)) is None:
+        return False
+    write_json(directory.result, addition.result)
+    restate_warnings(directory, addition.result)
+    return True
 
 
 def _write(directory: RunDirectory, stage: Stage, result: dict[str, Any]) -> dict[str, Any]:
     result = orjson.loads(to_json(result))  # as it will be read back: null for NaN, lists for tuples
     directory.path.mkdir(exist_ok=True)
-    write_history(directory.history, *history(stage))
-    result["warnings"] += write_outputs(directory, result)
-    write_json(directory.result, result)
+    with replacing(directory.result) as draft:
+        draft.write_bytes(to_json(result))  # if it does not fit, an earlier result still has its history and views
+        write_history(directory.history, *history(stage))
+        if warnings := write_outputs(directory, result):
+            result["warnings"] += warnings
+            draft.write_bytes(to_json(result))
     return result
 
 

@@ -1,8 +1,7 @@
 """What a run leaves behind when it is stopped or fails."""
 
-import shlex
-
 from estimation.errors import InputError
+from estimation.record.addition import how_to_go_on
 from estimation.record.directory import RunDirectory
 from estimation.record.journal import Journal
 from estimation.workflows.estimate import Stage
@@ -19,10 +18,14 @@ def save_unfinished(
     is_untried: bool,
 ) -> None:
     """`is_untried`: it was resumed and evaluated nothing, so the error says nothing against the stored work."""
+    if directory.finished.is_file():  # that result stays, and the monitor says what became of the added work
+        return
     if isinstance(error, KeyboardInterrupt):
+        if directory.damaged_result.is_file():  # the history and the tables may be those of a finished run
+            return
         if stages[-1].fit is None:
             add_stored(stages[-1], journal, {setting.key: setting for setting in stages[-1].problem.settings})
-        stop = "interrupted", f"The run was stopped. `smm resume {shlex.quote(str(directory))}` continues it."
+        stop = "interrupted", f"The run was stopped. {how_to_go_on(directory)} continues it."
         save(directory, stages, {}, notes, stop)
     else:
         first = stages[0].account
