@@ -13,6 +13,8 @@ import sysconfig
 import weakref
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, MutableSequence
+from contextlib import suppress
+from enum import Enum
 from functools import cache, cached_property, partial
 from inspect import CO_VARARGS, CO_VARKEYWORDS
 from pathlib import Path, PurePath
@@ -21,7 +23,8 @@ from typing import Any
 
 import numpy as np
 
-from estimation.problem.fingerprint_numba import jitted_parts, overloads_of, type_names
+from estimation.problem.fingerprint_numba import attribute_of, is_jitclass, jitted_parts, overloads_of, type_names
+from estimation.problem.private_names import UnsupportedVersion
 
 MAX_DEPTH = 100
 OUR_PACKAGE = Path(__file__).resolve().parents[1]
@@ -44,6 +47,12 @@ def named_digests(model: Any) -> dict[str, str]:
     """One digest for each piece of a live function or class: 'function NAME', 'file NAME' or 'value NAME'."""
     walk = _Walk(keeps_order=True)
     walk.parts["value of the model itself"] = _hash(walk.describe(model))
+    # Stored runs hold the digests above, so what they leave out has digests of its own, and a walk of its own.
+    rest = _Walk(keeps_order=True)
+    for kind, held in walk.passed_over:
+        rest.record(f"value held by a {kind}", rest.describe(held))
+    if walk.passed_over:
+        walk.parts[f"value inside a {walk.passed_over[0][0]}"] = digest(rest.parts)
     return walk.parts
 
 
@@ -144,14 +153,28 @@ class _Walk:
         self.parts: dict[str, str] = {}
         self.modules: set[str] = set()
         self.jitted: list[Any] = []
+        self.passed_over: list[tuple[str, Any]] = []  # a kind of object, and state of one that its description lacks
         self._open: list[int] = []
         self._seen_code: dict[int, tuple[str, Any]] = {}  # its label; and itself, so that nothing else gets its id
         self._names: Counter[str] = Counter()
 
     def describe(self, value: Any) -> str:
+        try:
+            return self._anything(value)
+        except UnsupportedVersion:
+            raise
+        except Exception:  # it only looks like a kind that is known, or it fails when it is looked at
+            return _opaque(value)
+
+    def _pass_over(self, value: Any, *more: Any) -> None:
+        self.passed_over.append((type(value).__name__, [type(value), getattr(value, "__dict__", None), *more]))
+
+    def _anything(self, value: Any) -> str:
         if isinstance(value, np.generic):
             value = value.item()
         if value is None or isinstance(value, bool | int | float | complex | str | bytes):
+            if type(value).__module__ != "builtins" and not isinstance(value, Enum):
+                self._pass_over(value, value.__getnewargs__())  # type: ignore[union-attr]
             return repr(value)
         if id(value) in self._open:
             return "..."
@@ -166,6 +189,8 @@ class _Walk:
     def _compound(self, value: Any) -> str:
         describe = self.describe
         if isinstance(value, np.ndarray):
+            if type(value) is not np.ndarray and not isinstance(value, np.memmap):  # it may have a mask, or units
+                self._pass_over(value)
             if value.dtype.hasobject:
                 return describe(value.tolist())
             return f"array{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
@@ -185,8 +210,11 @@ class _Walk:
             return describe([code_parts(value), value.co_consts])
         if isinstance(value, ModuleType):
             return self._module(value)
-        if isinstance(value, type) and hasattr(value, "class_type"):  # a jitclass wraps the class as it was written
-            return describe([value.__bases__, type_names(value.class_type.struct)])
+        if isinstance(value, type) and is_jitclass(value):  # it wraps the class as it was written
+            with suppress(AttributeError):  # a class of the user's may have a `class_type` too
+                return describe([value.__bases__, type_names(value.class_type.struct)])  # type: ignore[attr-defined]
+            if type(value).__module__.startswith("numba"):
+                attribute_of(attribute_of(value, "class_type"), "struct")
         if isinstance(value, property):
             return describe([value.fget, value.fset])
         if isinstance(value, cached_property):
@@ -197,7 +225,10 @@ class _Walk:
             return describe([value.__func__, value.__self__])
         if isinstance(value, FunctionType | type):
             return self._definition(value)
-        if isinstance(value, staticmethod | classmethod) or hasattr(type(value), "cache_info"):
+        is_memo = hasattr(type(value), "cache_info") and hasattr(value, "__wrapped__")
+        if is_memo and is_users_module(type(value).__module__):
+            self._pass_over(value)
+        if isinstance(value, staticmethod | classmethod) or is_memo:
             return describe(value.__wrapped__)
         kind: Any = getattr(value, "_numba_type_", None) if "jitclass" in type(value).__module__ else None
         if hasattr(kind, "struct"):  # an instance of a jitclass
@@ -221,6 +252,9 @@ class _Walk:
         home = getattr(value, "__module__", None) if isinstance(reduced, str) else None
         if home in sys.modules and is_users_module(home):  # a function of the user's that was compiled, as by Cython
             self._file(sys.modules[home])
+            self._pass_over(value)
+        if not isinstance(reduced, str) and isinstance(reduced[0], MethodType | partial):  # it carries state too
+            self.passed_over.append((type(value).__name__, reduced[0]))
         return describe([type(value), parts])
 
     def _subclass(self, value: Any) -> list[str]:
@@ -233,7 +267,7 @@ class _Walk:
     def _file(self, module: ModuleType) -> bool:
         file = Path(getattr(module, "__file__", None) or "")
         if is_there := file.is_file():
-            self._record(f"file {file.name}", file_digest(file))
+            self.record(f"file {file.name}", file_digest(file))
         return is_there
 
     def _module(self, module: ModuleType) -> str:
@@ -247,7 +281,7 @@ class _Walk:
         if has_file or (self._enters_namespaces and _is_users_namespace(module)):
             for key, item in sorted(vars(module).items()):
                 if not key.startswith(("__", "@")):
-                    self._record(f"value {name}.{key}", self.describe(item))
+                    self.record(f"value {name}.{key}", self.describe(item))
         return name
 
     def _definition(self, value: FunctionType | type) -> str:
@@ -264,17 +298,17 @@ class _Walk:
         label = f"{name} {self._names[name]}"  # every lambda has the same name
         self._seen_code[id(value)] = label, value
         if isinstance(value, type):
-            self._record(f"value {name}.__bases__", self.describe(value.__bases__))
+            self.record(f"value {name}.__bases__", self.describe(value.__bases__))
             members = {
                 key: item
                 for key, item in vars(value).items()
                 if isinstance(item, FunctionType | staticmethod | classmethod) or not key.startswith(("__", "_abc"))
             }
         else:
-            self._record(f"function {name}", self.describe([value.__code__, value.__defaults__, value.__kwdefaults__]))
+            self.record(f"function {name}", self.describe([value.__code__, value.__defaults__, value.__kwdefaults__]))
             self.describe(overloads_of(value))
             for file in _imported_inside(value.__code__, value.__globals__.get("__package__") or ""):
-                self._record(f"file {file.name}", file_digest(file))
+                self.record(f"file {file.name}", file_digest(file))
             members = {key: value.__globals__[key] for key in global_names(value.__code__) & set(value.__globals__)}
             members |= {f"{name}.{key}": item for key, item in vars(value).items() if not key.startswith("__")}
             for key, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
@@ -283,8 +317,8 @@ class _Walk:
                 except ValueError:  # not assigned yet
                     continue
         for key in sorted(members):
-            self._record(f"value {key}", self.describe(members[key]))
+            self.record(f"value {key}", self.describe(members[key]))
         return label
 
-    def _record(self, name: str, description: str) -> None:
+    def record(self, name: str, description: str) -> None:
         self.parts[name] = _hash(self.parts.get(name, ""), description)

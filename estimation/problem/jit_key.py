@@ -9,7 +9,6 @@ import hashlib
 import inspect
 import sys
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import lru_cache
 from types import CodeType, ModuleType
 from typing import Any
@@ -22,6 +21,7 @@ from numba.core.registry import CPUDispatcher
 from numba.core.typing import templates
 
 from estimation.problem.fingerprint import code_parts, digest
+from estimation.problem.jit_faults import passing_over_faults
 
 types: Any = numba.types  # its stubs lack most of the classes
 
@@ -64,7 +64,7 @@ def note_compiling(dispatcher: Any, signature: Any, is_trusted: bool) -> None:
     flags = targetconfig.ConfigStack.top_or_none()
     options = {} if flags is None else {name: getattr(flags, name.lstrip("_")) for name in INHERITED}
     if is_trusted and not _inherits(dispatcher, options):
-        with suppress(Exception):  # Unsure, or a global so odd that looking at it fails
+        with passing_over_faults():  # Unsure, or a global so odd that looking at it fails
             key = function_key(dispatcher)
     _compiled_as[dispatcher] = key
 

@@ -3,11 +3,13 @@
 import importlib
 import importlib.util
 import inspect
+import logging
 import os
 import re
 import sys
 import time
 import traceback
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -19,12 +21,16 @@ from typing import Any
 from estimation.errors import InputError, suggestion
 from estimation.problem.file_watch import inputs_among, watching
 from estimation.problem.fingerprint import OUR_PACKAGE, digest, file_digest, is_library, is_users_module, reached
+from estimation.problem.fingerprint_numba import attribute_of
+from estimation.problem.installed import is_installed
 from estimation.problem.model_source import ModelSource
 from estimation.problem.numba_cache import NumbaCache
 
 NUMBA_IMPORT = re.compile(rb"^(from|import|import .*,) +numba\b", re.MULTILINE)
 
 _loaded: dict[str, "LoadedModel"] = {}  # so that a notebook's second run of unchanged code compiles nothing
+_library_files: dict[Path | None, set[str]] = defaultdict(set)  # by model; only its first import is seen to read them
+_first_imports: dict[str, tuple[str, dict[str, ModuleType]]] = {}  # by file: its digest, and its package's modules
 
 
 class LoadedModel:
@@ -87,25 +93,58 @@ class LoadedModel:
         if any(file.suffix == ".py" and NUMBA_IMPORT.search(file.read_bytes()) for file in source.files.values()):
             importlib.import_module("numba")  # first, as a function with a signature is compiled where it is defined
         with self.active(source.workdir):
-            before = set(sys.modules)
+            before, lent = set(sys.modules), set[str]()
             try:
-                self._module = self._import_module()
-            except (Exception, SystemExit) as error:
-                raise InputError(f"importing {source.label} failed:\n\n{users_traceback(error)}") from None
+                while self._module is None:
+                    try:
+                        self._module = self._import_module()
+                    except (Exception, SystemExit) as error:
+                        if not self._lend_first_import(error, lent):
+                            raise InputError(f"importing {source.label} failed:\n\n{users_traceback(error)}") from None
             finally:
                 self._adopt(set(sys.modules) - before)
+        _check_numba()
+
+    def _lend_first_import(self, error: BaseException, lent: set[str]) -> bool:
+        """Whether the error came from importing an unchanged library again. Its first import then takes its place."""
+        for frame, _ in traceback.walk_tb(error.__traceback__):
+            file, name = frame.f_code.co_filename, frame.f_globals.get("__name__", "")
+            if frame.f_code.co_name != "<module>" or file in lent or file not in _first_imports or self._is_own(name):
+                continue
+            sha256, modules = _first_imports[file]
+            if sha256 == _package_digest(modules) and not _passes_on(error, file):
+                lent.add(file)
+                sys.modules.update(modules)
+                logging.getLogger("estimation").warning(
+                    f"{name} fails when it is imported a second time ({type(error).__name__}: {error}), so its first "
+                    "import is used. If you have changed anything that it reads, restart Python."
+                )
+                return True
+        return False
 
     def _adopt(self, imported: set[str]) -> None:
         """Own the user's other modules that the import brought in, so that the next one reads them again.
 
-        A package with compiled parts cannot be imported twice, and is left alone.
+        A package with compiled parts cannot be imported twice, nor can many that are installed. They are left alone.
         """
         files = {name: str(getattr(sys.modules[name], "__file__", "")) for name in imported if is_users_module(name)}
-        compiled = {name.partition(".")[0] for name, file in files.items() if file.endswith(".so")}
+        others = {name: file for name, file in files.items() if file.endswith(".py") and not self._is_own(name)}
+        installed = {name: file for name, file in others.items() if is_installed(Path(file).absolute())}
+        _library_files[self.source.path].update(map(os.path.abspath, installed.values()))
+        left = {name.partition(".")[0] for name, file in files.items() if file.endswith(".so") or name in installed}
+        for top in {name.partition(".")[0] for name in others} - left:
+            package = {name: sys.modules[name] for name in others if name.partition(".")[0] == top}
+            _first_imports.update(dict.fromkeys(map(others.__getitem__, package), (_package_digest(package), package)))
         for name, file in files.items():
-            if file.endswith(".py") and name.partition(".")[0] not in compiled:
+            if file.endswith(".py") and name.partition(".")[0] not in left:
                 self._modules[name] = sys.modules[name]
                 self._tops.update([name] if "." not in name else [])
+
+    def widen(self, fuller: ModelSource) -> None:
+        """Become the model of a source that also lists the files which the import read."""
+        assert self.cache is not None
+        self.source = fuller
+        self.cache.key_on(fuller.files.values(), _code(fuller))
 
     def function(self, source: ModelSource) -> Any:
         """The function or class that `source` names. Several, such as a model and its covariance, share one import."""
@@ -142,6 +181,30 @@ def _code(source: ModelSource) -> dict[str, str]:
     return {name: part for name, part in source.digests.items() if name != "entry point"}
 
 
+def _key(source: ModelSource) -> str:
+    return digest([source.path, source.module, source.workdir, _code(source)])
+
+
+def _package_digest(modules: dict[str, ModuleType]) -> str:
+    files = [Path(str(getattr(module, "__file__", ""))) for module in modules.values()]
+    return digest([file.is_file() and file_digest(file) for file in files])
+
+
+def _passes_on(error: BaseException, file: str) -> bool:
+    """Whether this file was only importing another package of the user's, in which the error arose."""
+    frames = [frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__)]
+    last = [code.co_filename for code in frames if code.co_name == "<module>" and not is_library(code.co_filename)][-1]
+    return _first_imports.get(last) is not _first_imports[file]
+
+
+def _check_numba() -> None:
+    """Now, so that a numba which cannot be kept from stale code is not taken for a fault of the model."""
+    if "numba" in sys.modules:
+        from estimation.problem.jit_cache import install
+
+        install()
+
+
 def _is_taken(name: str) -> bool:
     return name in sys.stdlib_module_names or name in ("estimation", "__main__") or not is_users_module(name)
 
@@ -151,12 +214,13 @@ def numba_cache_in(folder: Path) -> Iterator[None]:
     def point_at(value: str | None) -> None:
         os.environ.pop("NUMBA_CACHE_DIR", None)
         os.environ.update({"NUMBA_CACHE_DIR": value} if value else {})
-        if config := sys.modules.get("numba.core.config"):
-            config.CACHE_DIR = value or ""  # type: ignore[attr-defined]
+        if config := getattr(sys.modules.get("numba"), "config", None):
+            attribute_of(config, "CACHE_DIR")
+            config.CACHE_DIR = value or ""
 
     before = os.environ.get("NUMBA_CACHE_DIR")
-    point_at(str(folder))
     try:
+        point_at(str(folder))
         yield
     finally:
         point_at(before)
@@ -165,7 +229,7 @@ def numba_cache_in(folder: Path) -> Iterator[None]:
 def load_model(source: ModelSource, scratch: Path | None = None) -> LoadedModel:
     if source.kind in ("object", "command"):
         return LoadedModel(source, scratch)
-    key = digest([source.path, source.module, source.workdir, _code(source)])
+    key = _key(source)
     if key not in _loaded or any(not p.is_file() or file_digest(p) != sha for p, sha in _loaded[key].data_read.items()):
         loaded = LoadedModel(source, scratch)
         loaded.import_model()
@@ -178,15 +242,22 @@ def examined(source: ModelSource) -> ModelSource:
     if source.kind == "command":
         return source
     if source.kind == "object":
+        _check_numba()
         _drop_stale_compilations(source.function)
     opened: set[str] = set()
     began = time.time()
     with watching(opened):
         loaded = load_model(source)
+    opened |= _library_files[source.path]
     read = {os.path.relpath(path, source.workdir): path for path in inputs_among(opened, began)}
     if (fuller := source.including(read)) is not source:
-        # Such files can end up in compiled code, so the cache must be keyed on them too: forget this import.
-        del _loaded[next(key for key, other in _loaded.items() if other is loaded)]
+        # Such files can end up in compiled code, so the cache must be keyed on them too. The import itself is good,
+        # unless it could take compiled code from under the narrower key.
+        if loaded.cache is not None:
+            del _loaded[_key(source)]
+            if loaded.cache.was_empty and _key(fuller) not in _loaded:
+                loaded.widen(fuller)
+                _loaded[_key(fuller)] = loaded
         loaded = load_model(source := fuller)
     return replace(source, keywords=Signature(loaded.function(source)).options)
 
@@ -197,15 +268,12 @@ def _drop_stale_compilations(function: Any) -> None:
     files = [file for module in modules if os.path.isfile(file := getattr(module, "__file__", None) or "")]
     edited = max(map(os.path.getmtime, files), default=0.0)
     for dispatcher in jitted:
-        cache = getattr(dispatcher, "_cache", None)
-        index = getattr(getattr(cache, "_cache_file", None), "_index_path", "")
-        if (
-            cache
-            and is_users_module(dispatcher.py_func.__module__)
-            and os.path.isfile(index)
-            and os.path.getmtime(index) < edited
-        ):
-            dispatcher.recompile()  # which empties the cache first
+        if not hasattr(dispatcher, "recompile") or not is_users_module(dispatcher.py_func.__module__):
+            continue
+        if (cache := attribute_of(dispatcher, "_cache")) and attribute_of(cache, "cache_path"):
+            index = attribute_of(attribute_of(cache, "_cache_file"), "_index_path")
+            if os.path.isfile(index) and os.path.getmtime(index) < edited:
+                dispatcher.recompile()  # which empties the cache first
 
 
 class Signature:

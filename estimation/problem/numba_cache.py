@@ -28,26 +28,42 @@ def _numba_version() -> str:
 
 class NumbaCache:
     def __init__(self, files: Iterable[Path], digests: dict[str, str], scratch: Path | None = None) -> None:
+        self.folder = Path(tempfile.mkdtemp(prefix="smm-numba-", dir=scratch))
+        atexit.register(shutil.rmtree, self.folder, ignore_errors=True)
+        self.key_on(files, digests)
+
+    def key_on(self, files: Iterable[Path], digests: dict[str, str]) -> None:
+        """Fill the private folder with what has been compiled from these files, if anything has."""
         # numba passes over entries of a file that has moved, or of another version, so those get a cache of their own.
         key = digest([digests, sorted(map(str, files)), sys.prefix, _numba_version()])
         self._shared = cache_root().absolute() / "numba" / key[:24]
-        self.folder = Path(tempfile.mkdtemp(prefix="smm-numba-", dir=scratch))
-        atexit.register(shutil.rmtree, self.folder, ignore_errors=True)
+        self.was_empty = True
+        if not self._published():
+            self._size = 0  # what the import compiled is then published too
+            return
+        self._empty()
         try:
             copy = max(self._published(), key=_size)
             shutil.copytree(copy, self.folder, dirs_exist_ok=True)
             if self._name() != copy.name:  # numba would fail on a damaged file, or run it
                 shutil.rmtree(copy)
                 raise ValueError
-        except (OSError, ValueError):  # none yet, or only part of one could be read: compile afresh
-            shutil.rmtree(self.folder, ignore_errors=True)
-            self.folder.mkdir(exist_ok=True)
+            self.was_empty = False
+        except (OSError, ValueError):  # only part of one could be read: compile afresh
+            self._empty()
         with suppress(OSError):
             os.utime(self._shared)
         self._size = self._count()
 
+    def _empty(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+        self.folder.mkdir(exist_ok=True)
+
     def _published(self) -> list[Path]:
-        return list(self._shared.glob("[0-9]*-*"))
+        try:
+            return list(self._shared.glob("[0-9]*-*"))
+        except OSError:
+            return []
 
     def _count(self) -> int:
         return sum(1 for _ in self.folder.rglob("*.nbc"))
