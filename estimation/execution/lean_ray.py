@@ -8,6 +8,8 @@ from functools import partial
 from typing import Any
 from unittest.mock import patch
 
+from estimation.problem.private_names import TESTED, are_there, find, required, warn_once
+
 LEAN = {
     # Timelines and metrics that nobody reads cost CPU on every call.
     "RAY_task_events_report_interval_ms": "0",
@@ -32,7 +34,8 @@ NO_AGENTS = {
     "--dashboard_agent_listen_port": "-1",
     "--runtime_env_agent_port": "-1",
 }
-TRIED = ("2.61.",)  # other versions of Ray keep their agents, and start a few seconds later
+NODE = "ray._private.node:Node"
+SLOWER = "Ray takes longer to start"
 RUNTIME_ENV_VARIABLES = ("RAY_RUNTIME_ENV_HOOK", "RAY_JOB_CONFIG_JSON_ENV_VAR")  # these give an agent work
 REGISTER_SECONDS = 60  # on top of the 30 that Ray allows a node, which a busy machine can exceed
 
@@ -40,19 +43,26 @@ REGISTER_SECONDS = 60  # on top of the 30 that Ray allows a node, which a busy m
 def leave_out_services(stack: ExitStack) -> None:
     """For the nodes that this process starts until the stack is closed."""
     import ray
-    from ray._private import node, services, utils
 
-    # These three take half of Ray's start-up, and the API server asks the metadata addresses of three clouds where it
-    # is, even with usage reports off.
+    # The API server asks the metadata addresses of three clouds where it is, even with usage reports off.
+    required(f"{NODE}.start_api_server", "to keep Ray from calling out")
     for method in ("start_api_server", "start_monitor", "start_log_monitor"):
-        stack.enter_context(patch.object(node.Node, method, lambda *_, **__: None))
+        replace(stack, f"{NODE}.{method}", lambda _: lambda *_, **__: None, SLOWER)
     # Ray's minimal mode, as if its dashboard were not installed. The full agent listens on one fixed port, and is
     # so slow to start on a busy machine that the node gives up waiting for it.
-    stack.enter_context(patch.object(utils, "get_dashboard_dependency_error", ImportError))
-    if ray.__version__.startswith(TRIED) and not any(map(os.environ.get, RUNTIME_ENV_VARIABLES)):
-        start = partial(_without_agents, services.start_ray_process)
-        stack.enter_context(patch.object(services, "start_ray_process", start))
-        stack.enter_context(patch.object(node.Node, "start_ray_processes", _awaited(node.Node.start_ray_processes)))
+    replace(stack, "ray._private.utils:get_dashboard_dependency_error", lambda _: ImportError, SLOWER)
+    # The raylet's flags cannot be checked before it has them, so other versions keep their agents.
+    if ray.__version__.startswith(f"{TESTED['ray']}.") and not any(map(os.environ.get, RUNTIME_ENV_VARIABLES)):
+        replace(stack, "ray._private.services:start_ray_process", lambda old: partial(_without_agents, old), SLOWER)
+        replace(stack, f"{NODE}.start_ray_processes", _awaited, SLOWER)
+
+
+def replace(stack: ExitStack, name: str, new: Callable[[Any], Any], otherwise: str) -> None:
+    """Until the stack is closed, put `new(old)` in place of a private name of Ray's. Warns if there is none."""
+    if are_there((name,), otherwise):
+        module, _, path = name.partition(":")
+        owner, _, attribute = path.rpartition(".")
+        stack.enter_context(patch.object(find(f"{module}:{owner}"), attribute, new(find(name))))
 
 
 def _without_agents(start: Callable[..., Any], command: list[str], kind: str, *arguments: Any, **keywords: Any) -> Any:
@@ -68,9 +78,12 @@ def _awaited(start: Callable[[Any], None]) -> Callable[[Any], None]:
     def start_and_wait(node: Any) -> None:
         start(node)
         deadline = time.monotonic() + REGISTER_SECONDS
-        while time.monotonic() < deadline and not node.dead_processes():
-            if any(known.hex() == node.node_id for known in node.get_gcs_client().get_all_node_info()):
-                return
-            time.sleep(0.01)
+        try:
+            while time.monotonic() < deadline and not node.dead_processes():
+                if any(known.hex() == node.node_id for known in node.get_gcs_client().get_all_node_info()):
+                    return
+                time.sleep(0.01)
+        except AttributeError as error:
+            warn_once("ray", str(error.name), SLOWER)
 
     return start_and_wait

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import secrets
 import shutil
 import signal
@@ -19,7 +20,8 @@ from urllib.parse import urlsplit
 
 from estimation.errors import InputError, RunError
 from estimation.execution.headroom import check_room_for_ray
-from estimation.execution.lean_ray import LEAN, leave_out_services
+from estimation.execution.lean_ray import LEAN, leave_out_services, replace
+from estimation.problem.private_names import UnsupportedVersion, find, required, warn_once
 
 # Ray reads these when it is imported, and the processes that it starts inherit them.
 QUIET = {
@@ -31,6 +33,7 @@ QUIET = {
 OBJECT_STORE_BYTES = 200 * 2**20
 LONGEST_TEMP = 20  # characters; a socket path may have 107, and Ray and we add the rest
 CONNECT_SECONDS = 10
+TO_START = "to start a Ray that others cannot use (`--workers 0` needs no Ray)"
 
 
 def import_ray() -> Any:
@@ -55,7 +58,8 @@ def ray_session(cpus: int, address: str | None, host: str | None = None, token: 
         stack.enter_context(patch.dict(os.environ, QUIET))
         settings = _joining(address) if address else _starting(cpus, stack, host, token)
         # Ray would print a paragraph of guesses on standard output for each worker that dies. We report the cause.
-        stack.enter_context(patch.object(ray._private.worker, "listen_error_messages", lambda *_: None))
+        noisier = "Ray prints its own guesses when a worker dies"
+        replace(stack, "ray._private.worker:listen_error_messages", lambda _: lambda *_: None, noisier)
         on_term = signal.getsignal(signal.SIGTERM)
         afterwards = stack.enter_context(ExitStack())
         stack.callback(ray.shutdown)
@@ -65,9 +69,11 @@ def ray_session(cpus: int, address: str | None, host: str | None = None, token: 
                 if threading.current_thread() is threading.main_thread() and on_term is not None:
                     signal.signal(signal.SIGTERM, on_term)  # Ray puts its own in place, which exits without saving
                 if not address:
-                    afterwards.enter_context(_janitor(ray, os.path.dirname(settings["_temp_dir"])))
+                    afterwards.enter_context(_janitor(os.path.dirname(settings["_temp_dir"])))
         except Exception as error:
             reason = str(error).strip().splitlines()[0] if str(error).strip() else type(error).__name__
+            if unknown := [name for name in settings if name.startswith("_") and re.search(rf"\b{name}\b", reason)]:
+                raise UnsupportedVersion("ray", f"init({unknown[0]}=)", TO_START) from None
             if address:
                 raise RunError(f"The Ray cluster at {address} could not be joined: {reason}") from None
             raise RunError(f"Ray could not start: {reason}\n`--workers 0` evaluates in this process.") from None
@@ -87,9 +93,16 @@ def _spared_by_slurm() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _janitor(ray: Any, folder: str) -> subprocess.Popen[bytes]:
-    raylet = ray._private.worker._global_node.all_processes["raylet"][0].process.pid
-    command = [sys.executable, "-I", "-S", str(Path(__file__).with_name("janitor.py")), folder, str(raylet)]
+def session_folder() -> str:
+    """In a worker: the folder that Ray keeps on its node, and that goes with the node. Else the temporary folder."""
+    if (ask := find(name := "ray._private.worker:_global_node.get_session_dir_path")) is None:
+        warn_once("ray", name.replace(":", "."), "a worker that is killed leaves its files in the temporary folder")
+        return tempfile.gettempdir()
+    return str(ask())
+
+
+def _janitor(folder: str) -> subprocess.Popen[bytes]:
+    command = [sys.executable, "-I", "-S", str(Path(__file__).with_name("janitor.py")), folder, str(os.getpid())]
     return subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True
     )
@@ -133,8 +146,9 @@ def _starting(cpus: int, stack: ExitStack, host: str | None, token: str | None) 
 
 def private_node(stack: ExitStack, secret: str, on_loopback: bool) -> Path:
     """Prepare this process to start a lean Ray node that asks for a token. Returns a short private directory for it."""
-    from ray._private import ray_constants
-
+    required("ray._private.ray_constants:ENABLE_RAY_CLUSTER", TO_START)
+    for name in ("Config.initialize", "AuthenticationTokenLoader.instance", "AuthenticationTokenLoader.reset_cache"):
+        required(f"ray._raylet:{name}", TO_START)
     folder = _private_folder()
     stack.callback(shutil.rmtree, folder, ignore_errors=True)
     token = folder / "token"
@@ -146,7 +160,7 @@ def private_node(stack: ExitStack, secret: str, on_loopback: bool) -> Path:
     stack.enter_context(patch.dict(os.environ, LEAN | private))
     os.environ.pop("RAY_AUTH_TOKEN", None)
     _reread_token()
-    stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", not on_loopback))
+    stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", not on_loopback))
     leave_out_services(stack)
     return folder / "r"  # Ray opens the directory that it is given to all users
 

@@ -29,9 +29,6 @@ with light_imports() if __name__ == "__main__" else nullcontext():
     from mlflow.entities import Metric, Param, RunTag, ViewType
     from mlflow.exceptions import MlflowException
 
-    if database_file(os.environ.get("MLFLOW_TRACKING_URI", "")):
-        import mlflow.store.tracking.sqlalchemy_store  # noqa: F401 (MLflow would import it later, at twice the cost)
-
 FOLLOW_SECONDS = 2.0
 RETRY_SECONDS = 30.0
 PARENT_TAG = "mlflow.parentRunId"

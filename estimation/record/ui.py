@@ -10,18 +10,22 @@ import threading
 import time
 import warnings
 from contextlib import closing, suppress
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from estimation.errors import InputError, RunError
+from estimation.problem.private_names import UnsupportedVersion, are_there, required
 from estimation.record import local_store
 from estimation.record.mirror_content import VIEW, VIEW_TAG
 from estimation.record.tracking import QUIET, database_file, tracking_uri, without_secrets
 
 HOST, FIRST_PORT = "127.0.0.1", 5000
 CATCH_UP_SECONDS = 15.0
-ASSISTANT = "/ajax-api/3.0/mlflow/assistant"
+TO_SERVE, TO_BLOCK = "to serve its pages", "to keep its assistant from running commands for other users"
+STORE_VARIABLES = {
+    "BACKEND_STORE_URI_ENV_VAR": "_MLFLOW_SERVER_FILE_STORE",
+    "ARTIFACT_ROOT_ENV_VAR": "_MLFLOW_SERVER_ARTIFACT_ROOT",
+}
 # MLflow would import these when the first page asks, in several threads at once, which can see each other's half done.
 IMPORTED_LATE = (
     "mlflow.server.graphql.graphql_no_batching",
@@ -101,10 +105,9 @@ def _listening(wanted: int | None) -> socket.socket:
 def _application(uri: str) -> Any:
     """What `mlflow server` runs, without its job runners, gateway and assistant."""
     database, url = database_file(uri), local_store.url_of(uri)
+    artifacts = str((database.parent if database else Path.cwd()) / "mlflow-artifacts")
     os.environ.update(
-        QUIET,
-        _MLFLOW_SERVER_FILE_STORE=url,
-        _MLFLOW_SERVER_ARTIFACT_ROOT=str((database.parent if database else Path.cwd()) / "mlflow-artifacts"),
+        QUIET | dict(zip(STORE_VARIABLES.values(), (url, artifacts), strict=True)),
         MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false",
         MLFLOW_ENABLE_AI_GATEWAY="false",
     )
@@ -115,25 +118,48 @@ def _application(uri: str) -> Any:
     sys.modules["mlflow.server.auth"] = None  # type: ignore[assignment]
     with warnings.catch_warnings(action="ignore"):  # about MLflow's own use of its libraries
         from mlflow import MlflowClient
-        from mlflow.server.fastapi_app import app
-        from mlflow.server.handlers import initialize_backend_stores
 
-        for name in IMPORTED_LATE:
-            with suppress(ImportError):
-                import_module(name)
-    from starlette.responses import HTMLResponse, JSONResponse
-    from starlette.routing import Mount, Route
+        for constant, variable in STORE_VARIABLES.items():
+            if required(f"mlflow.server:{constant}", TO_SERVE) != variable:
+                raise UnsupportedVersion("mlflow", variable, TO_SERVE)
+        app = _without_assistant()
+        initialize_backend_stores = required("mlflow.server.handlers:initialize_backend_stores", TO_SERVE)
+        logging.disable(logging.INFO)
+        are_there(tuple(f"{name}:" for name in IMPORTED_LATE), "the first page may have to be loaded twice")
+        logging.disable(logging.WARNING)
+    from starlette.responses import HTMLResponse
+    from starlette.routing import Route
 
     try:  # now, or the threads that serve the first page would race to import the stores
         missing = None if database and database.is_file() else database  # one that is there may be read-only
         with local_store.setting_up(missing, MlflowClient):
-            initialize_backend_stores(url, url, os.environ["_MLFLOW_SERVER_ARTIFACT_ROOT"])
+            initialize_backend_stores(url, url, artifacts)
     except Exception as error:
         said = str(error).replace(uri, without_secrets(uri))
         raise RunError(f"MLflow cannot open {without_secrets(uri)}: {said}") from None
     app.router.routes.insert(0, Route("/smm", lambda _: HTMLResponse(START_PAGE % _landing(database))))
-    # Its assistant runs shell commands for whoever is on loopback, which on a login node is every user.
-    app.router.routes.insert(0, Mount(ASSISTANT, JSONResponse({"detail": "smm ui has no assistant."}, 403)))
+    return app
+
+
+def _without_assistant() -> Any:
+    """MLflow's assistant runs shell commands for whoever is on loopback, which on a login node is every user.
+
+    Its routes are taken away before the server is put together, so it does not matter which paths they would have had.
+    """
+    from fastapi import APIRouter
+    from starlette.responses import JSONResponse
+    from starlette.routing import Mount
+
+    assistant = required("mlflow.server.assistant.api:assistant_router", TO_BLOCK)
+    assistant.routes.clear()
+    app = required("mlflow.server.fastapi_app:app", TO_SERVE)
+    modules = [module for name, module in list(sys.modules.items()) if module and name.startswith("mlflow.server")]
+    routers = [app.router, *(item for module in modules for item in vars(module).values() if type(item) is APIRouter)]
+    for route in (route for router in routers for route in router.routes):
+        path = getattr(route, "path", "")
+        if "assistant" in f"{path} {getattr(getattr(route, 'endpoint', None), '__module__', '')}":
+            raise UnsupportedVersion("mlflow", f"assistant_router that holds {path}", TO_BLOCK)
+    app.router.routes.insert(0, Mount(assistant.prefix, JSONResponse({"detail": "smm ui has no assistant."}, 403)))
     return app
 
 

@@ -19,6 +19,7 @@ from estimation.problem.limits import (
     MAX_WORKBOOK_PART_BYTES,
     MB,
 )
+from estimation.problem.private_names import UnsupportedVersion
 from estimation.problem.tables.cells import Row, StoredNumber, UncomputedFormula
 
 _ROW_END = re.compile(rb"</(?:\w{1,9}:)?row>")
@@ -59,7 +60,7 @@ def _reading(source: str) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which we do not use
             yield
-    except InputError:
+    except (InputError, UnsupportedVersion):
         raise
     except Exception as error:  # a damaged file can raise anything from zipfile, zlib, the XML parser or openpyxl
         raise InputError(
@@ -126,9 +127,16 @@ def _rows(sheet: Any, formulas: Any, features: _Features, source: str) -> Iterat
                 cells[j] = cell
             for j, cell in enumerate(cells if features.merges else ()):
                 if j not in merged and isinstance(cell, StoredNumber):
-                    start = (sheet._worksheet_path, stored[j].column_letter, number)
+                    start = (_part_of(sheet), stored[j].column_letter, number)
                     merged[j] = (features.merges.get(start, number), cell)
         yield number, cells
+
+
+def _part_of(sheet: Any) -> str:
+    """The sheet's file within the workbook."""
+    if not hasattr(sheet, "_worksheet_path"):
+        raise UnsupportedVersion("openpyxl", "_worksheet_path", "to read merged cells")
+    return str(sheet._worksheet_path)
 
 
 def _cell(cell: Any, written: Any, stale: bool) -> str:
