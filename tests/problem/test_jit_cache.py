@@ -12,7 +12,7 @@ import pytest
 from numba.core import event, imputils
 from numba.core.typing import templates
 
-from estimation.problem import cache_folder, jit_cache
+from estimation.problem import cache_folder, jit_cache, jit_entries
 from estimation.problem.model_loader import numba_cache_in
 
 HEADER = "import collections, math, operator, numba, numpy as np\nfrom numba import njit, prange\n"
@@ -299,7 +299,7 @@ def test_a_cache_that_cannot_be_written_costs_only_time(call, tmp_path):
 
 def test_a_model_that_compiles_at_every_point_does_not_fill_the_disk(call, tmp_path, monkeypatch):
     monkeypatch.setattr(cache_folder, "MOST_BYTES", 1)
-    monkeypatch.setattr(jit_cache, "PRUNE_EVERY", 2)
+    monkeypatch.setattr(jit_entries, "PRUNE_EVERY", 2)
     monkeypatch.setattr(jit_cache, "_saved", count())
     call("def f(): return [njit(lambda: k)() for k in range(6)]")
     assert len(list((tmp_path / "functions").iterdir())) == 2
