@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from estimation.problem.model_source import LIVE
 from estimation.record.directory import RunDirectory
 from estimation.record.files import FORMAT, DamagedResult, read_json, write_json
 
@@ -127,6 +126,8 @@ def _dotted(spec: Mapping[str, Any]) -> dict[str, Any]:
 
 def how_to_go_on(directory: RunDirectory) -> str:
     """The subject of a sentence. No command can resume a run whose model lives in Python."""
+    from estimation.problem.model_source import LIVE  # not above: MLflow's process starts before NumPy is imported
+
     if directory.spec.is_file() and LIVE in directory.spec.read_text(encoding="utf-8"):
         return f"The same call with out={str(directory)!r}"
     return f"`smm resume {shlex.quote(str(directory))}`"

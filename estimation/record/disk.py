@@ -49,9 +49,19 @@ def watch_folder(directory: RunDirectory) -> None:
         _watches[directory].begin()
 
 
+def stop_watching(directory: RunDirectory) -> None:
+    """For a run that has been refused, and may now clear its own folder away."""
+    if directory in _watches:
+        _watches[directory].close()
+
+
+def is_folder_lost(directory: RunDirectory) -> bool:
+    return directory in _watches and _watches[directory].is_lost()
+
+
 def check_folder(directory: RunDirectory) -> None:
     """Call it before writing, which would make a deleted folder again or spoil another run that has its name."""
-    if directory in _watches and _watches[directory].is_lost():
+    if is_folder_lost(directory):
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(directory.journal))
 
 

@@ -38,6 +38,7 @@ class FolderWatch:
     def close(self) -> None:
         if self._journal is not None:
             self._journal.close()
+            self._journal = None
 
     def is_lost(self) -> bool:
         """Whether the journal that is being written is no longer the one at the run's path."""

@@ -13,6 +13,7 @@ from urllib.parse import urlsplit
 
 from estimation.errors import InputError
 from estimation.record.directory import RUNS, RunDirectory
+from estimation.record.disk import is_folder_lost
 from estimation.record.files import read_json
 
 QUIET = {
@@ -139,7 +140,7 @@ class Tracker:
     """The mirror follows the run directory until `finish`, and then copies what is left."""
 
     def __init__(self, directory: RunDirectory, uri: str) -> None:
-        self._failure = ""
+        self._directory, self._failure = directory, ""
         try:
             self._process = _shared if _shared and _shared.is_free and _shared.uri == uri else _MirrorProcess(uri)
         except OSError as error:
@@ -161,6 +162,8 @@ class Tracker:
             process.is_free = process is _shared and not reason
             if not process.is_free:
                 process.close()
+        if is_folder_lost(self._directory):  # that is the news, and resuming the run catches MLflow up
+            return ""
         secret = urlsplit(process.uri).netloc.rpartition("@")[0]
         return (reason.replace(secret, "***") if secret else reason)[:300]
 

@@ -9,10 +9,11 @@ from dataclasses import asdict
 
 import orjson
 
+from estimation.errors import InputError
 from estimation.execution.scheduler import Activity
 from estimation.problem.problem import Problem
 from estimation.record.directory import RunDirectory
-from estimation.record.disk import NOT_ALLOWED, check_folder, watch_folder
+from estimation.record.disk import NOT_ALLOWED, check_folder, stop_watching, watch_folder
 from estimation.record.files import FORMAT, write_json
 from estimation.report.progress import Progress, ProgressLine
 from estimation.workflows.evaluator import Account
@@ -135,7 +136,9 @@ class Monitor:
         self._trace.close()
         with suppress(OSError):
             check_folder(self._directory)
+            error = sys.exception() if state == "failed" else None
+            if isinstance(error, InputError):
+                stop_watching(self._directory)
             self._write(state)
-            if state != "finished":
-                error = sys.exception() if state == "failed" else None
-                say_addition_is_unfinished(self._directory, "" if error is None else str(error) or repr(error))
+            if not say_addition_is_unfinished(self._directory, "" if error is None else str(error) or repr(error)):
+                self._directory.finished.unlink(missing_ok=True)

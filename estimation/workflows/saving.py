@@ -25,9 +25,11 @@ def save(
     extra: dict[str, Any],
     notes: Sequence[str],
     stop: tuple[str, str] | None,
-) -> dict[str, Any]:
-    """`stop` is the status and reason of a run that did not finish. Returns the last stage's result."""
+) -> None:
+    """`stop` is the status and reason of a run that did not finish."""
     check_folder(directory)
+    if stop and directory.finished.is_file():  # that result stays, and the monitor says what became of the added work
+        return
     first = stages[0].problem.earlier
     earlier = [first.result] if isinstance(first, FinishedStage) else []
     for stage in stages[:-1]:
@@ -37,9 +39,8 @@ def save(
     result = stage_result(stages[-1], *(stop or ())) | extra
     inherited = [f"In the earlier stage {each.get('name')}: {text}" for each in earlier for text in each["warnings"]]
     result["warnings"] = [*result["warnings"], *notes, *inherited]
-    result = _write(directory, stages[-1], result)
+    _write(directory, stages[-1], result)
     directory.finished.unlink(missing_ok=True)
-    return result
 
 
 def say_addition_is_unfinished(directory: RunDirectory, failure: str = "") -> bool:

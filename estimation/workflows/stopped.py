@@ -18,8 +18,6 @@ def save_unfinished(
     is_untried: bool,
 ) -> None:
     """`is_untried`: it was resumed and evaluated nothing, so the error says nothing against the stored work."""
-    if directory.finished.is_file():  # that result stays, and the monitor says what became of the added work
-        return
     if isinstance(error, KeyboardInterrupt):
         if directory.damaged_result.is_file():  # the history and the tables may be those of a finished run
             return

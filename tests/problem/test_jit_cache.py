@@ -300,6 +300,6 @@ def test_a_cache_that_cannot_be_written_costs_only_time(call, tmp_path):
 def test_a_model_that_compiles_at_every_point_does_not_fill_the_disk(call, tmp_path, monkeypatch):
     monkeypatch.setattr(cache_folder, "MOST_BYTES", 1)
     monkeypatch.setattr(jit_entries, "PRUNE_EVERY", 2)
-    monkeypatch.setattr(jit_cache, "_saved", count())
+    monkeypatch.setattr(jit_entries, "_saved", count())
     call("def f(): return [njit(lambda: k)() for k in range(6)]")
     assert len(list((tmp_path / "functions").iterdir())) == 2
