@@ -9,6 +9,7 @@ from pathlib import Path
 from estimation.errors import RunError
 from estimation.record.addition import how_to_go_on
 from estimation.record.directory import RunDirectory
+from estimation.record.files import write_checks
 from estimation.record.rescue import FolderWatch
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
@@ -21,7 +22,7 @@ _watches: dict[RunDirectory, FolderWatch] = {}  # one for each open `explaining_
 def explaining_full_disk(directory: RunDirectory) -> Iterator[None]:
     """Whatever ends the block, a folder that is full, closed to writing, moved or deleted is reported as that."""
     with closing(FolderWatch(directory)) as watch:
-        _watches[directory] = watch
+        _watches[directory], write_checks[directory.path] = watch, lambda: check_folder(directory)
         try:
             yield
         except BaseException as error:
@@ -39,6 +40,7 @@ def explaining_full_disk(directory: RunDirectory) -> Iterator[None]:
             raise
         finally:
             _watches.pop(directory, None)
+            write_checks.pop(directory.path, None)
         if watch.is_lost():
             raise RunError(_what_became_of(directory, watch))
 
@@ -60,7 +62,7 @@ def is_folder_lost(directory: RunDirectory) -> bool:
 
 
 def check_folder(directory: RunDirectory) -> None:
-    """Call it before writing, which would make a deleted folder again or spoil another run that has its name."""
+    """It comes before each write, which would make a deleted folder again or spoil another run that has its name."""
     if is_folder_lost(directory):
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(directory.journal))
 

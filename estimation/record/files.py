@@ -2,7 +2,7 @@
 
 import os
 import shlex
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,8 @@ from estimation.errors import InputError
 
 FORMAT = 1
 
+write_checks: dict[Path, Callable[[], None]] = {}  # by folder; each raises if nothing more may be written there
+
 
 class DamagedResult(InputError):
     """A run's result.json is empty or cut short. Resuming the run writes it again."""
@@ -21,6 +23,9 @@ class DamagedResult(InputError):
 @contextmanager
 def replacing(path: Path, durable: bool = True) -> Iterator[Path]:
     """Yields a temporary path, which takes the place of `path` once it is written."""
+    for folder, check in list(write_checks.items()):
+        if path.is_relative_to(folder):
+            check()
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".new-{path.name}")
     try:

@@ -45,7 +45,6 @@ def save(
 
 def say_addition_is_unfinished(directory: RunDirectory, failure: str = "") -> bool:
     """Put that among the warnings of the finished result and its views. Returns whether there is such an addition."""
-    check_folder(directory)
     note_failure(directory, failure)
     if not directory.finished.is_file() or (addition := unfinished_addition(directory)) is None:
         return False
