@@ -22,12 +22,13 @@ def drive(
     while True:
         began = time.process_time()
         try:
-            points = running.send(answer).points  # type: ignore[arg-type]
+            batch = running.send(answer)  # type: ignore[arg-type]
         except StopIteration as end:
             return end.value, answers, np.array(seconds)
         seconds.append(time.process_time() - began)
-        answer = Answer(points, np.array([residuals(u) for u in points]))
-        answers.append(answer if keep else Answer(points, points[:, :0]))
+        points = batch.space.from_unit(batch.points)
+        answer = Answer(batch.points, np.array([residuals(u) for u in points]))
+        answers.append(Answer(points, answer.residuals if keep else points[:, :0]))
 
 
 def count(answers: list[Answer]) -> int:

@@ -27,7 +27,7 @@ def ours(**keys: Any) -> Solver:
         with suppress(StopIteration):
             batch = next(running)
             while True:
-                batch = running.send(Answer(batch.points, meter(batch.points)))
+                batch = running.send(Answer(batch.points, meter(batch.space.from_unit(batch.points))))
 
     return solve
 

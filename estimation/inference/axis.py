@@ -34,6 +34,8 @@ class Axis:
         width = space.upper[j] - space.lower[j]
         # Near zero a value says nothing of the parameter's size, and bounds do, unless they stand for "no bounds".
         size = min(abs(x[j]) if space.log[j] else max(abs(x[j]), min(width / 20, 1.0)), width)
+        if focus := space.focus.get(space.names[j]):  # the search has measured it
+            size = min(max(abs(x[j] - focus.anchor), focus.size / 3), width)
         a, slack = space.A[:, j], np.maximum(space.b - space.A @ x, 0)
         below = np.min(slack[a < 0] / -a[a < 0], initial=x[j] - space.lower[j])
         above = np.min(slack[a > 0] / a[a > 0], initial=space.upper[j] - x[j])

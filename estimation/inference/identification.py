@@ -58,7 +58,7 @@ def limits(space: Space) -> tuple[Array, Array]:
 def distances(space: Space, x: Array) -> Array:
     """How far x is from each of the `limits`, as a share of the box."""
     A, b = limits(space)
-    return (b - A @ x) / np.maximum(np.linalg.norm(A * space.stretch(space.to_unit(x)), axis=1), np.finfo(float).tiny)
+    return (b - A @ x) / np.maximum(np.linalg.norm(A * space.stretch(x), axis=1), np.finfo(float).tiny)
 
 
 def directions_along(space: Space, binding: NDArray[np.bool_], held: NDArray[np.bool_], scale: Array) -> Array:

@@ -1,7 +1,7 @@
 """The model's parameters, free and fixed. This is the one place where names become positions in an array."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from estimation.errors import InputError
 from estimation.problem.arrays import Array
 from estimation.problem.constraints import linear_constraints
-from estimation.problem.space import Space
+from estimation.problem.space import Focus, Space
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Parameters:
     entries: Mapping[str, Free | float]
     constraints: tuple[str, ...] = ()
     constraint_places: tuple[str, ...] = ()
+    focus: Mapping[str, Focus] = field(default_factory=dict)  # what a search found; no part of what the user asked
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -54,7 +55,7 @@ class Parameters:
         if self.constraints:
             place = self.constraint_places.__getitem__
             A, b = linear_constraints(self.constraints, list(self.free), self.fixed, lower, upper, place)
-        return Space(tuple(self.free), lower, upper, np.array([p.log for p in free], bool), start, A, b)
+        return Space(tuple(self.free), lower, upper, np.array([p.log for p in free], bool), start, A, b, self.focus)
 
     def slack_slopes(self, name: str, x: Array) -> Array:
         """How the room that each constraint leaves at x, b - A x, grows with this fixed parameter."""

@@ -14,10 +14,10 @@ from estimation.problem.inference_settings import InferenceSettings
 from estimation.problem.model_source import ModelSource
 from estimation.problem.parameters import Parameters
 from estimation.problem.search_settings import SearchSettings
-from estimation.problem.space import Space
+from estimation.problem.space import Focus, Space
 from estimation.problem.spec import Counterfactual, EvaluationSettings, SweepSettings
 from estimation.problem.targets import Targets
-from estimation.problem.weighting import Weighting, build_weighting
+from estimation.problem.weighting import Weighting, build_weighting, standard_errors
 
 
 @dataclass(frozen=True)
@@ -117,6 +117,18 @@ class Problem:
         problem = replace(self, **changes)
         weighting = build_weighting(problem.weighting_choice, problem.targets, problem.covariance, problem.first_step)
         return replace(problem, weighting=weighting)
+
+    def focused(self, focus: Mapping[str, Focus]) -> "Problem":
+        """The same problem, with its parameters laid out in the unit cube as a search found them best resolved."""
+        return (
+            self if focus == self.parameters.focus else replace(self, parameters=replace(self.parameters, focus=focus))
+        )
+
+    @property
+    def residual_sizes(self) -> Array:
+        """How large each weighted moment is: as its target, or ten standard errors if that is more."""
+        errors = standard_errors(self.targets, self.covariance)
+        return self.weighting.sizes(np.fmax(np.abs(self.targets.values), 10 * errors))
 
     def shares_moments_with(self, other: "Problem") -> bool:
         """Whether the same free parameters give the same moments in both problems."""

@@ -1,7 +1,9 @@
 """Where a search may go: the free parameters' box, its map to the unit cube, and linear constraints."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,12 +11,24 @@ from numpy.typing import NDArray
 from estimation.problem.arrays import Array
 
 
+class Focus(NamedTuple):
+    """Where a parameter needs more of the cube than its bounds would give it: within about `size` of `anchor`.
+
+    Its axis is then even in asinh(asinh((x - anchor) / size)). That is linear near the anchor, which keeps a third of
+    the axis or so however wide the bounds are, and it still reaches both bounds.
+    """
+
+    anchor: float
+    size: float
+
+
 @dataclass(frozen=True, eq=False)
 class Space:
     """The n free parameters. `x` is a point in the user's units and `u` the same point in the unit cube.
 
     Methods take one point, shape (n,), or many, shape (k, n). The constraints are A x <= b, with fixed parameters
-    already moved into b and strict inequalities already tightened. On a log scale they are not linear in u.
+    already moved into b and strict inequalities already tightened. On a log scale, or with a focus, they
+    are not linear in u.
     """
 
     names: tuple[str, ...]
@@ -24,6 +38,7 @@ class Space:
     start: Array  # NaN where the user gave none
     A: Array  # (constraints, n)
     b: Array
+    focus: Mapping[str, Focus] = field(default_factory=dict)  # by name; it takes the place of a log scale
 
     @classmethod
     def unit(cls, n: int, start: Array | None = None) -> "Space":
@@ -36,8 +51,58 @@ class Space:
     def n(self) -> int:
         return len(self.names)
 
+    def focused(self, focus: Mapping[str, Focus]) -> "Space":
+        """The same points, laid out otherwise in the cube."""
+        return replace(self, focus={**self.focus, **focus}) if focus else self
+
+    def part(self, axes: Sequence[int]) -> "Space":
+        """These parameters alone, with the constraints that involve no others."""
+        kept = np.array(axes, np.intp)
+        own = ~np.delete(self.A, kept, axis=1).any(axis=1)
+        lower, upper, log, start = self.lower[kept], self.upper[kept], self.log[kept], self.start[kept]
+        names = tuple(self.names[i] for i in axes)
+        return Space(names, lower, upper, log, start, self.A[np.ix_(own, kept)], self.b[own], self.focus)
+
+    @cached_property
+    def reach(self) -> tuple[Array, Array]:
+        """Bounds that every allowed point keeps to: the user's, drawn in as far as each constraint in turn implies."""
+        lower, upper, A = self.lower, self.upper, self.A
+        for _ in range(2 * len(self.b)):
+            spare = (self.b - np.minimum(A * lower, A * upper).sum(axis=1))[:, None]
+            room = np.divide(spare, np.abs(A), out=np.full(A.shape, np.inf), where=(A != 0) & (spare > 0))
+            lower, upper, before = (
+                np.maximum(lower, upper - np.where(A < 0, room, np.inf).min(axis=0)),
+                np.minimum(upper, lower + np.where(A > 0, room, np.inf).min(axis=0)),
+                upper - lower,
+            )
+            if (upper - lower >= 0.99 * before).all():
+                break
+        return (lower, upper) if (lower < upper).all() else (self.lower, self.upper)
+
+    @cached_property
+    def _foci(self) -> tuple[NDArray[np.intp], Array, Array]:
+        """The focused axes, with their anchors and sizes."""
+        axes = [i for i, name in enumerate(self.names) if name in self.focus]
+        anchors, sizes = np.reshape([self.focus[self.names[i]] for i in axes], (-1, 2)).T
+        return np.array(axes, np.intp), anchors, sizes
+
+    @cached_property
+    def _logged(self) -> NDArray[np.bool_]:
+        return self.log & np.array([name not in self.focus for name in self.names], bool)
+
     def _warp(self, x: Array) -> Array:
-        return np.where(self.log, np.log(np.where(self.log, x, 1.0)), x)
+        warped = np.log(x, out=np.array(x, float), where=self._logged)
+        if self.focus:
+            axes, anchors, sizes = self._foci
+            warped[..., axes] = np.arcsinh(np.arcsinh((warped[..., axes] - anchors) / sizes))
+        return warped
+
+    def _unwarp(self, warped: Array) -> Array:
+        x = np.exp(warped, out=warped.copy(), where=self._logged)
+        if self.focus:
+            axes, anchors, sizes = self._foci
+            x[..., axes] = anchors + sizes * np.sinh(np.sinh(x[..., axes]))
+        return x
 
     @cached_property
     def _origin(self) -> Array:
@@ -57,17 +122,21 @@ class Space:
 
     def from_unit(self, u: Array) -> Array:
         """The bounds and the user's start come back exactly, not to within rounding."""
-        warped = self._origin + u * self._span
-        x = np.clip(np.where(self.log, np.exp(np.where(self.log, warped, 0.0)), warped), self.lower, self.upper)
+        x = np.clip(self._unwarp(self._origin + u * self._span), self.lower, self.upper)
         x = np.where(u <= 0, self.lower, np.where(u >= 1, self.upper, x))
         return np.where(u == self.unit_start, self.start, x)
 
-    def stretch(self, u: Array) -> Array:
-        """dx/du, parameter by parameter."""
-        return self._span * np.where(self.log, self.from_unit(u), 1.0)
+    def stretch(self, x: Array) -> Array:
+        """dx/du at x, parameter by parameter."""
+        slopes = np.where(self._logged, x, 1.0)
+        if self.focus:
+            axes, anchors, sizes = self._foci
+            z = (x[..., axes] - anchors) / sizes
+            slopes[..., axes] = sizes * np.sqrt((1 + z * z) * (1 + np.arcsinh(z) ** 2))
+        return self._span * slopes
 
     def slack(self, u: Array) -> Array:
-        """b - A x for each constraint: negative where it is broken. Its slope in u is -A * stretch(u)."""
+        """b - A x for each constraint: negative where it is broken. Its slope in u is -A * stretch(x)."""
         return self.b - self.from_unit(u) @ self.A.T
 
     def allows(self, x: Array) -> NDArray[np.bool_]:

@@ -32,6 +32,11 @@ class Weighting:
         # One product per row, so that a point's loss has the same last digit in whatever batch it is scored.
         return (self.root @ np.ascontiguousarray(used)[..., None])[..., 0]
 
+    def sizes(self, moment_sizes: Array) -> Array:
+        """The size of each residual, shape (r,), if the errors were independent and of these sizes, shape (m,)."""
+        terms = self.root * moment_sizes[self.used]
+        return np.abs(terms) if terms.ndim == 1 else np.linalg.norm(terms, axis=1)
+
     def pull_back(self, rows: Array) -> Array:
         """rows @ R: turns slopes in the residuals, shape (..., r), into slopes in the moments, shape (..., m)."""
         slopes = np.zeros((*rows.shape[:-1], len(self.used)))

@@ -42,7 +42,9 @@ class Descent:
         self.ending = Ending.MINIMUM  # once it is done
         self.at_edge = False  # of the region where the model solves
         self.exact = False  # its loss is zero for any practical purpose
-        self.noise_radius = 0.0
+        self.noise = self.noise_radius = (
+            0.0  # its length in the residuals, and the distance below which it hides slopes
+        )
         self._steps: Steps | None = None
         self._waiting = np.zeros((0, self.n))
         self._answers: list[Answer] = []
@@ -63,6 +65,16 @@ class Descent:
     def slow(self) -> bool:
         """Whether it has lately gained so little that other searches should have a turn."""
         return False
+
+    @property
+    def roughness(self) -> float:
+        """The standard deviation of the noise in the loss."""
+        return 2 * self.noise * (self.loss / len(self.residual)) ** 0.5
+
+    @property
+    def slopes(self) -> Array | None:
+        """Of the residuals at its best point, if it knows them."""
+        return None
 
     def attracts(self, other: "Descent") -> bool:
         """Whether a search with a higher loss is bound to end where this one does."""

@@ -51,7 +51,6 @@ class LeastSquares(Descent):
         self.near = Neighbourhood(self.n)
         self.noise_test = NoiseTest()
         self.basin: Basin | None = None  # as of the last fit
-        self.noise = 0.0  # length of the noise in the residuals
         self.effort = 0.0  # iterations so far
         self._trail: list[tuple[float, float]] = []  # (effort, loss)
         self._fits = 0
@@ -63,9 +62,8 @@ class LeastSquares(Descent):
         return self._gained(PATIENCE) < 0.01 * self.loss
 
     @property
-    def roughness(self) -> float:
-        """The standard deviation of the noise in the loss."""
-        return 2 * self.noise * (self.loss / len(self.residual)) ** 0.5
+    def slopes(self) -> Array | None:
+        return None if self.basin is None else self.basin.J
 
     def attracts(self, other: Descent) -> bool:
         snagged = self.done and self.ending is Ending.SNAGGED

@@ -9,6 +9,7 @@ from collections.abc import Container, Generator
 import numpy as np
 
 from estimation.problem.arrays import Array
+from estimation.problem.space import Space
 from estimation.search.protocol import Answer, Batch
 
 MEMORY = 10_000_000  # residuals kept for repeats. Past that the oldest are asked for again, at no cost to the budget.
@@ -34,17 +35,22 @@ def rows(answer: Answer, which: np.ndarray | slice | list[int]) -> Answer:
     return Answer(answer.points[which], answer.residuals[which])
 
 
+def relocated(answer: Answer, old: Space, new: Space) -> Answer:
+    return answer if new is old else Answer(new.to_unit(old.from_unit(answer.points)), answer.residuals)
+
+
 def keys(points: Array, digits: int = 14) -> list[bytes]:
     """Points that differ only by rounding, as after a trip to the user's units and back, nearly always share a key."""
     return [u.tobytes() for u in np.round(points, digits) + 0.0]
 
 
 class Ledger:
-    def __init__(self, width: int, budget: int, known: Answer | None = None) -> None:
-        self.width, self.budget = width, budget
-        self.spent = self._moments = self._idle = 0
+    def __init__(self, space: Space, width: int, budget: int, known: Answer | None = None, spent: int = 0) -> None:
+        self.space, self.width, self.budget, self.known = space, width, budget, known
+        self.spent = self._spent_before = spent
+        self._moments = self._idle = 0
         self.best_point: Array | None = None
-        self.best_loss = np.inf
+        self.best_loss, self.best_residual = np.inf, np.zeros(0)
         self._paid: set[bytes] = set()
         self._recalled: set[bytes] = set()  # known points that have been asked for
         self._recent: OrderedDict[bytes, tuple[Array, Array]] = OrderedDict()
@@ -66,13 +72,21 @@ class Ledger:
             batch, missing = dict(missing[:room]), missing[room:]
             self._forget_oldest()
             early = [] if ahead is None else self._unseen(ahead, batch)[: room - len(batch)]
-            answer = yield Batch(np.array(list(batch.values())), stage, np.array(early) if early else None)
+            answer = yield Batch(self.space, np.array(list(batch.values())), stage, np.array(early) if early else None)
             self._note_best(answer)
             self._paid.update(batch)
-            self.spent, self._moments = len(self._paid), answer.residuals.shape[1]
+            self.spent, self._moments = self._spent_before + len(self._paid), answer.residuals.shape[1]
             for key, u, r in zip(batch, answer.points, answer.residuals, strict=True):
                 found[key] = self._recent[key] = (u, r)
         return Answer(np.array([found[key][0] for key in wanted]), np.array([found[key][1] for key in wanted]))
+
+    def moved_to(self, space: Space) -> "Ledger":
+        """The same budget and the same evaluated points, in another cube."""
+        pairs = [*self._known.values(), *self._recent.values()]
+        if self.best_point is not None and keys(self.best_point[None])[0] not in self._known | self._recent:
+            pairs.append((self.best_point, self.best_residual))
+        seen = Answer(np.array([u for u, _ in pairs]), np.array([r for _, r in pairs])) if pairs else None
+        return Ledger(space, self.width, self.budget, seen and relocated(seen, self.space, space), self.spent)
 
     def note(self, wanted: list[bytes]) -> None:
         """Count a request, even one for no points, and raise CutShort after too many that bring nothing new."""
@@ -97,4 +111,5 @@ class Ledger:
     def _note_best(self, answer: Answer) -> None:
         loss = losses(answer.residuals)
         if loss.min() < self.best_loss:
-            self.best_point, self.best_loss = answer.points[loss.argmin()], float(loss.min())
+            i = loss.argmin()
+            self.best_point, self.best_residual, self.best_loss = answer.points[i], answer.residuals[i], float(loss[i])

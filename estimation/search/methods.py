@@ -1,6 +1,7 @@
 """The searches that a spec can ask for, assembled from their stages."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.linalg import norm
@@ -10,8 +11,10 @@ from estimation.problem.search_settings import SearchSettings
 from estimation.problem.space import Space
 from estimation.search import probes, recall
 from estimation.search.descent import Descent, Ending
+from estimation.search.exploring import explore
+from estimation.search.focus import Refocus, Survey, within_constraints
 from estimation.search.least_squares import LeastSquares
-from estimation.search.ledger import CutShort, Ledger, join, losses, rows
+from estimation.search.ledger import CutShort, Ledger, join, losses, relocated, rows
 from estimation.search.multistart import Multistart, patience
 from estimation.search.nelder_mead import NelderMead
 from estimation.search.protocol import Answer, Batch, Search
@@ -19,9 +22,15 @@ from estimation.search.race import Race
 from estimation.search.region import Region
 from estimation.search.samplers import LocalCmaEs, Sampler, check_sampler
 from estimation.search.second_look import second_look
+from estimation.search.surroundings import merge_neighbours
 
 LOCAL: dict[str, type[Descent]] = {"least_squares": LeastSquares, "nelder_mead": NelderMead, "cmaes": LocalCmaEs}
 SAME_BASIN = 0.1  # in `refine`, known points this near a start are taken to belong to it
+MOST_FOCUSINGS = 20
+NO_FOCUS = (
+    "The search was stopped before it converged, as the parameters kept changing in size by orders of magnitude. "
+    "A larger budget will not help: narrow the bounds."
+)
 
 
 def check(space: Space, settings: SearchSettings) -> None:
@@ -32,34 +41,26 @@ def check(space: Space, settings: SearchSettings) -> None:
         check_sampler(region, settings.sampler, settings.sampler_settings)
 
 
-def search(space: Space, settings: SearchSettings, seed: int, budget: int, known: Answer | None = None) -> Search:
+def search(
+    space: Space,
+    settings: SearchSettings,
+    seed: int,
+    budget: int,
+    known: Answer | None = None,
+    sizes: Array | float = 0.0,
+) -> Search:
     """The full search. It asks for at most `budget` new points, and nothing else about it depends on the budget.
 
     `known` points are free. The minima among them are followed up, and the starts among them are not made again.
+    `sizes` are those of the weighted moments, against which a change in them is judged; 0 where that is not known.
     """
-    region, ledger = Region(space), Ledger(settings.batch_size, budget, known)
+    ledger = Ledger(space, settings.batch_size, budget, known)
     known = None if ledger.best_point is None else known
-    is_local = settings.method in LOCAL
-    first = LOCAL.get(settings.method if is_local else settings.local or "", LeastSquares)
-    starts = settings.starts or (None if settings.method == "auto" else 1)
-    multistart = Multistart(region, _generator(seed), ledger, first, starts)
-    race = multistart.race
-    try:
-        if settings.method == "optuna":
-            reason = yield from _run_optuna(multistart, settings, known)
-            if settings.local == "none":
-                return race.outcome(False, reason)
-        if known is not None:
-            _resume(multistart, known)
-        elif is_local or (settings.method == "auto" and not np.isnan(space.start).all()):
-            multistart.launch(region.start())
-        reason = yield from multistart.run()
-        if is_local and settings.local in LOCAL and race.minima:
-            yield from race.polish(race.listed, LOCAL[settings.local])
-        yield from _unsnag(race)
-    except CutShort as cut:
-        return race.outcome(False, str(cut))
-    return race.outcome(True, reason)
+
+    def attempt(ledger: Ledger, is_first: bool) -> Search:
+        return _search(ledger, settings, seed, known and relocated(known, space, ledger.space), sizes, is_first)
+
+    return _in_focus(ledger, attempt)
 
 
 def refine(
@@ -70,16 +71,73 @@ def refine(
     known: Answer,
     starts: Sequence[Array],
     noise_radius: float = 0.0,
+    sizes: Array | float = 0.0,
 ) -> Search:
     """Estimate again after a change, from the earlier minima `starts` and the earlier points scored anew.
 
     The starts are followed one after another, lowest new loss first, so that the later ones can be dropped as soon as
     their surrogates show that they cannot win. If none leads anywhere, the full search takes over.
     """
-    region, rng, ledger = Region(space), _generator(seed), Ledger(settings.batch_size, budget, known)
-    race, began = Race(ledger), dict[Descent, int]()
     points = np.array(starts).reshape(-1, space.n)
-    points = np.where(space.allows(space.from_unit(points))[:, None], points, region.project(points))
+
+    def attempt(ledger: Ledger, is_first: bool) -> Search:
+        if ledger.space is space:
+            return _refine(ledger, settings, seed, points, noise_radius, sizes)
+        return _refine(ledger, settings, seed, ledger.space.to_unit(space.from_unit(points)), 0.0, sizes)
+
+    return _in_focus(Ledger(space, settings.batch_size, budget, known), attempt)
+
+
+def _in_focus(ledger: Ledger, attempt: Callable[[Ledger, bool], Search]) -> Search:
+    """Runs a search, and again with all that it has evaluated whenever it finds its cube too coarse."""
+    if (space := within_constraints(ledger.space)) is not ledger.space:
+        ledger = ledger.moved_to(space)
+    for count in range(MOST_FOCUSINGS):
+        try:
+            return (yield from attempt(ledger, count == 0))
+        except Refocus as wanted:
+            ledger = ledger.moved_to(wanted.space)
+    return Race(ledger).outcome(False, NO_FOCUS)
+
+
+def _search(
+    ledger: Ledger, settings: SearchSettings, seed: int, earlier: Answer | None, sizes: Array | float, is_first: bool
+) -> Search:
+    """The search in one cube. `earlier` are the points of another run."""
+    region, is_local = Region(ledger.space), settings.method in LOCAL
+    first = LOCAL.get(settings.method if is_local else settings.local or "", LeastSquares)
+    starts = settings.starts or (None if settings.method == "auto" else 1)
+    multistart, survey = Multistart(region, _generator(seed), ledger, first, starts), Survey(region, ledger, sizes)
+    race, has_start = multistart.race, not np.isnan(region.space.start).all()
+    try:
+        if settings.method == "optuna" and is_first:
+            reason = yield from _run_optuna(multistart, settings, earlier)
+            if settings.local == "none":
+                return race.outcome(False, reason)
+        if earlier is not None:
+            _resume(multistart, earlier)
+        elif (is_local and is_first) or (has_start and settings.method != "optuna"):
+            multistart.launch(region.start())
+        if not is_first:
+            _carry_on(multistart)
+        yield from explore(multistart, survey, not is_local, seed)
+        if is_local and settings.local in LOCAL and race.minima:
+            yield from race.polish(race.listed, LOCAL[settings.local])
+        yield from merge_neighbours(race)
+        reason, doubts = multistart.reason, multistart.doubts
+        yield from _unsnag(race)
+        yield from survey.examine(for_plateaus=False)
+    except CutShort as cut:
+        return race.outcome(False, str(cut))
+    return replace(race.outcome(True, reason), doubts=doubts)
+
+
+def _refine(
+    ledger: Ledger, settings: SearchSettings, seed: int, starts: Array, noise_radius: float, sizes: Array | float
+) -> Search:
+    space, known = ledger.space, ledger.known or Answer(starts[:0], np.zeros((0, 0)))
+    region, rng, race, began = Region(space), _generator(seed), Race(ledger), dict[Descent, int]()
+    points = np.where(space.allows(space.from_unit(starts))[:, None], starts, region.project(starts))
     try:
         if len(points):
             known = yield from _evaluate_starts(region, rng, ledger, points, known)
@@ -92,12 +150,14 @@ def refine(
                 began[descent] = origin
             race.running.append(descent)
             yield from race.finish("refining")
+        yield from Survey(region, ledger, sizes, points[0] if len(points) else None).examine(for_plateaus=False)
         yield from second_look(race)
         yield from _unsnag(race)
+        yield from merge_neighbours(race)
     except CutShort as cut:
         return race.outcome(False, str(cut), _origins(race, began, points))
     if not race.minima:
-        return (yield from search(space, settings, seed, budget - ledger.spent, known))
+        return (yield from search(space, settings, seed, ledger.budget - ledger.spent, known, sizes))
     return race.outcome(True, "The search converged from the earlier minima.", _origins(race, began, points))
 
 
@@ -131,10 +191,18 @@ def _run_optuna(
 
 
 def _resume(multistart: Multistart, known: Answer) -> None:
-    earlier = recall.earlier_starts(known, multistart.ledger.width)
+    earlier = recall.earlier_starts(known, multistart.ledger.space, multistart.ledger.width)
     multistart.credit(earlier)
     for i in recall.earlier_ends(known):
         multistart.launch(rows(known, [i]), known, recall.Resumed, counts=not len(earlier)).starts = 1
+
+
+def _carry_on(multistart: Multistart) -> None:
+    """Go on from the best point of the cube before this one."""
+    ledger = multistart.ledger
+    assert ledger.best_point is not None
+    kind = recall.Resumed if multistart.local is LeastSquares else None
+    multistart.launch(Answer(ledger.best_point[None], ledger.best_residual[None]), ledger.known, kind)
 
 
 def _unsnag(race: Race) -> Generator[Batch, Answer, None]:

@@ -6,19 +6,20 @@ As in TikTak (Arnoud, Guvenen and Kleineberg, 2019), some starts are drawn towar
 
 import math
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from itertools import cycle, islice
 
 import numpy as np
 from numpy.linalg import norm
 
 from estimation.problem.arrays import Array
+from estimation.search import focus
 from estimation.search.descent import Descent, Ending
 from estimation.search.ledger import Ledger, join, losses, rows
 from estimation.search.protocol import Answer, Batch
 from estimation.search.race import Heat, Race
 from estimation.search.region import Region
-from estimation.search.second_look import second_look
+from estimation.search.surroundings import CLOSE_BY
 
 POOL = 512  # sample points kept as candidates
 UNSEEN = 0.01  # the share of the box that may be expected to drain to minima not yet seen
@@ -27,6 +28,7 @@ MOST_STARTS = 100
 # After an exact fit, starts only look for a second one. With this many, Boender and Rinnooy Kan's estimate of their
 # number, (N - 1)/(N - 3), rounds to one.
 LONE_ROOT_STARTS = 8
+RARE = 0.05  # a share of the sample at which the model solves
 MOST_RESCUES = 4  # extra starts beside a best point that is snagged
 
 
@@ -50,10 +52,11 @@ class Multistart:
         self.n = region.n
         self.race = Race(ledger)
         self.sample_first = True  # False once another global stage has filled the pool
-        self._sobol = region.sobol(rng.spawn(1)[0])
+        self._sample = focus.sample(region, rng.spawn(1)[0], ledger.best_point)
         self._pool: Answer | None = None  # best first
-        self._sampled = self._credit = self._rescues = self._launched = 0
+        self._sampled = self._solved = self._credit = self._rescues = self._launched = 0
         self._used: list[Array] = []
+        self._scouts: list[Descent] = []
 
     def launch(
         self, start: Array | Answer, known: Answer | None = None, kind: type[Descent] | None = None, counts: bool = True
@@ -70,9 +73,15 @@ class Multistart:
             self._used.append(point)
         return descent
 
+    def scout(self, point: Array) -> None:
+        """Search from a point that a check has turned up, unless an earlier run began close by. It counts as no start."""
+        best, earlier = self.ledger.best_point, np.reshape(self._used[: self._credit], (-1, self.n))
+        if best is None or norm(earlier - point, axis=1).min(initial=np.inf) > CLOSE_BY * norm(point - best):
+            self._scouts.append(self.launch(self.region.project(point[None])[0], counts=False))
+
     def credit(self, starts: Array) -> None:
         """Count the starts of an earlier run as done."""
-        self._used += list(starts)
+        self._used[:0] = list(starts)
         self._credit = len(starts)
 
     def offer(self, answer: Answer) -> None:
@@ -82,16 +91,26 @@ class Multistart:
         keep = min(int((loss < np.inf).sum()), max(POOL, self.ledger.width))
         self._pool = rows(pool, np.argsort(loss, kind="stable")[:keep])
 
-    def run(self) -> Generator[Batch, Answer, str]:
-        """Returns why it ended."""
+    def _draw(self, count: int) -> Array:
+        """The next points of its sample. Where nearly all fail, every other one is drawn towards the best point."""
+        points, best = np.array(list(islice(self._sample, count))), self.ledger.best_point
+        if best is not None and self._sampled >= patience(self.n) and self._solved < RARE * self._sampled:
+            drawn = (self._sampled + np.arange(count)) % 2 == 0
+            points[drawn] = self.region.project(best + self.rng.random((drawn.sum(), 1)) * (points[drawn] - best))
+        return points
+
+    def run(self, pause: Callable[[], bool]) -> Generator[Batch, Answer, bool]:
+        """Until it has no more to do, and then returns True; or until it is asked to pause. It may be run again."""
         race, width = self.race, self.ledger.width
         # Starts that fill many rounds take turns in two heats, so that one keeps the workers busy while the other
         # waits for its slowest point and thinks. Each heat learns of the other's findings half a round late.
         is_staggered = width >= 4 * (self.n + 2) and (self.starts or 0) * (self.n + 2) >= 2 * width
         shares = [width // 2, width - width // 2] if is_staggered else [width]
         heats: deque[Heat] = deque()
+        is_paused = False
         for turn in cycle(range(len(shares))):
-            if (self._rescue() or race.running or self._wanted()) and not self._is_hopeless():
+            is_paused = is_paused or pause()
+            if not is_paused and (self._rescue() or race.running or self._wanted()) and not self._is_hopeless():
                 race.rounds += turn == 0
                 heats.append(self._next_heat(shares[turn]))
                 if len(heats) < len(shares):
@@ -100,9 +119,11 @@ class Multistart:
                 break
             if (answer := (yield from race.play(heats.popleft(), *heats))) is not None:
                 self._sampled += len(answer.points)
+                self._solved += int((losses(answer.residuals) < np.inf).sum())
                 self.offer(answer)
-        yield from second_look(race)
-        return self._reason()
+        for scout in self._scouts:
+            scout.starts = max(scout.starts, int(scout in race.minima))  # or a minimum that it found would go unlisted
+        return not is_paused
 
     def _is_hopeless(self) -> bool:
         return self.ledger.best_point is None and max(self._sampled, self.ledger.spent) >= patience(self.n)
@@ -118,7 +139,7 @@ class Multistart:
             share = min(size, race.running[0].appetite)
         asked = race.proposals(share)
         room = size - sum(len(points) for _, points in asked)
-        samples = np.array(list(islice(self._sobol, room))) if hungry and room else None
+        samples = self._draw(room) if hungry and room else None
         return Heat(asked, self.local.name if asked else "sampling", samples)
 
     def _wanted(self) -> bool:
@@ -190,7 +211,14 @@ class Multistart:
             self.launch(self.region.project(nearby)[0], counts=False)
         return True
 
-    def _reason(self) -> str:
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Its reason for ending, if that leaves the best point in doubt."""
+        is_short = not self._settled() if self.starts is None else self.race.finished + self._credit < self.starts
+        return (self.reason,) if is_short else ()
+
+    @property
+    def reason(self) -> str:
         race = self.race
         if race.leader is None:
             return "The loss is flat around every point that was tried, so nothing marks the best one as a minimum."

@@ -8,12 +8,14 @@ from collections.abc import Generator
 from dataclasses import dataclass
 
 from estimation.problem.arrays import Array
+from estimation.problem.space import Space
 
 
 @dataclass(frozen=True)
 class Batch:
     """k points of the unit cube, shape (k, n), that may be evaluated at the same time. As a rule, one round."""
 
+    space: Space  # whose cube it is, and the answer's. A search that finds the bounds too wide changes its focus.
     points: Array
     stage: str  # a word or two for the progress line
     # The points of the next batch, where they do not wait for this one's answer. They may be begun at once, so that no
@@ -46,10 +48,13 @@ class Minimum:
 
 @dataclass(frozen=True)
 class Outcome:
+    space: Space  # in whose cube the minima and the noise radius are
     minima: tuple[Minimum, ...]  # best first, and the first is the best point seen; empty if every point failed
     converged: bool  # False if the search was cut short, as by the budget
     reason: str  # why it ended, as a sentence for the user
     noise_radius: float = 0.0  # cube distance below which the loss is roughness and not slope; 0 for a smooth model
+    noise: float = 0.0  # length of the noise in the residuals at the best point
+    doubts: tuple[str, ...] = ()  # why the best point of a search that converged may not be the answer, as sentences
 
 
 Search = Generator[Batch, Answer, Outcome]

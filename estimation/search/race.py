@@ -112,9 +112,8 @@ class Race:
         for end in ends:
             descent = kind(end.region, end.rng, end.point)
             descent.move_to_best(Answer(end.point[None], end.residual[None]))
-            descent.counts, descent.starts, descent.noise_radius = False, 0, end.noise_radius
-            self._drop(end)
-            self._merge(end, descent)
+            descent.counts, descent.starts, descent.noise, descent.noise_radius = False, 0, end.noise, end.noise_radius
+            self.absorb(end, descent)
             self.running.append(descent)
         yield from self.finish(kind.name)
         for end in [] if self.minima else ends:
@@ -131,8 +130,7 @@ class Race:
             self._merge(descent, target)
         elif descent.ending in (Ending.MINIMUM, Ending.SNAGGED):
             for worse in [d for d in self.minima if d.loss >= descent.loss and descent.attracts(d)]:
-                self._drop(worse)
-                self._merge(worse, descent)
+                self.absorb(worse, descent)
             self._keep(descent)
 
     def _nearest_better(self, descent: Descent, count: int = 4) -> list[Descent]:
@@ -155,9 +153,11 @@ class Race:
         self.minima.insert(self._rank(end), end)
         self._points = None
 
-    def _drop(self, end: Descent) -> None:
+    def absorb(self, end: Descent, target: Descent) -> None:
+        """Take an end off the list of minima, and count its starts as another search's."""
         self.minima.remove(end)
         self._points = None
+        self._merge(end, target)
 
     def _merge(self, descent: Descent, target: Descent) -> None:
         target.starts += descent.starts
@@ -171,15 +171,16 @@ class Race:
     def outcome(self, converged: bool, reason: str, origins: Mapping[Descent, int] | None = None) -> Outcome:
         point, loss, leader = self.ledger.best_point, self.ledger.best_loss, self.leader
         if point is None:
-            return Outcome((), False, NO_SOLUTION)
+            return Outcome(self.ledger.space, (), False, NO_SOLUTION)
         origins = origins or {}
         ends = self.listed
         # A budget can cut a round short, and leave the best point with no search that has seen it.
         if leader is None or (leader.loss > loss and np.abs(leader.point - point).max() > 0.05):
-            best, noise_radius = Minimum(point, loss, 0), 0.0
+            best, noise = Minimum(point, loss, 0), (0.0, 0.0)
         else:
             point = leader.point if leader.loss == loss else point  # several points may tie
-            best, noise_radius = Minimum(point, loss, max(leader.starts, 1), origins.get(leader)), leader.noise_radius
+            best = Minimum(point, loss, max(leader.starts, 1), origins.get(leader))
+            noise = leader.noise_radius, leader.noise
             ends = [d for d in ends if d is not leader and not leader.attracts(d)]
         others = (Minimum(d.point, d.loss, d.starts, origins.get(d)) for d in ends)
-        return Outcome((best, *others), converged, reason, noise_radius)
+        return Outcome(self.ledger.space, (best, *others), converged, reason, *noise)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from estimation.problem.arrays import Array
+from estimation.problem.space import Space
 from estimation.search import probes
 from estimation.search.descent import Ending, Steps
 from estimation.search.least_squares import LeastSquares, Plan
@@ -77,19 +78,23 @@ def earlier_ends(known: Answer) -> list[int]:
     return ends
 
 
-def earlier_starts(known: Answer, width: int) -> Array:
+def earlier_starts(known: Answer, space: Space, width: int) -> Array:
     """The known points at which a least-squares search began, told by its opening probes.
 
     If nothing was polished, the run may have been cut off early, so the starts of its last rounds are left out.
     """
     points, n = known.points, known.points.shape[1]
     index = {key: i for i, key in enumerate(keys(points, 9))}
-    found = np.full((min(n, 3), len(points)), -1)
-    for axis in range(len(found)):
+    focused = [i for i, name in enumerate(space.names) if name in space.focus]
+    axes = list(dict.fromkeys([*focused, *range(min(n, 3))]))
+    found = np.full((len(axes), len(points)), -1)
+    for row, axis in zip(found, axes, strict=True):
         moved = points + probes.OPENING * probes.inward(points) * (np.arange(n) == axis)
-        found[axis] = [index.get(key, -1) for key in keys(moved, 9)]
+        row[:] = [index.get(key, -1) for key in keys(moved, 9)]
     began = (found >= 0).sum(axis=0) >= min(n, 2)
+    began &= (found[: len(focused)] >= 0).all(axis=0)  # a start in a coarser cube did not search this one
     began[found[:, began][found[:, began] >= 0]] = False  # a probe is not a start
-    if max(Counter(keys(points, 4)).values()) <= n:
+    origin = space.to_unit(np.clip(0.0, space.lower, space.upper))  # points crowd there that were only drawn to it
+    if max(Counter(keys(points[norm(points - origin, axis=1) > 1e-3], 4)).values(), default=0) <= n:
         began[-8 * width :] = False
     return points[began]

@@ -10,17 +10,20 @@ from estimation.errors import InputError
 from estimation.problem.arrays import Array
 from estimation.problem.space import Space
 from estimation.search import sobol
+from estimation.search.uniform import walk
 
 ROUNDING = 1e-14  # points keep this relative distance from a constraint, so that rounding cannot carry them over it
+WALKS = 64  # points that are drawn at a time where the region is small
 
 
 class Region:
-    """A convex polytope in the user's units. In the cube its walls are curved where a parameter has a log scale."""
+    """A convex polytope in the user's units. In the cube its walls are curved by a log scale or a focus."""
 
     def __init__(self, space: Space) -> None:
         self.space = space
         self.n = space.n
         self.constrained = len(space.b) > 0
+        self._tied: list[int] = np.flatnonzero(space.A.any(axis=0)).tolist()
 
     def check(self) -> None:
         """Raise InputError if the constraints leave no room, or exclude the user's start."""
@@ -37,7 +40,7 @@ class Region:
         G, h = np.vstack([np.eye(self.n), -np.eye(self.n)]), np.concatenate([1 - u, u])
         if not self.constrained:
             return G, h
-        slopes = self.space.A * self.space.stretch(u)
+        slopes = self.space.A * self.space.stretch(self.space.from_unit(u))
         size = np.linalg.norm(slopes, axis=1)
         size[size == 0] = 1.0
         return np.vstack([G, slopes / size[:, None]]), np.concatenate([h, np.maximum(self._room(u, 2), 0) / size])
@@ -59,10 +62,16 @@ class Region:
         return self.project(self.space.to_unit(self._deepest(self.space.start))[None])[0]
 
     def sobol(self, rng: np.random.Generator) -> Iterator[Array]:
-        """An endless scrambled Sobol sequence of allowed points."""
+        """An endless sequence of allowed points, uniform in the cube: Sobol's, if enough of those are allowed."""
         for block in sobol.blocks(self.n, rng):
             allowed = block[self.contains(block)]
-            yield from allowed if len(allowed) >= len(block) // 16 else self._squeeze(block)
+            yield from allowed if len(allowed) >= len(block) // 16 else self.redrawn(block[:WALKS], rng)
+
+    def redrawn(self, points: Array, rng: np.random.Generator) -> Array:
+        """The points, with the parameters that constraints tie drawn anew, uniformly from what is allowed."""
+        points, part = points.copy(), self.space.part(self._tied)
+        points[:, self._tied] = part.to_unit(walk(part, self.centre[self._tied], len(points), rng))
+        return self.project(points)
 
     @cached_property
     def centre(self) -> Array:
@@ -71,7 +80,7 @@ class Region:
 
     def _room(self, u: Array, margins: float = 1) -> Array:
         x, A, b = self.space.from_unit(u), self.space.A, self.space.b
-        blur = np.abs(x) + self.space.stretch(u)
+        blur = np.abs(x) + self.space.stretch(x)
         return b - x @ A.T - margins * ROUNDING * (blur @ np.abs(A).T)
 
     def _deepest(self, held: Array) -> Array:
@@ -79,7 +88,8 @@ class Region:
         from scipy.optimize import linprog
 
         space, free = self.space, np.isnan(held)
-        span, corner = (space.upper - space.lower)[free], np.where(free, space.lower, held)
+        lower, upper = space.reach  # the bounds may dwarf the region, and the solver's tolerance with it
+        span, corner = (upper - lower)[free], np.where(free, lower, held)
         k = int(free.sum())
         G = np.vstack([space.A[:, free] * span, np.eye(k), -np.eye(k)])
         h = np.concatenate([space.b - space.A @ corner, np.ones(k), np.zeros(k)])
@@ -102,29 +112,23 @@ class Region:
         broken, pinned = np.zeros(len(self.space.b), bool), np.zeros(self.n, bool)
         for _ in range(8):
             broken |= self._room(u) < 0
-            slopes = (self.space.A * self.space.stretch(u))[broken] * ~pinned
+            slopes = (self.space.A * self.space.stretch(self.space.from_unit(u)))[broken] * ~pinned
             moved = u + np.linalg.lstsq(slopes, self._room(u, 2)[broken], rcond=None)[0]
             pinned |= (moved < 0) | (moved > 1)
             u = np.clip(moved, 0.0, 1.0)
             if self.contains(u):
                 return u
-        ray = self.space.from_unit(u) - self.centre
+        x = self.space.from_unit(u)
+        centre = np.where(self.space.A.any(axis=0), self.centre, x)
+        ray = x - centre
         reach = min(float(self._reach(ray[None])[0]), 1.0)
         for shortfall in (1e-12, 1e-9, 1e-6, 1e-3):
-            u = self.space.to_unit(self.centre + reach * (1 - shortfall) * ray)
+            u = self.space.to_unit(centre + reach * (1 - shortfall) * ray)
             if self.contains(u):
                 return u
-        return self.space.to_unit(self.centre)
+        return self.space.to_unit(centre)
 
     def _reach(self, rays: Array) -> Array:
         """The multiple of each ray from the centre at which it meets a constraint."""
         use = (rays @ self.space.A.T) / np.maximum(self.space.b - self.space.A @ self.centre, 1e-300)
         return 1 / np.maximum(use.max(axis=1), 1e-300)
-
-    def _squeeze(self, points: Array) -> Array:
-        """Map the box onto the region along rays from the centre, for regions too small to hit by chance."""
-        space = self.space
-        rays = space.from_unit(points) - self.centre
-        of_box = np.maximum(rays / (space.upper - self.centre), rays / (space.lower - self.centre)).max(axis=1)
-        shrink = np.minimum(of_box * self._reach(rays), 1.0)
-        return self.project(space.to_unit(self.centre + shrink[:, None] * rays))

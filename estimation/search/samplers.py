@@ -42,7 +42,7 @@ class Sampler:
     """An engine whose points keep to the constraints."""
 
     def __init__(self, region: Region, kind: str, settings: Mapping[str, Any], seed: int, width: int) -> None:
-        self.region = region
+        self.region, self._rng = region, np.random.default_rng(seed)
         keywords: dict[str, Any] = {"seed": seed}
         keywords |= {k: v for k, v in settings.items() if k not in IDLE_KEYWORDS.get(kind, ())}
         self._engine: Engine
@@ -62,6 +62,8 @@ class Sampler:
     def ask(self, count: int) -> Array:
         self._first, self._queued = self._queued, self._queued[:0]
         self._wanted = self._engine.ask(count - len(self._first)).reshape(-1, self.region.n)
+        if isinstance(self._engine, Quasirandom) and (outside := ~self.region.contains(self._wanted)).any():
+            self._wanted[outside] = self.region.redrawn(self._wanted[outside], self._rng)  # or all would lie on walls
         self._allowed = self.region.project(self._wanted)
         return np.vstack([self._first, self._allowed])
 

@@ -39,7 +39,7 @@ def _past_failures(race: Race, end: LeastSquares) -> Generator[Batch, Answer, An
     probed = yield from race.ledger.ask(probes.cloud(end.region, end.rng, end.point, axes, size, 2 * end.n), end.name)
     good = rows(probed, losses(probed.residuals) < np.inf)
     offsets = good.points - end.point
-    J = np.zeros((len(end.residual), end.n)) if end.basin is None else end.basin.J
+    J = np.zeros((len(end.residual), end.n)) if end.slopes is None else end.slopes
     J = J + np.linalg.lstsq(offsets, good.residuals - end.residual - offsets @ J.T, rcond=1e-3)[0].T
     unit, walls = np.abs(J).max() or 1.0, end.region.walls(end.point)
     r, J = end.residual / unit, J / unit

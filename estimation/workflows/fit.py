@@ -70,10 +70,10 @@ def fit(evaluator: Evaluator, stored: Sequence[Trial] = (), spent: int = 0) -> T
         return (yield from _only_point(evaluator))
     while True:
         known = _answer(problem, *stacked(stored)) if stored else None
-        search = methods.search(problem.space, problem.search, problem.seed, budget, known)
+        search = methods.search(problem.space, problem.search, problem.seed, budget, known, problem.residual_sizes)
         trail = yield from Trail.recall(evaluator, stacked(stored)[0] if evaluator.account.searches else None)
         try:
-            return (yield from _follow(evaluator, search, stored, known, trail, strict=True))
+            return (yield from _follow(evaluator, search, stored, trail, strict=True))
         except Diverged:
             paid_for = yield from evaluator.evaluate(trail.stored_values, "recovering")
             stored, budget = [*stored, *paid_for], max(budget - len(paid_for), 0)
@@ -90,7 +90,7 @@ def _only_point(evaluator: Evaluator) -> Task[Fit]:
     if trial.status != "ok":
         raise RunError(f"The model failed at the fixed parameters ({trial.status}):\n\n{trial.message}")
     minimum = Minimum(np.zeros(0), float(loss(problem, trial.matched)), 1)
-    return Fit(problem, Outcome((minimum,), True, "Every parameter is fixed."), (trial,), [trial])
+    return Fit(problem, Outcome(problem.space, (minimum,), True, "Every parameter is fixed."), (trial,), [trial])
 
 
 def refit(evaluator: Evaluator, baseline: Fit, starts: Sequence[Array] | None = None) -> Task[Fit]:
@@ -99,6 +99,7 @@ def refit(evaluator: Evaluator, baseline: Fit, starts: Sequence[Array] | None = 
     The search begins at `starts` (values of all the baseline's parameters; its minima by default), and knows the
     baseline's evaluations if they hold for this problem too.
     """
+    evaluator = evaluator.with_problem(evaluator.problem.focused(baseline.problem.parameters.focus))
     problem, before = evaluator.problem, baseline.problem
     if not problem.parameters.free:
         return (yield from _only_point(evaluator))
@@ -106,10 +107,10 @@ def refit(evaluator: Evaluator, baseline: Fit, starts: Sequence[Array] | None = 
     starts = [minimum.values for minimum in baseline.minima] if starts is None else starts
     points = [problem.space.to_unit(values[columns]) for values in starts]
     stored, known = _stored_neighbours(evaluator, baseline, points)
-    noise = baseline.outcome.noise_radius
-    search = methods.refine(problem.space, problem.search, problem.seed, problem.budget, known, points, noise)
+    noise, sizes = baseline.outcome.noise_radius, problem.residual_sizes
+    search = methods.refine(problem.space, problem.search, problem.seed, problem.budget, known, points, noise, sizes)
     trail = yield from Trail.recall(evaluator, np.array([*starts, *(trial.values for trial in stored)]))
-    return (yield from _follow(evaluator, search, stored, known, trail, strict=False))
+    return (yield from _follow(evaluator, search, stored, trail, strict=False))
 
 
 def _answer(problem: Problem, values: Array, matched: Array) -> Answer:
@@ -137,22 +138,20 @@ def _stored_neighbours(evaluator: Evaluator, baseline: Fit, starts: list[Array])
     return [trials[i] for i in keep.tolist()], Answer(known.points[keep], known.residuals[keep])
 
 
-def _follow(
-    evaluator: Evaluator, search: Search, stored: Sequence[Trial], known: Answer | None, trail: Trail, strict: bool
-) -> Task[Fit]:
+def _follow(evaluator: Evaluator, search: Search, stored: Sequence[Trial], trail: Trail, strict: bool) -> Task[Fit]:
     problem, account = evaluator.problem, evaluator.account
-    space, parameters = problem.space, problem.parameters
-    seen = {} if known is None else {u.tobytes(): trial for u, trial in zip(known.points, stored, strict=True)}
+    parameters, seen = problem.parameters, {trial.values.tobytes(): trial for trial in stored}
     lowest = np.inf
     try:
         batch = next(search)
         while True:
-            position = trail.position
-            values = trail.follow(parameters.values(space.from_unit(batch.points)), strict)
-            ahead = None if batch.ahead is None else trail.preview(parameters.values(space.from_unit(batch.ahead)))
+            position, space = trail.position, batch.space
+            values = trail.follow(space, batch.points, strict)
+            ahead = None if batch.ahead is None else trail.preview(space, batch.ahead)
             trials = yield from evaluator.evaluate(values, batch.stage, trail=position, ahead=ahead)
-            answer = _answer(problem, *stacked(trials))
-            seen.update(zip((u.tobytes() for u in answer.points), trials, strict=True))
+            values, matched = stacked(trials)
+            answer = Answer(space.to_unit(parameters.x(values)), residuals(problem, matched))
+            seen.update((trial.values.tobytes(), trial) for trial in trials)
             if account.on_best is not None:
                 losses = np.nan_to_num((answer.residuals**2).sum(axis=1), nan=np.inf)
                 if losses.min() < lowest:
@@ -163,10 +162,21 @@ def _follow(
             batch = search.send(answer)
     except StopIteration as stop:
         outcome: Outcome = stop.value
+    trials = list(seen.values())
     if not outcome.minima:
-        raise RunError(_no_success(list(seen.values())))
-    minima = tuple(seen[minimum.point.tobytes()] for minimum in outcome.minima)
-    return Fit(problem, outcome, minima, list(seen.values()))
+        raise RunError(_no_success(trials))
+    return Fit(problem.focused(outcome.space.focus), outcome, _trials_at(problem, outcome, trials), trials)
+
+
+def _trials_at(problem: Problem, outcome: Outcome, trials: list[Trial]) -> tuple[Trial, ...]:
+    """The trial of each minimum: the nearest with its loss, as a change of focus moves points in their last digits."""
+    values, matched = stacked(trials)
+    points, losses = outcome.space.to_unit(problem.parameters.x(values)), loss(problem, matched)
+    found = []
+    for minimum in outcome.minima:
+        alike = np.flatnonzero(np.isclose(losses, minimum.loss, rtol=1e-12, atol=0))
+        found.append(trials[alike[np.abs(points[alike] - minimum.point).max(axis=1).argmin()]])
+    return tuple(found)
 
 
 def _no_success(trials: list[Trial]) -> str:

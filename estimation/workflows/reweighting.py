@@ -62,7 +62,7 @@ def _minimised(evaluator: Evaluator, problem: Problem, before: Fit, baseline: Fi
         if problem.shares_moments_with(baseline.problem):
             before = replace(before, trials=[*before.trials, *map(evaluator.match, baseline.trials)])
     fit = yield from fitting.refit(evaluator.with_problem(capped), before, starts)
-    return replace(fit, problem=problem)
+    return replace(fit, problem=problem.focused(fit.problem.parameters.focus))
 
 
 def _searched_afresh(evaluator: Evaluator, local: Fit, first_step: Fit) -> Task[Fit]:

@@ -13,6 +13,7 @@ from estimation.workflows.basins import large_loss
 from estimation.workflows.estimate import Stage
 from estimation.workflows.evaluator import Trial
 from estimation.workflows.fit import Fit, loss, stacked
+from estimation.workflows.unmet import unmet_targets
 
 RIVAL_RATIO = 1.1  # a second minimum fits almost as well if its loss is within this factor of the best
 RIVAL_CHI_SQUARED = 3.84  # or, where the loss is a chi-squared statistic, within its 5% critical value
@@ -28,7 +29,8 @@ def stage_result(stage: Stage, status: str | None = None, reason: str = "") -> d
     warnings = list(account.warnings)
     if found is not None and status is None:
         status, reason = "converged" if found.outcome.converged else "budget", found.outcome.reason
-        warnings = [*([] if found.outcome.converged else [reason]), *_rival(found), *warnings]
+        doubts = found.outcome.doubts if found.outcome.converged else [reason]
+        warnings = [*doubts, *unmet_targets(found), *_rival(found), *warnings]
     elif reason:
         warnings.insert(0, reason)
     regions = failure_regions(problem, trials)

@@ -5,6 +5,7 @@ import numpy as np
 from estimation.execution.tasks import Recall, Task
 from estimation.problem.arrays import Array
 from estimation.problem.fingerprint import digest
+from estimation.problem.space import Space
 from estimation.workflows.evaluator import Evaluator
 
 SAME_PROPOSAL = 1e-7  # distance in the unit cube within which a proposal is taken to be the stored one
@@ -44,28 +45,29 @@ class Trail:
     def stored_values(self) -> Array:
         return np.array(list(self._stored.values()))
 
-    def follow(self, proposed: Array, strict: bool) -> Array:
-        """The proposed points, each replaced by the stored point that it all but equals.
+    def follow(self, space: Space, points: Array, strict: bool) -> Array:
+        """The values of all parameters at the proposed points, each replaced by a stored point that it all but equals.
 
         At one that is far from the stored point, a strict search is stopped by Diverged, and any other goes its way.
         """
-        followed = self.preview(proposed)
-        self._asked += len(proposed)
+        followed = self.preview(space, points)
+        self._asked += len(points)
         if followed is None:
             if strict:
                 raise Diverged
             self._stored = {}
-        return proposed if followed is None else followed
+        return self._evaluator.problem.parameters.values(space.from_unit(points)) if followed is None else followed
 
-    def preview(self, proposed: Array) -> Array | None:
+    def preview(self, space: Space, points: Array) -> Array | None:
         """What `follow` will make of the next points. None if they leave the stored path."""
+        parameters = self._evaluator.problem.parameters
+        proposed = parameters.values(space.from_unit(points))
         if not self._stored:
             return proposed
-        problem = self._evaluator.problem
         before = np.array([self._stored.get(self._asked + i, row) for i, row in enumerate(proposed)])
         if np.array_equal(before, proposed):
             return proposed
-        u, v = (problem.space.to_unit(problem.parameters.x(values)) for values in (before, proposed))
+        u, v = (space.to_unit(parameters.x(values)) for values in (before, proposed))
         if abs(u - v).max() > SAME_PROPOSAL:
             return None
         self._evaluator.account.warn(

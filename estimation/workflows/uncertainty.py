@@ -137,7 +137,7 @@ def estimated_space(problem: Problem, x: Array, inherited: Inheritance) -> tuple
     lower, upper = np.append(space.lower, values - reach), np.append(space.upper, values + reach)
     log, A = np.pad(space.log, (0, q)), np.pad(space.A, ((0, 0), (0, q)))
     x = np.append(x, values)
-    return Space(space.names + inherited.names, lower, upper, log, x, A, space.b), x
+    return Space(space.names + inherited.names, lower, upper, log, x, A, space.b, space.focus), x
 
 
 def answered(probe: Probe[T], evaluate: Callable[[Array], Task[Array]]) -> Task[T]:

@@ -7,6 +7,7 @@ import numpy as np
 from estimation.problem.search_settings import SearchSettings
 from estimation.problem.space import Space
 from estimation.search import methods
+from estimation.search.ledger import relocated
 from estimation.search.protocol import Answer, Outcome
 
 
@@ -15,12 +16,12 @@ class Run:
     space: Space
     outcome: Outcome
     batches: list
-    history: Answer
+    history: Answer  # like the batches, in the cube of `space`, whatever focus the search took
     aheads: list
 
     @property
     def x(self):
-        return self.space.from_unit(self.outcome.minima[0].point)
+        return self.outcome.space.from_unit(self.outcome.minima[0].point)
 
     @property
     def loss(self):
@@ -57,12 +58,12 @@ def drive(space, search, residuals, evaluated=lambda points: points):
         while True:
             points = evaluated(batch.points)
             with np.errstate(all="ignore"):
-                r = np.array([np.atleast_1d(residuals(x)) for x in space.from_unit(points)], float)
+                r = np.array([np.atleast_1d(residuals(x)) for x in batch.space.from_unit(points)], float)
                 r[~np.isfinite((r * r).sum(axis=1))] = np.nan
-            batches.append(batch.points)
+            batches.append(batch.points if batch.space is space else space.to_unit(batch.space.from_unit(batch.points)))
             aheads.append(batch.ahead)
-            answers.append(Answer(points, r))
-            batch = search.send(answers[-1])
+            answers.append(relocated(Answer(points, r), batch.space, space))
+            batch = search.send(Answer(points, r))
     except StopIteration as end:
         answers = answers or [Answer(np.zeros((0, space.n)), np.zeros((0, 0)))]
         history = Answer(np.concatenate([a.points for a in answers]), np.concatenate([a.residuals for a in answers]))

@@ -59,5 +59,5 @@ def test_so_is_a_refinement_among_known_points(monkeypatch):
 
 def test_a_long_walk_over_known_points_is_progress():
     points = np.linspace(0, 1, 100)[:, None]
-    book = ledger.Ledger(1, 0, Answer(points, points))
+    book = ledger.Ledger(LINE, 1, 0, Answer(points, points))
     assert [batch for u in points for batch in book.ask(u[None], "walking")] == []

@@ -1,0 +1,88 @@
+"""Which targets an estimate misses by too much to pass over, and why: out of reach, or at odds with each other."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from estimation.inference.caveats import listed
+from estimation.problem.arrays import Array
+from estimation.problem.weighting import standard_errors
+from estimation.workflows.fit import Fit
+
+# With no more targets than parameters a fit should be exact, to this share of a target or of its standard error.
+EXACT_SHARE, EXACT_ERRORS = 1e-3, 0.05
+# With more, some misfit is to be expected: this share of a target, or what chance gives in all but so many fits.
+USUAL_SHARE, FALSE_ALARMS = 0.1, 0.001
+PULLING = 0.25  # a target takes part in a conflict if its weighted miss is this share of the largest
+MOST_DESCRIBED = 3
+
+
+def unmet_targets(found: Fit) -> list[str]:
+    """Warnings for a search that converged. The model's reach is judged from all the points that the search saw."""
+    problem = found.problem
+    used = problem.weighting.used
+    if not (found.outcome.converged and problem.space.n):
+        return []
+    names = [name for name, is_used in zip(problem.targets.names, used, strict=True) if is_used]
+    targets, fitted, tried = problem.targets.values[used], found.best.matched[used], found.table[1][:, used]
+    tried = tried[np.isfinite(tried).all(axis=1)]
+    miss, is_square = fitted - targets, len(names) <= problem.space.n
+    allowed = _allowed_miss(found, tried - targets, is_square)
+    if not (np.abs(miss) > allowed).any():
+        return []
+
+    nearest = np.where(miss > 0, tried.min(axis=0), tried.max(axis=0))
+    is_beyond = np.sign(miss) * (nearest - targets) > allowed
+    pull = np.abs(miss) * np.sqrt(problem.weighting.diagonal[used])
+    order = np.argsort(-pull, kind="stable").tolist()
+    beyond = [(names[i], targets[i], nearest[i]) for i in order if is_beyond[i]]
+    warnings = list(_out_of_reach(beyond))
+    if (np.abs(miss) > allowed)[~is_beyond].any():
+        least = PULLING * pull[~is_beyond].max()
+        pulling = [i for i in order if pull[i] >= least]
+        misses = [f"'{names[i]}' is {_beside(fitted[i], targets[i])}" for i in pulling[:MOST_DESCRIBED]]
+        warnings.append(_conflict([names[i] for i in pulling], misses, is_square))
+    return warnings
+
+
+def _allowed_miss(found: Fit, misses: Array, is_square: bool) -> Array:
+    """For each target in the loss. `misses` are those at all points tried, which give a target of zero a size."""
+    problem = found.problem
+    used = problem.weighting.used
+    targets = problem.targets.values[used]
+    se = standard_errors(problem.targets, problem.covariance)[used] * np.sqrt(problem.inflation)
+    size = np.where(targets != 0, np.abs(targets), np.quantile(np.abs(misses), 0.75, axis=0))
+    errors = EXACT_ERRORS if is_square else -ndtri(FALSE_ALARMS / (2 * len(targets)))
+    allowed = np.where(se > 0, errors * se, (EXACT_SHARE if is_square else USUAL_SHARE) * size)
+    return np.maximum(allowed, 3 * found.outcome.noise / np.sqrt(len(targets) * problem.weighting.diagonal[used]))
+
+
+def _out_of_reach(beyond: list[tuple[str, float, float]]) -> Iterator[str]:
+    if not beyond:
+        return
+    each = [
+        f"'{name}' came no {'higher' if nearest < target else 'lower'} than {_beside(nearest, target)}"
+        for name, target, nearest in beyond[:MOST_DESCRIBED]
+    ]
+    which = f"the target{'s' * (len(beyond) > 1)} {listed([name for name, _, _ in beyond])}"
+    yield (
+        f"The model cannot reach {which} at any point tried: {'; '.join(each)}. The estimate is only the nearest "
+        "miss, so check the units, the bounds and the model."
+    )
+
+
+def _conflict(names: list[str], misses: list[str], is_square: bool) -> str:
+    opening = "No exact fit was found, though there are as many parameters as targets. " * is_square
+    if len(names) == 1:
+        return f"{opening}The target {listed(names)} cannot be met without missing others that weigh more: {misses[0]}."
+    return (
+        f"{opening}The targets {listed(names)} pull against each other, so the estimate is a compromise that depends "
+        f"on their weights: {'; '.join(misses)}."
+    )
+
+
+def _beside(value: float, target: float) -> str:
+    """With the digits that tell the two apart."""
+    digits = next((d for d in range(4, 17) if f"{value:.{d}g}" != f"{target:.{d}g}"), 17)
+    return f"{value:.{digits}g} against a target of {target:.{digits}g}"
