@@ -24,8 +24,6 @@ def begin_confirming(evaluator: Evaluator, fit: Fit) -> Task[list[Point]]:
     """Sets one worker to it, while the others go on with inference. Returns the points, for `confirm`."""
     account, problem = evaluator.account, evaluator.problem
     account.to_repeat = None  # if the search needed a single round, this check serves for that one too
-    if any(warning.startswith(NOT_DETERMINISTIC) for warning in account.warnings):
-        return []
     trials = [fit.best]
     for other in _unlike(fit):
         trials += [other, fit.best]
@@ -37,8 +35,6 @@ def begin_confirming(evaluator: Evaluator, fit: Fit) -> Task[list[Point]]:
 
 
 def confirm(evaluator: Evaluator, points: Sequence[Point]) -> Task[None]:
-    if not points:
-        return
     stored = [evaluation for _, evaluation in (yield Ask([point._replace(repeat=0) for point in points], STAGE))]
     least, names = least_sizes(stored), evaluator.problem.targets.names
     for before, (point, after) in zip(stored, (yield Ask(points, STAGE, where="new")), strict=True):

@@ -68,6 +68,19 @@ def test_state_is_found_on_one_worker_even_if_only_the_first_call_sets_it(projec
     assert is_warned(model, workers=1)
 
 
+def test_a_solvers_last_digits_do_not_hide_its_other_equilibrium_and_the_run_still_resumes(project):
+    def run():
+        solve = closure()
+
+        def moments(params):
+            return {name: value * (1 + 1e-7 * random.random()) for name, value in solve(params).items()}
+
+        return estimation.estimate(moments, out="run", **(SPEC | BRIEFLY | HERE)).warnings
+
+    assert any("another equilibrium" in warning for warning in run())
+    assert any("cannot be ruled out" in warning for warning in run())
+
+
 def test_rounding_in_a_moment_that_is_fitted_to_zero_and_an_untargeted_count_are_no_state(project):
     def moments(params):
         excess = params["shock"] - 0.3 + 1e-16 * random.random()
