@@ -1,7 +1,6 @@
 """A run or a sweep from start to finish, and resuming one."""
 
 import os
-import shlex
 import shutil
 from collections.abc import Mapping
 from contextlib import suppress
@@ -15,6 +14,7 @@ from estimation.execution.tasks import Task
 from estimation.problem.file_watch import OUTPUT
 from estimation.problem.problem import Problem
 from estimation.problem.sweep_plan import Cell, with_flags
+from estimation.record.addition import how_to_go_on
 from estimation.record.directory import RunDirectory
 from estimation.record.disk import explaining_full_disk
 from estimation.record.frozen import left_out
@@ -129,9 +129,7 @@ def _carry_out(
     except (KeyboardInterrupt, InputError, RunError) as error:
         error.directory = directory  # type: ignore[union-attr]
         if isinstance(error, MachineFault):
-            error.args = (
-                f"{error} Once the cause is mended, `smm resume {shlex.quote(str(directory))}` continues it.",
-            )
+            error.args = (f"{error} Mend the cause. {how_to_go_on(directory)} then continues it.",)
             stages[0].account.has_succeeded = True  # though the round of that success may not have ended
         if not has_begun and has_only_reused(start) and not isinstance(error, KeyboardInterrupt):
             with suppress(OSError), undisturbed():  # the next run in this folder is to start afresh
