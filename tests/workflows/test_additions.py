@@ -1,16 +1,19 @@
 """Work that is added to a finished run never makes its result worse, however that work ends."""
 
+import io
 import json
 import os
 import re
 import shutil
 import signal
+import tarfile
 
 import pytest
 
 import estimation
 from estimation import RunError
 from estimation.launch.launcher import has_estimate
+from estimation.launch.parcels import unpack
 from estimation.record.directory import RunDirectory
 from estimation.record.journal import JournalWriter
 from estimation.workflows import jobs
@@ -119,6 +122,24 @@ def test_an_addition_that_waits_in_a_queue_without_a_result_file_still_loads(pro
         run.result.unlink()
     loaded = estimation.load("run")
     assert loaded.standard_errors == before["standard_errors"] and "inference.bootstrap" in loaded.warnings[0]
+
+
+def test_an_addition_on_another_machine_is_unfinished_here_until_its_end_is_fetched(project, monkeypatch):
+    def fetch():
+        packed = io.BytesIO()
+        with tarfile.open(fileobj=packed, mode="w") as archive:
+            archive.add("run", "")
+        packed.seek(0)
+        unpack(packed, home)
+
+    before, _ = finish(project)
+    home, added = RunDirectory.at(shutil.copytree("run", "home")), ADDITIONS["counterfactuals.high"][1]
+    cut(monkeypatch, KeyboardInterrupt(), estimation.run, **added)
+    fetch()
+    assert not has_estimate(home) and estimation.load("home").standard_errors == before["standard_errors"]
+    whole = estimation.run("spec.yaml", out="run", **added, **HERE)
+    fetch()
+    assert has_estimate(home) and not home.finished.exists() and estimation.load("home").warnings == whole.warnings
 
 
 def test_an_addition_that_was_killed_under_the_first_release_shows_the_finished_result(project):
