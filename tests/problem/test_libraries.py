@@ -33,6 +33,7 @@ def library(project, monkeypatch):
         project.write(f"libs/{name}", code)
         if is_installed:
             project.write("libs/kit-1.0.dist-info/RECORD", f"{name},,")
+            project.write("libs/kit-1.0.dist-info/METADATA", "Name: kit\nVersion: 1.0")
         return registry
 
     yield write
