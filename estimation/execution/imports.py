@@ -27,5 +27,5 @@ def _is_package(name: str) -> bool:
 def _installed(name: str) -> str:
     try:
         return version(name)
-    except (PackageNotFoundError, ValueError):
+    except (PackageNotFoundError, FileNotFoundError, ValueError):
         return ""

@@ -13,7 +13,7 @@ from typing import Any
 from estimation.errors import InputError, RunError
 from estimation.execution.calls import failure
 from estimation.execution.pool import DEAD, Harvest, Models
-from estimation.execution.ray_session import ray_session
+from estimation.execution.ray_session import ray_session, session_folder
 from estimation.execution.shipment import Shipment, pickled
 from estimation.execution.threads import usable_cpus
 from estimation.execution.workbench import Reply
@@ -49,7 +49,7 @@ class _Actor(Worker):
 
         signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})  # a model may rely on it to end its own children
         context = ray.get_runtime_context()
-        temp = ray._private.worker._global_node.get_session_dir_path()
+        temp = session_folder()
         return context.get_node_id(), *self.start(*arguments, temp)  # type: ignore[call-arg]
 
     def serve(self, request: bytes) -> bytes:

@@ -16,7 +16,7 @@ from typing import Any, Protocol, TypeVar
 from estimation.execution.faults import FailureGuard, Finished, Verdict
 from estimation.execution.pool import Harvest, Pool
 from estimation.execution.stopping import check_stop
-from estimation.execution.tasks import Ask, Fork, Recall, Task, Where
+from estimation.execution.tasks import Ask, Fork, Recall, Task, Trails, Where
 from estimation.execution.workbench import Reply
 from estimation.problem.evaluation import Evaluation, Key, Point
 
@@ -35,6 +35,8 @@ class Store(Protocol):
     def find(self, key: Key) -> Evaluation | None: ...
 
     def recall(self, trail: str) -> dict[int, tuple[Key, Evaluation]]: ...
+
+    def trails(self, task: str) -> list[str]: ...
 
     def add(self, finished: list[tuple[Point, Evaluation, Origin]], reply: Reply) -> None:
         """Keep evaluations. Tasks see them only after this has returned."""
@@ -150,13 +152,14 @@ class Scheduler:
             self._unstarted.pop()
         return None
 
-    def _serve(self, running: _Running, request: Ask | Recall | Fork) -> None:
+    def _serve(self, running: _Running, request: Ask | Recall | Trails | Fork) -> None:
         if isinstance(request, Ask):
             self._ask(running, request)
         elif isinstance(request, Fork):
             self._fork(running, request)
         else:
-            running.answer = self._store.recall(running.name + request.trail)
+            store, task = self._store, running.name
+            running.answer = store.trails(task) if isinstance(request, Trails) else store.recall(task + request.trail)
             self._ready.appendleft(running)
 
     def _ask(self, running: _Running, ask: Ask) -> None:

@@ -33,10 +33,15 @@ class Recall:
 
 
 @dataclass(frozen=True)
+class Trails:
+    """Answered with the names of this task's searches that have stored points, as `Recall` takes them."""
+
+
+@dataclass(frozen=True)
 class Fork:
     """Answered with a dict of what each named task returned. The tasks do not wait for each other."""
 
     tasks: Mapping[str, "Task[Any]"]
 
 
-Task = Generator[Ask | Recall | Fork, Any, T]
+Task = Generator[Ask | Recall | Trails | Fork, Any, T]

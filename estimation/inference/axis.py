@@ -1,8 +1,6 @@
 """The line through the estimate along one parameter: where points may go, and what the model gave there."""
 
-from collections.abc import Generator
 from dataclasses import dataclass, field
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +8,9 @@ from numpy.typing import NDArray
 from estimation.inference.stencils import Slopes, Stencil, offsets_within
 from estimation.problem.arrays import Array
 from estimation.problem.covariance import EPSILON
+from estimation.problem.in_step import Probe
 from estimation.problem.space import Space
 
-T = TypeVar("T")
-Probe = Generator[Array, Array, T]  # yields points, and is sent a row of moments for each
 Mask = NDArray[np.bool_]
 
 WIDE = 0.02  # the wide step, as a share of the parameter's size

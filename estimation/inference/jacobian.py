@@ -13,10 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.inference.axis import Axis, Mask, Probe, T
+from estimation.inference.axis import Axis, Mask
 from estimation.inference.roughness import balanced
 from estimation.inference.stencils import Slopes, Stencil, smooth_slopes, surprise
 from estimation.problem.arrays import Array
+from estimation.problem.in_step import Probe, T, together
 from estimation.problem.space import Space
 
 SMOOTH_ERROR = 1e-4  # slopes from close points are accepted when their relative error is below this,
@@ -157,17 +158,4 @@ def _finer_look(axis: Axis, close: Slopes, best: Slopes | None, units: Array) ->
 
 def _together(x: Array, probes: Sequence[Probe[T]]) -> Probe[list[T]]:
     """Runs one probe for each parameter in shared rounds. Probe j yields values of parameter j alone."""
-    results: dict[int, T] = {}
-    answers: dict[int, Array | None] = dict.fromkeys(range(len(probes)))
-    while True:
-        asked = {}
-        for j, answer in answers.items():
-            try:
-                asked[j] = next(probes[j]) if answer is None else probes[j].send(answer)
-            except StopIteration as stop:
-                results[j] = stop.value
-        if not asked:
-            return [results[j] for j in range(len(probes))]
-        rows = yield np.vstack([np.where(np.arange(len(x)) == j, v[:, None], x) for j, v in asked.items()])
-        ends = np.cumsum([len(values) for values in asked.values()])
-        answers = dict(zip(asked, np.split(rows, ends[:-1]), strict=True))
+    return list((yield from together(x, dict(enumerate(probes)))).values())

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from estimation.inference.axis import Axis, Mask, Probe
+from estimation.inference.axis import Axis, Mask
 from estimation.inference.stencils import Slopes, rough_slopes
 from estimation.problem.arrays import Array
+from estimation.problem.in_step import Probe
 
 ROUGH_ERROR = 0.01  # a stencil is good enough at this relative error
 MOST_RESIZES = 8

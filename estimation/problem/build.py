@@ -130,7 +130,7 @@ def _finished_stage(directory: Path) -> FinishedStage:
         result = json.loads((directory / "result.json").read_bytes())
         usable = result["status"] in ("converged", "budget") and isinstance(result["estimates"], dict)
     except (ValueError, KeyError, TypeError):
-        usable = False
+        raise InputError(f"the result.json of the run in {directory} is damaged. `smm resume` rebuilds it.") from None
     if not usable:
         raise InputError(f"the run in {directory} has no estimate yet. Finish it with `smm resume`.")
     return FinishedStage(result.get("name", directory.name), result)

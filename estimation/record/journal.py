@@ -43,11 +43,15 @@ class Memory:
         self.evaluations: dict[Key, Evaluation] = {}
         self.withdrawn = 0
         self._trails: dict[str, dict[int, Key]] = defaultdict(dict)
+        self._tasks: dict[str, list[str]] = defaultdict(list)  # the names of each one's trails
         self._origins: dict[Key, Origin] = {}  # of failures, which may be withdrawn
 
     def _keep(self, key: Key, evaluation: Evaluation, origin: Origin) -> None:
         self.evaluations[key] = evaluation
         if origin:
+            if origin[0] not in self._trails:
+                task, slash, name = origin[0].rpartition("/")
+                self._tasks[task + slash].append(name)
             self._trails[origin[0]][origin[1]] = key
             if evaluation.has_failed:
                 self._origins[key] = origin
@@ -69,6 +73,9 @@ class Memory:
 
     def find(self, key: Key) -> Evaluation | None:
         return self.evaluations.get(key)
+
+    def trails(self, task: str) -> list[str]:
+        return sorted(self._tasks.get(task, ()))
 
     def recall(self, trail: str) -> dict[int, tuple[Key, Evaluation]]:
         asked = self._trails.get(trail, {})

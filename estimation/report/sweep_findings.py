@@ -8,7 +8,7 @@ from estimation.report.text import counted
 
 Record = Mapping[str, Any]
 
-ON_BOUND = 1e-6  # a share of a parameter's range. Cells have no slopes to tell by, and some searches stop just short
+ON_BOUND = 1e-9  # of the baseline's distance. Cells have no slopes to tell by, and some searches stop just short
 
 
 class Move(NamedTuple):
@@ -54,10 +54,15 @@ def effect(result: Record, policy: str, moment: str) -> Effect | None:
 
 def _bound(result: Record, name: str, value: float) -> str:
     """Which of its bounds a parameter is on at this value, if any."""
-    ends = (value, *result["bounds"][name])
-    x, lower, upper = map(math.log, ends) if name in result["log_scale"] else ends
-    near = ON_BOUND * (upper - lower)
-    return "lower" if x - lower <= near else "upper" if upper - x <= near else ""
+    ends = (value, result["estimates"][name], *result["bounds"][name])
+    x, start, lower, upper = map(math.log, ends) if name in result["log_scale"] else ends
+    return (
+        "lower"
+        if x - lower <= ON_BOUND * (start - lower)
+        else "upper"
+        if upper - x <= ON_BOUND * (upper - start)
+        else ""
+    )
 
 
 def _new_bounds(result: Record, cell: Record) -> dict[str, str]:

@@ -6,7 +6,6 @@ import numpy as np
 
 from estimation.problem.arrays import Array
 from estimation.search.focus import Survey
-from estimation.search.ledger import losses
 from estimation.search.multistart import Multistart
 from estimation.search.protocol import Answer, Batch
 from estimation.search.second_look import second_look
@@ -35,11 +34,11 @@ def explore(multistart: Multistart, survey: Survey, is_global: bool, seed: int) 
         if has_ended:
             yield from second_look(race)
         may_be_beaten = is_global and not (race.leader is not None and race.leader.exact)
-        if may_be_beaten and not has_shrunk:
+        if (may_be_beaten or not np.all(ledger.sizes)) and not has_shrunk:  # with no sizes, exact may be an illusion
             has_shrunk, before = True, ledger.best_loss
-            small = yield from survey.shrunk(np.random.default_rng([seed % 2**64, 1]))
-            if (loss := losses(small.residuals)).min() < np.inf:
-                multistart.scout(small.points[loss.argmin()])
+            small = yield from survey.shrink(np.random.default_rng([seed % 2**64, 1]))
+            if small is not None and may_be_beaten:
+                multistart.scout(small)
             has_ended &= ledger.best_loss == before
         is_checked = has_ended and (ledger.best_point is None or _is_at(ledger.best_point, checked))
         if is_checked and not race.running:

@@ -152,7 +152,7 @@ class LeastSquares(Descent):
                 yield from self._ask(self._cloud(self.point, axes, max(1e-4 * min(blur[0], 1), sharp / 4), count))
                 sharpenings += 1
             elif nothing_to_gain:
-                if plan.length >= SHORTEST_STEP and self.leading:
+                if plan.length >= SHORTEST_STEP and self.leading and self.effort:  # else it began at a minimum
                     yield from self._ask(self.region.project(self.point + plan.step[None]))
                 return
             elif self._share == 1 and failed and (plan.stale or self.noise_radius):

@@ -45,10 +45,12 @@ def keys(points: Array, digits: int = 14) -> list[bytes]:
 
 
 class Ledger:
-    def __init__(self, space: Space, width: int, budget: int, known: Answer | None = None, spent: int = 0) -> None:
-        self.space, self.width, self.budget, self.known = space, width, budget, known
-        self.spent = self._spent_before = spent
-        self._moments = self._idle = 0
+    def __init__(
+        self, space: Space, width: int, budget: int, known: Answer | None = None, sizes: Array | float = 0.0
+    ) -> None:
+        """`sizes` are those of the weighted moments, against which a change in them is judged; 0 where not known."""
+        self.space, self.width, self.budget, self.known, self.sizes = space, width, budget, known, sizes
+        self.spent = self._spent_before = self._moments = self._idle = 0
         self.best_point: Array | None = None
         self.best_loss, self.best_residual = np.inf, np.zeros(0)
         self._paid: set[bytes] = set()
@@ -86,7 +88,9 @@ class Ledger:
         if self.best_point is not None and keys(self.best_point[None])[0] not in self._known | self._recent:
             pairs.append((self.best_point, self.best_residual))
         seen = Answer(np.array([u for u, _ in pairs]), np.array([r for _, r in pairs])) if pairs else None
-        return Ledger(space, self.width, self.budget, seen and relocated(seen, self.space, space), self.spent)
+        moved = Ledger(space, self.width, self.budget, seen and relocated(seen, self.space, space), self.sizes)
+        moved.spent = moved._spent_before = self.spent
+        return moved
 
     def note(self, wanted: list[bytes]) -> None:
         """Count a request, even one for no points, and raise CutShort after too many that bring nothing new."""

@@ -48,17 +48,20 @@ def search(
     budget: int,
     known: Answer | None = None,
     sizes: Array | float = 0.0,
+    is_trusted: bool = False,
 ) -> Search:
     """The full search. It asks for at most `budget` new points, and nothing else about it depends on the budget.
 
     `known` points are free. The minima among them are followed up, and the starts among them are not made again.
     `sizes` are those of the weighted moments, against which a change in them is judged; 0 where that is not known.
+    With `is_trusted`, known starts that settle the search end it, with no further look for a better basin.
     """
-    ledger = Ledger(space, settings.batch_size, budget, known)
+    ledger = Ledger(space, settings.batch_size, budget, known, sizes)
     known = None if ledger.best_point is None else known
 
     def attempt(ledger: Ledger, is_first: bool) -> Search:
-        return _search(ledger, settings, seed, known and relocated(known, space, ledger.space), sizes, is_first)
+        earlier = known and relocated(known, space, ledger.space)
+        return _search(ledger, settings, seed, earlier, is_first, is_trusted and is_first)
 
     return _in_focus(ledger, attempt)
 
@@ -82,10 +85,10 @@ def refine(
 
     def attempt(ledger: Ledger, is_first: bool) -> Search:
         if ledger.space is space:
-            return _refine(ledger, settings, seed, points, noise_radius, sizes)
-        return _refine(ledger, settings, seed, ledger.space.to_unit(space.from_unit(points)), 0.0, sizes)
+            return _refine(ledger, settings, seed, points, noise_radius)
+        return _refine(ledger, settings, seed, ledger.space.to_unit(space.from_unit(points)), 0.0)
 
-    return _in_focus(Ledger(space, settings.batch_size, budget, known), attempt)
+    return _in_focus(Ledger(space, settings.batch_size, budget, known, sizes), attempt)
 
 
 def _in_focus(ledger: Ledger, attempt: Callable[[Ledger, bool], Search]) -> Search:
@@ -101,13 +104,13 @@ def _in_focus(ledger: Ledger, attempt: Callable[[Ledger, bool], Search]) -> Sear
 
 
 def _search(
-    ledger: Ledger, settings: SearchSettings, seed: int, earlier: Answer | None, sizes: Array | float, is_first: bool
+    ledger: Ledger, settings: SearchSettings, seed: int, earlier: Answer | None, is_first: bool, is_trusted: bool
 ) -> Search:
     """The search in one cube. `earlier` are the points of another run."""
     region, is_local = Region(ledger.space), settings.method in LOCAL
     first = LOCAL.get(settings.method if is_local else settings.local or "", LeastSquares)
     starts = settings.starts or (None if settings.method == "auto" else 1)
-    multistart, survey = Multistart(region, _generator(seed), ledger, first, starts), Survey(region, ledger, sizes)
+    multistart, survey = Multistart(region, _generator(seed), ledger, first, starts), Survey(region, ledger)
     race, has_start = multistart.race, not np.isnan(region.space.start).all()
     try:
         if settings.method == "optuna" and is_first:
@@ -115,12 +118,13 @@ def _search(
             if settings.local == "none":
                 return race.outcome(False, reason)
         if earlier is not None:
-            _resume(multistart, earlier)
+            _resume(multistart, earlier, recall.Adopted if is_trusted else recall.Resumed)
         elif (is_local and is_first) or (has_start and settings.method != "optuna"):
             multistart.launch(region.start())
         if not is_first:
             _carry_on(multistart)
-        yield from explore(multistart, survey, not is_local, seed)
+        is_finished = is_trusted and multistart.is_settled_by_credit
+        yield from explore(multistart, survey, not (is_local or is_finished), seed)
         if is_local and settings.local in LOCAL and race.minima:
             yield from race.polish(race.listed, LOCAL[settings.local])
         yield from merge_neighbours(race)
@@ -132,9 +136,7 @@ def _search(
     return replace(race.outcome(True, reason), doubts=doubts)
 
 
-def _refine(
-    ledger: Ledger, settings: SearchSettings, seed: int, starts: Array, noise_radius: float, sizes: Array | float
-) -> Search:
+def _refine(ledger: Ledger, settings: SearchSettings, seed: int, starts: Array, noise_radius: float) -> Search:
     space, known = ledger.space, ledger.known or Answer(starts[:0], np.zeros((0, 0)))
     region, rng, race, began = Region(space), _generator(seed), Race(ledger), dict[Descent, int]()
     points = np.where(space.allows(space.from_unit(starts))[:, None], starts, region.project(starts))
@@ -150,14 +152,14 @@ def _refine(
                 began[descent] = origin
             race.running.append(descent)
             yield from race.finish("refining")
-        yield from Survey(region, ledger, sizes, points[0] if len(points) else None).examine(for_plateaus=False)
+        yield from Survey(region, ledger, points[0] if len(points) else None).examine(for_plateaus=False)
         yield from second_look(race)
         yield from _unsnag(race)
         yield from merge_neighbours(race)
     except CutShort as cut:
         return race.outcome(False, str(cut), _origins(race, began, points))
     if not race.minima:
-        return (yield from search(space, settings, seed, ledger.budget - ledger.spent, known, sizes))
+        return (yield from search(space, settings, seed, ledger.budget - ledger.spent, known, ledger.sizes))
     return race.outcome(True, "The search converged from the earlier minima.", _origins(race, began, points))
 
 
@@ -190,11 +192,11 @@ def _run_optuna(
     return f"Optuna ran its {done} trials, with no local stage to converge on a minimum."
 
 
-def _resume(multistart: Multistart, known: Answer) -> None:
+def _resume(multistart: Multistart, known: Answer, kind: type[Descent]) -> None:
     earlier = recall.earlier_starts(known, multistart.ledger.space, multistart.ledger.width)
     multistart.credit(earlier)
     for i in recall.earlier_ends(known):
-        multistart.launch(rows(known, [i]), known, recall.Resumed, counts=not len(earlier)).starts = 1
+        multistart.launch(rows(known, [i]), known, kind, counts=not len(earlier)).starts = 1
 
 
 def _carry_on(multistart: Multistart) -> None:

@@ -74,7 +74,7 @@ class Multistart:
         return descent
 
     def scout(self, point: Array) -> None:
-        """Search from a point that a check has turned up, unless an earlier run began close by. It counts as no start."""
+        """Search from a point that a check has turned up, unless an earlier run began close by. It is no start."""
         best, earlier = self.ledger.best_point, np.reshape(self._used[: self._credit], (-1, self.n))
         if best is None or norm(earlier - point, axis=1).min(initial=np.inf) > CLOSE_BY * norm(point - best):
             self._scouts.append(self.launch(self.region.project(point[None])[0], counts=False))
@@ -83,6 +83,11 @@ class Multistart:
         """Count the starts of an earlier run as done."""
         self._used[:0] = list(starts)
         self._credit = len(starts)
+
+    @property
+    def is_settled_by_credit(self) -> bool:
+        """Whether an earlier run made as many starts as a search for one minimum would."""
+        return self._credit >= (self.starts or LONE_ROOT_STARTS)
 
     def offer(self, answer: Answer) -> None:
         """Add evaluated points to the candidates for a start."""

@@ -13,6 +13,7 @@ from estimation.search.ledger import Ledger, rows
 from estimation.search.protocol import Answer, Batch, Minimum, Outcome
 
 NO_SOLUTION = "The model failed at every point that was tried."
+EXACT = 1e-4  # the share of a moment's size by which an exact fit may miss it
 CAREFUL = 4  # searches in a round that get the driver's full effort
 
 
@@ -125,6 +126,9 @@ class Race:
             return
         self.running.remove(descent)
         descent.close()
+        if descent.exact:  # by its slopes, which are vast in a box that is far too wide. The moments must agree.
+            allowed = np.where(self.ledger.sizes, EXACT * self.ledger.sizes + descent.noise, np.inf)
+            descent.exact = bool((np.abs(descent.residual) <= allowed).all())
         self.finished += descent.counts and descent.ending is not Ending.BLIND
         if target is not None:
             self._merge(descent, target)

@@ -11,6 +11,7 @@ from estimation.search import probes
 from estimation.search.descent import Ending, Steps
 from estimation.search.least_squares import LeastSquares, Plan
 from estimation.search.ledger import keys, losses
+from estimation.search.own_size import anchors
 from estimation.search.protocol import Answer
 from estimation.search.surrogate import ETAS, Surrogate
 from estimation.search.trust_region import best_step
@@ -22,6 +23,19 @@ class Resumed(LeastSquares):
     def _open(self) -> Steps:
         if self._fit().blur[0][0] > max(5 * probes.OPENING, 4 * ETAS[self.near.guess.eta]):
             yield from super()._open()
+
+
+class Adopted(Resumed):
+    """The same, from an end of the very same problem. Noise that was already averaged away there is not again."""
+
+    def _over(self, plan: Plan) -> bool:
+        model = plan.model
+        if not self.effort and model.noisy and self.known is not None:
+            crowd = (norm(self.known.points - self.point, axis=1) < 4 * model.eta).sum()
+            if crowd >= self.settling * (self.n + 1) / 2:
+                self.noise, self.noise_radius, self.settling = float(norm(model.noise)) * model.unit, model.eta, 0
+                return True
+        return super()._over(plan)
 
 
 class Refinement(Resumed):
@@ -94,7 +108,7 @@ def earlier_starts(known: Answer, space: Space, width: int) -> Array:
     began = (found >= 0).sum(axis=0) >= min(n, 2)
     began &= (found[: len(focused)] >= 0).all(axis=0)  # a start in a coarser cube did not search this one
     began[found[:, began][found[:, began] >= 0]] = False  # a probe is not a start
-    origin = space.to_unit(np.clip(0.0, space.lower, space.upper))  # points crowd there that were only drawn to it
+    origin = space.to_unit(anchors(space)[0])  # points crowd there that were only drawn to it
     if max(Counter(keys(points[norm(points - origin, axis=1) > 1e-3], 4)).values(), default=0) <= n:
         began[-8 * width :] = False
     return points[began]

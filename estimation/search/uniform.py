@@ -11,7 +11,8 @@ from numpy.linalg import norm
 from estimation.problem.arrays import Array
 from estimation.problem.space import Space
 
-SWEEPS = 30  # through all the directions, and one more for each parameter
+SWEEPS = 30  # through all the directions; n * n / 4 more along the parameters' axes then mix a long chain
+MOST_SWEEPS = 200
 
 
 def walk(space: Space, inside: Array, count: int, rng: np.random.Generator) -> Array:
@@ -20,8 +21,8 @@ def walk(space: Space, inside: Array, count: int, rng: np.random.Generator) -> A
     G, h = np.vstack([space.A, np.eye(n), -np.eye(n)]), np.concatenate([space.b, space.upper, -space.lower])
     centre, axes = _ellipsoid(G, h, inside)
     x, lines = np.tile(centre, (count, 1)), [space.part([i]) for i in range(n)]
-    for _ in range(SWEEPS + n):
-        for axis in axes:
+    for sweep in range(SWEEPS + min(n * n // 4, MOST_SWEEPS)):
+        for axis in axes if sweep < SWEEPS else ():
             back, ahead = _chord(G, h, x, axis)
             moved = np.clip(x + rng.uniform(back, ahead)[:, None] * axis, space.lower, space.upper)
             # Metropolis: a log scale or a focus makes some of the user's values take more of the cube than others.

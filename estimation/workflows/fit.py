@@ -14,9 +14,13 @@ from estimation.problem.problem import Problem
 from estimation.search import methods
 from estimation.search.protocol import Answer, Minimum, Outcome, Search
 from estimation.workflows.evaluator import Evaluator, Trial
-from estimation.workflows.trail import Diverged, Trail
+from estimation.workflows.trail import Diverged, Trail, of_earlier_version
 
 MOST_KNOWN = 600  # stored points handed to a refit, so that its cost does not grow with the history
+EARLIER_VERSION = (
+    "An earlier version of smm-cluster began this search. Its points were kept and its starts taken as done, but it "
+    "missed more basins than this one does, so confirm a final estimate with a new run."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +72,18 @@ def fit(evaluator: Evaluator, stored: Sequence[Trial] = (), spent: int = 0) -> T
     problem, budget = evaluator.problem, max(evaluator.problem.budget - spent, 0)
     if not problem.parameters.free:
         return (yield from _only_point(evaluator))
+    before = len(evaluator.account.trials)
+    if inherited := (yield from of_earlier_version(evaluator)):
+        stored, budget = [*stored, *inherited], max(budget - (len(evaluator.account.trials) - before), 0)
+        evaluator.account.warn(EARLIER_VERSION)
     while True:
-        known = _answer(problem, *stacked(stored)) if stored else None
-        search = methods.search(problem.space, problem.search, problem.seed, budget, known, problem.residual_sizes)
+        known, sizes = _answer(problem, *stacked(stored)) if stored else None, problem.residual_sizes
+        search = methods.search(problem.space, problem.search, problem.seed, budget, known, sizes, bool(inherited))
         trail = yield from Trail.recall(evaluator, stacked(stored)[0] if evaluator.account.searches else None)
         try:
             return (yield from _follow(evaluator, search, stored, trail, strict=True))
         except Diverged:
-            paid_for = yield from evaluator.evaluate(trail.stored_values, "recovering")
+            paid_for = yield from trail.recover()
             stored, budget = [*stored, *paid_for], max(budget - len(paid_for), 0)
             evaluator.account.warn(
                 "On resuming, the search proposed other points than the stored ones, as it can on another CPU or with "
@@ -107,6 +115,9 @@ def refit(evaluator: Evaluator, baseline: Fit, starts: Sequence[Array] | None = 
     starts = [minimum.values for minimum in baseline.minima] if starts is None else starts
     points = [problem.space.to_unit(values[columns]) for values in starts]
     stored, known = _stored_neighbours(evaluator, baseline, points)
+    if inherited := (yield from of_earlier_version(evaluator)):
+        stored = [*stored, *inherited]
+        known = _answer(problem, *stacked(stored))
     noise, sizes = baseline.outcome.noise_radius, problem.residual_sizes
     search = methods.refine(problem.space, problem.search, problem.seed, problem.budget, known, points, noise, sizes)
     trail = yield from Trail.recall(evaluator, np.array([*starts, *(trial.values for trial in stored)]))

@@ -31,6 +31,7 @@ from estimation.record.provenance import changed_data, out_of_reach
 from estimation.record.tracking import database_file, tracking_of, tracking_uri, without_secrets
 from estimation.workflows.opening import last_checks, open_problem, stored_problem
 from estimation.workflows.prepare import prepared, runs_from_copy, sources_of
+from estimation.workflows.saving import say_addition_is_unfinished
 
 MOST_NAMED = 5  # files in one warning
 
@@ -242,9 +243,12 @@ def _mention(linked: list[Path], outside: list[Path], shares_files: bool) -> Non
 
 @contextmanager
 def _without_result(directory: RunDirectory) -> Iterator[None]:
-    """An earlier result would pass for this job's. The job replays it, and it is put back if no job was made."""
+    """An earlier result would pass for this job's. The job replays it, and it is put back if no job was made.
+
+    A finished result stays, and says that what the job adds to it is unfinished.
+    """
     aside = job_file(directory, "result")
-    if directory.result.exists():
+    if not say_addition_is_unfinished(directory) and directory.result.exists():
         directory.result.replace(aside)
     try:
         yield

@@ -23,9 +23,11 @@ from estimation.workflows.reweighting import reweighted
 from estimation.workflows.seeds import USE_THE_SEED, gives_same_moments
 from estimation.workflows.summary import named
 from estimation.workflows.uncertainty import assess
+from estimation.workflows.unmet import unmet_targets
 
 MOST_NAMED = 5  # cells in one warning
 NO_CHANGE = "This tests nothing:"
+UNMET = "The baseline meets its targets, and this cell does not."
 TWIN = "Another minimum fits equally well"
 
 
@@ -154,6 +156,8 @@ def _estimate_again(evaluator: Evaluator, stage: Stage, findings: dict[str, Any]
     found = staying(last, stage.fit)
     for name, value in new_twin(found, stage.fit).items():
         evaluator.account.warn(f"{TWIN}, with {name} at {value:.4g}.")
+    if not unmet_targets(stage.fit) and (unmet := unmet_targets(found)):
+        evaluator.account.warn(" ".join([UNMET, *unmet]))
     if predicted is not None:
         findings["predicted"] |= named(problem.space.names, predicted)
     jumped = has_jumped(found, stage.fit, is_traced=last is first and baseline is stage.fit)
@@ -267,6 +271,7 @@ def _warnings(rows: dict[str, dict[str, Any]]) -> list[str]:
     groups = {
         "The estimate jumps to another basin in": [name for name, row in rows.items() if row["jumped"]],
         f"{TWIN} in": [name for name, row in rows.items() if TWIN in row["reason"]],
+        "The targets cannot be met in": [name for name, row in rows.items() if UNMET in row["reason"]],
         "There is no estimate for": [name for name, row in rows.items() if row["status"] == "failed"],
         "The model raised errors, hung or crashed in": [n for n, row in rows.items() if "that failed" in row["reason"]],
         "A target or seed is moved to no effect in": [n for n, row in rows.items() if NO_CHANGE in row["reason"]],

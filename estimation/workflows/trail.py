@@ -1,18 +1,43 @@
-"""Keeps a resumed search on its stored path when another CPU or library changes the last digits of its proposals."""
+"""Keeps a resumed search on its stored path when another CPU or library changes the last digits of its proposals.
+
+A path that an earlier version stored cannot be followed, as its search proposed other points. They are a head start.
+"""
 
 import numpy as np
 
-from estimation.execution.tasks import Recall, Task
+from estimation.execution.tasks import Recall, Task, Trails
 from estimation.problem.arrays import Array
 from estimation.problem.fingerprint import digest
+from estimation.problem.problem import Problem
 from estimation.problem.space import Space
-from estimation.workflows.evaluator import Evaluator
+from estimation.workflows.evaluator import Evaluator, Trial
 
 SAME_PROPOSAL = 1e-7  # distance in the unit cube within which a proposal is taken to be the stored one
+REVISION = " #2"  # ends the name of a trail. Raise it in any release whose searches propose other points
 
 
 class Diverged(Exception):
     """A resumed search asked for a point that is not the one it asked for before."""
+
+
+def _stored(problem: Problem, name: str) -> Task[dict[int, Array]]:
+    """A trail's points by position, as far as they are points of this problem."""
+    parameters, keys = problem.parameters, {setting.key for setting in problem.settings}
+    fixed = [(i, parameters.fixed[p]) for i, p in enumerate(parameters.names) if p in parameters.fixed]
+    return {
+        position // len(problem.settings): np.array(values)
+        for position, ((setting, values, _), _evaluation) in sorted((yield Recall(name)).items())
+        if setting in keys and all(values[i] == value for i, value in fixed)
+    }
+
+
+def of_earlier_version(evaluator: Evaluator) -> Task[list[Trial]]:
+    """The points of this problem that an earlier version's searches asked for in this task."""
+    problem, points = evaluator.problem, list[Array]()
+    for name in (yield Trails()):
+        if name.startswith(problem.role("search ")) and not name.endswith(REVISION):
+            points += (yield from _stored(problem, name)).values()
+    return (yield from evaluator.evaluate(np.array(points), "recovering")) if points else []
 
 
 class Trail:
@@ -28,22 +53,16 @@ class Trail:
         problem = evaluator.problem
         evaluator.account.searches += 1
         name = problem.role(f"search {evaluator.account.searches}") + ("" if known is None else f" {digest(known)[:8]}")
-        parameters, keys = problem.parameters, {setting.key for setting in problem.settings}
-        fixed = [(i, parameters.fixed[p]) for i, p in enumerate(parameters.names) if p in parameters.fixed]
-        stored = {
-            position // len(problem.settings): np.array(values)
-            for position, ((setting, values, _), _evaluation) in sorted((yield Recall(name)).items())
-            if setting in keys and all(values[i] == value for i, value in fixed)
-        }
-        return cls(evaluator, name, stored)
+        return cls(evaluator, name + REVISION, (yield from _stored(problem, name + REVISION)))
 
     @property
     def position(self) -> tuple[str, int]:
         return self._name, self._asked * len(self._evaluator.problem.settings)
 
-    @property
-    def stored_values(self) -> Array:
-        return np.array(list(self._stored.values()))
+    def recover(self) -> Task[list[Trial]]:
+        """All of its stored points, with any that this process has added."""
+        stored = yield from _stored(self._evaluator.problem, self._name)
+        return (yield from self._evaluator.evaluate(np.array(list(stored.values())), "recovering"))
 
     def follow(self, space: Space, points: Array, strict: bool) -> Array:
         """The values of all parameters at the proposed points, each replaced by a stored point that it all but equals.

@@ -9,12 +9,12 @@ import numpy as np
 from estimation.errors import InputError, RunError
 from estimation.execution.tasks import Task
 from estimation.inference.analysis import Analysis, Inheritance
-from estimation.inference.axis import Probe
 from estimation.inference.caveats import caveats, listed
 from estimation.inference.findings import KEYS, findings
 from estimation.inference.jacobian import Jacobian, central_differences, jacobian
 from estimation.inference.linearisation import Linearisation
 from estimation.problem.arrays import Array
+from estimation.problem.in_step import Probe
 from estimation.problem.problem import Problem
 from estimation.problem.space import Space
 from estimation.workflows.bootstrap import bootstrap, monte_carlo

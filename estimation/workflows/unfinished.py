@@ -29,7 +29,8 @@ def best_so_far(run: RunDirectory) -> tuple[dict[str, Any], "pd.DataFrame"]:
     problem = build_problem(read_document(run.spec), with_models=False)
     journal = Journal(run.journal)
     # Sweep cells and counterfactuals have other options. The problem's own are those of its first search.
-    asked = [key for key, _ in journal.recall(problem.role("search 1")).values()]
+    first = [name for name in journal.trails("") if name.partition(" #")[0] == problem.role("search 1")]
+    asked = [key for name in first for key, _ in journal.recall(name).values()]
     seeds = {setting.seed: setting for setting in problem.settings}
     own = {journal.settings[key[0]]["options"] for key in asked if key[0] in journal.settings} or {digest({})}
     settings = {
