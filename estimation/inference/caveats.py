@@ -9,6 +9,7 @@ from estimation.inference.findings import critical_value, identification, select
 from estimation.problem.covariance import dependences
 from estimation.problem.weighting import STEPWISE
 
+SHORTFALL = 0.95  # the slopes may promise to shorten the residuals to this share, and no further
 DOUBTFUL_SLOPES = 0.15  # the relative error of a standard error that is worth a warning
 
 
@@ -18,7 +19,34 @@ def listed(names: Sequence[str]) -> str:
 
 
 def caveats(analysis: Analysis) -> list[str]:
-    return [*_identification(analysis), *_errors(analysis), *_slopes(analysis), *_stages(analysis)]
+    return [
+        *_shortfall(analysis),
+        *_identification(analysis),
+        *_errors(analysis),
+        *_slopes(analysis),
+        *_stages(analysis),
+    ]
+
+
+def _shortfall(analysis: Analysis) -> Iterator[str]:
+    """The slopes were measured apart from the search and at each parameter's own size, so they can check its end."""
+    linear, weighting = analysis.linear, analysis.problem.weighting
+    if not (analysis.n and weighting.used.any()):
+        return
+    step, se, names = linear.step(analysis.misfit), analysis.se[: analysis.n], analysis.problem.space.names
+    now, then = (np.linalg.norm(weighting.residuals(analysis.misfit + change)) for change in (0, linear.G @ step))
+    # Slopes that vanish at a minimum promise any gain at all, but only from a step that leaves the box.
+    is_reachable = np.all(np.abs(step) < analysis.problem.space.upper - analysis.problem.space.lower)
+    is_smooth = not (analysis.noise_radius or linear.jacobian.rough.any())
+    if short := selected(names, np.abs(step) > np.where(se > 0, se, np.inf)):
+        how = "more than a standard error away"
+    elif is_smooth and is_reachable and then < SHORTFALL * now:
+        short, how = selected(names, np.abs(step) > linear.jacobian.steps), "some way off"
+    if short:
+        yield (
+            f"By the slopes at the estimate, the loss is lowest {how} in {listed(short)}. "
+            "The search may have stopped short or at a region where the model fails; the errors assume a minimum."
+        )
 
 
 def _identification(analysis: Analysis) -> Iterator[str]:
@@ -77,11 +105,6 @@ def _errors(analysis: Analysis) -> Iterator[str]:
         yield (
             f"The targets say little about {listed(vague)}: the confidence interval reaches past both bounds, "
             "wherever the estimate lies. `inference: {profiles: true}` shows how flat the loss is."
-        )
-    if short := selected(space.names, np.abs(analysis.linear.step(analysis.misfit)) > np.where(se > 0, se, np.inf)):
-        yield (
-            f"By the slopes at the estimate, the loss is lowest more than a standard error away in {listed(short)}. "
-            "The search may have stopped short or at a region where the model fails; the errors assume a minimum."
         )
     if doubtful := selected(analysis.moment_names, np.isnan(analysis.moment_se) & np.isfinite(analysis.moments)):
         yield (

@@ -56,13 +56,9 @@ def _bound(result: Record, name: str, value: float) -> str:
     """Which of its bounds a parameter is on at this value, if any."""
     ends = (value, result["estimates"][name], *result["bounds"][name])
     x, start, lower, upper = map(math.log, ends) if name in result["log_scale"] else ends
-    return (
-        "lower"
-        if x - lower <= ON_BOUND * (start - lower)
-        else "upper"
-        if upper - x <= ON_BOUND * (upper - start)
-        else ""
-    )
+    if x - lower <= ON_BOUND * (start - lower):
+        return "lower"
+    return "upper" if upper - x <= ON_BOUND * (upper - start) else ""
 
 
 def _new_bounds(result: Record, cell: Record) -> dict[str, str]:
