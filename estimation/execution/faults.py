@@ -58,7 +58,7 @@ def kind_of(evaluation: Evaluation) -> str:
 def fault_at_known_point(evaluation: Evaluation, sequel: str) -> MachineFault:
     return MachineFault(
         f"The model now fails at a point where it has succeeded ({evaluation.status}):\n\n"
-        f"{evaluation.message.rstrip() or 'None of its moments is finite.'}\n\n"
+        f"{evaluation.message.rstrip() or 'A targeted moment is not finite.'}\n\n"
         "So the cause is not the parameters. Look for a full disk (TMPDIR too), a lack of memory, a file that has "
         f"gone, or something that the model keeps from call to call. {sequel}"
     )
@@ -79,7 +79,7 @@ class FailureGuard:
         """Those of a worker's evaluations that may be stored now."""
         admitted = []
         for point, evaluation in finished:
-            if not evaluation.has_failed:
+            if not evaluation.fails(point.setting):
                 self._note_success(point, evaluation, worker)
             elif point.is_recorded and self._holds(_Failure(point, evaluation, kind_of(evaluation), worker)):
                 continue
@@ -132,14 +132,16 @@ class FailureGuard:
             known = next(self._successes[group][0] for group in _groups(failure.point) if group in self._successes)
             points = [point._replace(repeat=-i) for i, point in enumerate((known, failure.point, known), 1)]
             for where in TRIES:
-                before, again, after = (e for _, e in (yield Ask(points, "checking a failure", where=where)))
-                if not again.has_failed:
+                answers = yield Ask(points, "checking a failure", where=where)
+                before, again, _ = (evaluation for _, evaluation in answers)
+                works_before, works_again, works_after = (not e.fails(point.setting) for point, e in answers)
+                if works_again:
                     return self._has_passed(failure, again)
-                if not before.has_failed and not after.has_failed:
+                if works_before and works_after:
                     return self._the_models(failure, again)
-                if where == "new" and not before.has_failed:  # it is the model's, and leaves its worker unfit
+                if where == "new" and works_before:  # it is the model's, and leaves its worker unfit
                     return self._one_by_one(failure, again)
-                if where == "new" and after.has_failed:
+                if where == "new" and not works_after:
                     break
             error = fault_at_known_point(before, STOPPED)
             return Verdict(withdraw=self._stored({failure.kind, kind_of(before)}), error=error)
@@ -161,7 +163,7 @@ class FailureGuard:
         return Verdict(store=[each[:2] for each in self._release(failure.kind)])
 
     def _has_passed(self, failure: _Failure, success: Evaluation) -> Verdict:
-        lines = failure.evaluation.message.strip().splitlines() or ["no finite moment"]
+        lines = failure.evaluation.message.strip().splitlines() or ["a moment is not finite"]
         cause = (lines[-1] if lines[0].startswith("Traceback") else lines[0].removesuffix(" It was at:"))[:200]
         # Tasks have acted on those, which only a replay undoes. But a point near the time limit may end either way.
         if failure.evaluation.status != "timeout" and any(f.kind == failure.kind for f in self._passed[failure.worker]):

@@ -36,11 +36,11 @@ def _shortfall(analysis: Analysis) -> Iterator[str]:
     step, se, names = linear.step(analysis.misfit), analysis.se[: analysis.n], analysis.problem.space.names
     now, then = (np.linalg.norm(weighting.residuals(analysis.misfit + change)) for change in (0, linear.G @ step))
     # Slopes that vanish at a minimum promise any gain at all, but only from a step that leaves the box.
-    is_reachable = np.all(np.abs(step) < analysis.problem.space.upper - analysis.problem.space.lower)
-    is_smooth = not (analysis.noise_radius or linear.jacobian.rough.any())
+    if np.any(np.abs(step) > analysis.problem.space.upper - analysis.problem.space.lower):
+        return
     if short := selected(names, np.abs(step) > np.where(se > 0, se, np.inf)):
         how = "more than a standard error away"
-    elif is_smooth and is_reachable and then < SHORTFALL * now:
+    elif not linear.jacobian.rough.any() and then < SHORTFALL * now:
         short, how = selected(names, np.abs(step) > linear.jacobian.steps), "some way off"
     if short:
         yield (

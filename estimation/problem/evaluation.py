@@ -21,6 +21,7 @@ class Setting:
     parameters: tuple[str, ...]  # free and fixed, in the spec's order
     seed: int
     options: Mapping[str, Any] = field(default_factory=dict)
+    needed: frozenset[str] = frozenset()  # the moments in the loss. They tell what is a failure, and change no call
 
     @cached_property
     def key(self) -> str:
@@ -61,6 +62,18 @@ class Evaluation(NamedTuple):
     def has_failed(self) -> bool:
         """Whatever the targets are. A model that catches its errors often returns NaN for everything."""
         return self.status != "ok" or (len(self.moments) > 0 and all(map(isnan, self.moments)))
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether it is a failure under some targets."""
+        return self.status != "ok" or isnan(self.moments.sum())
+
+    def fails(self, setting: Setting) -> bool:
+        """Whether it is one under this setting's."""
+        if self.has_failed or not self.has_gaps:
+            return self.has_failed
+        moments = zip(self.names, self.moments, strict=False)
+        return any(isnan(value) and name in setting.needed for name, value in moments)
 
 
 class Limits(NamedTuple):

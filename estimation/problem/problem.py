@@ -110,7 +110,10 @@ class Problem:
         drawn = np.random.default_rng(self.seed).choice(2**31 - 1, count - 1, replace=False)
         options = self.model.accepted(self.options)
         seeds = [self.seed, *map(int, drawn)]
-        return tuple(Setting(self.role("model"), self.parameters.names, seed, options) for seed in seeds)
+        needed = frozenset(
+            name for name, is_used in zip(self.targets.names, self.weighting.used, strict=True) if is_used
+        )
+        return tuple(Setting(self.role("model"), self.parameters.names, seed, options, needed) for seed in seeds)
 
     def retargeted(self, **changes: Any) -> "Problem":
         """This problem with other targets, covariance or choice of weighting, and the weighting that they imply."""

@@ -53,11 +53,11 @@ class Memory:
                 task, slash, name = origin[0].rpartition("/")
                 self._tasks[task + slash].append(name)
             self._trails[origin[0]][origin[1]] = key
-            if evaluation.has_failed:
+            if evaluation.has_gaps:
                 self._origins[key] = origin
 
     def _forget(self, key: Key) -> None:
-        if key in self.evaluations and self.evaluations[key].has_failed:
+        if key in self.evaluations and self.evaluations[key].has_gaps:
             del self.evaluations[key]
             self.withdrawn += 1
             if (origin := self._origins.pop(key, None)) and self._trails[origin[0]].get(origin[1]) == key:

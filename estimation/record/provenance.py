@@ -13,6 +13,7 @@ from typing import Any
 from estimation.problem.file_watch import OUTPUT
 from estimation.problem.fingerprint import digest, file_digest
 from estimation.problem.model_source import ModelSource
+from estimation.problem.parameters import Free
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.record.directory import RunDirectory
 from estimation.record.files import FORMAT, write_json
@@ -58,13 +59,20 @@ def describe_code(sources: Mapping[str, ModelSource], root: Path, directory: Run
     return {"code_hash": digest(models), "models": models, "code": where}
 
 
+def _identifying(entry: Free | float) -> Any:
+    """Fields are listed by name. Add a later one only where it is set, or every stored run would refuse to resume."""
+    if not isinstance(entry, Free):
+        return entry
+    return {"lower": entry.lower, "upper": entry.upper, "start": entry.start, "log": entry.log}
+
+
 def identity(problem: Problem) -> dict[str, str]:
     """A digest of each part of the spec that steers the search. The others may change when a run resumes."""
     parts: dict[str, Any] = {}
     for stage in problem.stages:
         targets, earlier = stage.targets, stage.earlier
         own = {
-            "parameters": [[name, getattr(e, "__dict__", e)] for name, e in stage.parameters.entries.items()],
+            "parameters": [[name, _identifying(entry)] for name, entry in stage.parameters.entries.items()],
             "constraints": stage.parameters.constraints,
             "options": stage.options,
             "targets": [targets.names, targets.values, targets.se, targets.weights],

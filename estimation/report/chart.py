@@ -51,7 +51,7 @@ class Scale:
         # A range that is only rounding error must not be blown up to fill the axis.
         margin = max(MARGIN * high - MARGIN * low, 1e-3 if log else 1e-4 * abs(low)) or 1.0
         low, high = low - margin, high + margin
-        return cls(10 ** max(low, -307), 10 ** min(high, 307), True) if log else cls(low, high)
+        return cls(10.0 ** max(low, -307), 10.0 ** min(high, 307), True) if log else cls(low, high)
 
     def share(self, values: Any) -> Array:
         """How far along the axis each value lies, from 0 to 1."""

@@ -26,18 +26,19 @@ def explore(multistart: Multistart, survey: Survey, is_global: bool, seed: int) 
         is_overdue = points >= SURVEY_POINTS * (multistart.n + 1) and rounds >= SURVEY_ROUNDS
         if race.leader is None:
             return is_overdue and not has_shrunk
-        return (race.leader.done or is_overdue) and survey.has_suspects
+        return (race.leader.done or is_overdue) and survey.suspects_at(ledger.best_point)
 
     while True:
         ledger.note([])
         has_ended = yield from multistart.run(pause=is_survey_due)
         if has_ended:
             yield from second_look(race)
-        may_be_beaten = is_global and not (race.leader is not None and race.leader.exact)
+        is_exact = race.leader is not None and race.leader.exact
+        may_be_beaten, is_thrifty = is_global and not is_exact, multistart.is_settled_by_credit
         if (may_be_beaten or not np.all(ledger.sizes)) and not has_shrunk:  # with no sizes, exact may be an illusion
             has_shrunk, before = True, ledger.best_loss
             small = yield from survey.shrink(np.random.default_rng([seed % 2**64, 1]))
-            if small is not None and may_be_beaten:
+            if small is not None and may_be_beaten and not is_thrifty:
                 multistart.scout(small)
             has_ended &= ledger.best_loss == before
         is_checked = has_ended and (ledger.best_point is None or _is_at(ledger.best_point, checked))
@@ -45,10 +46,11 @@ def explore(multistart: Multistart, survey: Survey, is_global: bool, seed: int) 
             return
         if not is_checked:
             checked = ledger.best_point if has_ended else checked
-            yield from survey.examine(for_plateaus=may_be_beaten, anew=has_ended)
+            in_place = may_be_beaten or (has_ended and not (is_exact or is_thrifty))
+            yield from survey.examine(in_place, elsewhere=may_be_beaten)
             surveyed = ledger.spent, race.rounds
             if has_ended and may_be_beaten and race.leader is not None and race.leader.loss > 0:
-                for point in (yield from starts_around(ledger, race.leader)):
+                for point in (yield from starts_around(ledger, race.leader, only_dips=is_thrifty)):
                     multistart.scout(point)
         if ledger.best_point is not None and ledger.best_loss < race.best_loss:
             multistart.offer(Answer(ledger.best_point[None], ledger.best_residual[None]))

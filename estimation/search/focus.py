@@ -7,21 +7,22 @@ The search then starts again with a `Focus` there.
 """
 
 from collections.abc import Generator, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
 from estimation.problem.arrays import Array
-from estimation.problem.in_step import together
+from estimation.problem.in_step import Probe, together
 from estimation.problem.space import Focus, Space
-from estimation.search.ledger import Ledger, losses
-from estimation.search.own_size import NOTICEABLE, RESOLVED, Axis, anchors, nearest_anchors, rounded
+from estimation.search.ledger import CutShort, Ledger, losses
+from estimation.search.own_size import NOTICEABLE, PROMISING, RESOLVED, Axis, anchors, nearest_anchors, rounded
 from estimation.search.protocol import Answer, Batch
 from estimation.search.region import Region
 
 OWN_SIZES = 10  # how far from their anchors half of a focused sample is drawn
 SHRINKINGS = 0.1 ** np.array([0.5, 1, 1.5, 2, 3, 4, 5, 6, 7, 8])
-PROMISING = 30.0  # times the best loss, for a point that no search has improved
 
 
 class Refocus(Exception):
@@ -31,7 +32,25 @@ class Refocus(Exception):
         self.space = space
 
 
-def within_constraints(space: Space) -> Space:
+def at_the_outset(ledger: Ledger, has_start: bool) -> Generator[Batch, Answer, Ledger]:
+    """With the focus that the constraints call for, and the user's start, which one coarse step would leave behind."""
+    if (space := _within_constraints(ledger.space)) is not ledger.space:
+        ledger = ledger.moved_to(space)
+    region = Region(ledger.space)
+    if not has_start or ledger.best_point is not None or not Survey(region, ledger).suspects_at(region.start()):
+        return ledger
+    with suppress(CutShort):  # the search will find the same, and say so
+        yield from ledger.ask(region.start()[None], "scaling")
+        for in_place in (False, True):
+            try:
+                yield from Survey(Region(ledger.space), ledger).examine(in_place)
+                break
+            except Refocus as wanted:
+                ledger = ledger.moved_to(wanted.space)
+    return ledger
+
+
+def _within_constraints(space: Space) -> Space:
     """With a focus wherever the constraints leave a parameter only a sliver of its axis."""
     lower, upper = space.reach
     narrow = np.flatnonzero(space.to_unit(upper) - space.to_unit(lower) < RESOLVED)
@@ -66,10 +85,9 @@ class Survey:
         self.region, self.ledger, self.space = region, ledger, region.space
         self._cleared = np.full(region.n, np.inf) if examined is None else self._own(self.space.from_unit(examined))
 
-    @property
-    def has_suspects(self) -> bool:
-        best = self.ledger.best_point
-        return best is not None and bool(self._suspects(self.space.from_unit(best)).any())
+    def suspects_at(self, point: Array | None) -> bool:
+        """Whether `examine` would have anything to look at, were this the best point."""
+        return point is not None and bool(self._suspects(self.space.from_unit(point)).any())
 
     def shrink(self, rng: np.random.Generator) -> Generator[Batch, Answer, Array | None]:
         """Draws a point towards the origin by powers of ten, where no even sample comes. Returns the best place there.
@@ -94,29 +112,42 @@ class Survey:
             raise Refocus(space.focused(focus))
         return answer.points[best]
 
-    def examine(self, for_plateaus: bool, anew: bool = False) -> Generator[Batch, Answer, None]:
-        """Raises Refocus if the best point needs it. With `anew`, what was found at earlier points does not count."""
+    def examine(self, in_place: bool = False, elsewhere: bool = False) -> Generator[Batch, Answer, None]:
+        """Raises Refocus if the best point needs it. Parameters near an anchor are looked at, or with either flag, all.
+
+        The flags are for a fit that is not exact, and add the measures of `Axis` that have their names.
+        """
         if self.ledger.best_point is None:
             return
         space, x, r = self.space, self.space.from_unit(self.ledger.best_point), self.ledger.best_residual
-        if anew:
+        if is_whole := in_place or elsewhere:
             self._cleared[:] = np.inf
         near = self._suspects(x)
         self._cleared[near] = self._own(x)[near]
-        if not (for_plateaus or near.any()) or (sizes := (yield from self._moment_sizes(x, r, near))) is None:
+        if not (is_whole or near.any()) or (sizes := (yield from self._moment_sizes(x, r, near))) is None:
             return
-        axes = {i: Axis(space.part([i]), float(x[i]), r, sizes) for i in np.flatnonzero(near | for_plateaus).tolist()}
-        probes = together(
-            x, {i: a.size_near_anchor(for_plateaus) if near[i] else a.size_beyond_plateau() for i, a in axes.items()}
-        )
+
+        def measure(i: int) -> Probe[Focus | None]:
+            axis = Axis(space.part([i]), float(x[i]), r, sizes)
+            looks = ((near[i], axis.size_near_anchor), (in_place, axis.size_in_place), (elsewhere, axis.size_elsewhere))
+            for is_wanted, look in looks:
+                if is_wanted and (found := (yield from look())) and self._is_new(space.names[i], found):
+                    return found
+            return None
+
+        probes = together(x, {i: measure(i) for i in np.flatnonzero(near | is_whole).tolist()})
         try:
             points = next(probes)
             while True:
                 points = probes.send((yield from self._ask(points)).residuals)
         except StopIteration as stop:
-            focus: dict[str, Focus] = {space.names[i]: found for i, found in stop.value.items() if found}
-        if any(space.focus.get(name) != found for name, found in focus.items()):
-            raise Refocus(space.focused(focus))
+            if focus := {space.names[i]: found for i, found in stop.value.items() if found}:
+                raise Refocus(space.focused(focus)) from None
+
+    def _is_new(self, name: str, focus: Focus) -> bool:
+        """Two places may each call for a focus. A parameter may go back to one once, but not to and fro."""
+        history = [space.focus.get(name) for space in self.ledger.spaces]
+        return focus != history[-1] and [key for key, _ in groupby(history)].count(focus) < 2
 
     def _own(self, x: Array) -> Array:
         return np.abs(x - nearest_anchors(self.space, x))

@@ -51,6 +51,7 @@ class Ledger:
         """`sizes` are those of the weighted moments, against which a change in them is judged; 0 where not known."""
         self.space, self.width, self.budget, self.known, self.sizes = space, width, budget, known, sizes
         self.spent = self._spent_before = self._moments = self._idle = 0
+        self.spaces = [space]  # every cube that the search has had, this one last
         self.best_point: Array | None = None
         self.best_loss, self.best_residual = np.inf, np.zeros(0)
         self._paid: set[bytes] = set()
@@ -90,6 +91,7 @@ class Ledger:
         seen = Answer(np.array([u for u, _ in pairs]), np.array([r for _, r in pairs])) if pairs else None
         moved = Ledger(space, self.width, self.budget, seen and relocated(seen, self.space, space), self.sizes)
         moved.spent = moved._spent_before = self.spent
+        moved.spaces[:0] = self.spaces
         return moved
 
     def note(self, wanted: list[bytes]) -> None:

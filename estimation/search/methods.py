@@ -12,7 +12,7 @@ from estimation.problem.space import Space
 from estimation.search import probes, recall
 from estimation.search.descent import Descent, Ending
 from estimation.search.exploring import explore
-from estimation.search.focus import Refocus, Survey, within_constraints
+from estimation.search.focus import Refocus, Survey, at_the_outset
 from estimation.search.least_squares import LeastSquares
 from estimation.search.ledger import CutShort, Ledger, join, losses, relocated, rows
 from estimation.search.multistart import Multistart, patience
@@ -63,7 +63,7 @@ def search(
         earlier = known and relocated(known, space, ledger.space)
         return _search(ledger, settings, seed, earlier, is_first, is_trusted and is_first)
 
-    return _in_focus(ledger, attempt)
+    return _in_focus(ledger, attempt, not np.isnan(space.start).all() and settings.local != "none")
 
 
 def refine(
@@ -91,10 +91,9 @@ def refine(
     return _in_focus(Ledger(space, settings.batch_size, budget, known, sizes), attempt)
 
 
-def _in_focus(ledger: Ledger, attempt: Callable[[Ledger, bool], Search]) -> Search:
+def _in_focus(ledger: Ledger, attempt: Callable[[Ledger, bool], Search], has_start: bool = False) -> Search:
     """Runs a search, and again with all that it has evaluated whenever it finds its cube too coarse."""
-    if (space := within_constraints(ledger.space)) is not ledger.space:
-        ledger = ledger.moved_to(space)
+    ledger = yield from at_the_outset(ledger, has_start)
     for count in range(MOST_FOCUSINGS):
         try:
             return (yield from attempt(ledger, count == 0))
@@ -130,7 +129,7 @@ def _search(
         yield from merge_neighbours(race)
         reason, doubts = multistart.reason, multistart.doubts
         yield from _unsnag(race)
-        yield from survey.examine(for_plateaus=False)
+        yield from survey.examine()
     except CutShort as cut:
         return race.outcome(False, str(cut))
     return replace(race.outcome(True, reason), doubts=doubts)
@@ -152,7 +151,7 @@ def _refine(ledger: Ledger, settings: SearchSettings, seed: int, starts: Array, 
                 began[descent] = origin
             race.running.append(descent)
             yield from race.finish("refining")
-        yield from Survey(region, ledger, points[0] if len(points) else None).examine(for_plateaus=False)
+        yield from Survey(region, ledger, points[0] if len(points) else None).examine()
         yield from second_look(race)
         yield from _unsnag(race)
         yield from merge_neighbours(race)

@@ -54,6 +54,7 @@ class Outcome:
     reason: str  # why it ended, as a sentence for the user
     noise_radius: float = 0.0  # cube distance below which the loss is roughness and not slope; 0 for a smooth model
     noise: float = 0.0  # length of the noise in the residuals at the best point
+    is_exact: bool = False  # whether least squares found that it fits every moment, for any practical purpose
     doubts: tuple[str, ...] = ()  # why the best point of a search that converged may not be the answer, as sentences
 
 

@@ -14,6 +14,7 @@ from estimation.search.protocol import Answer, Batch, Minimum, Outcome
 
 NO_SOLUTION = "The model failed at every point that was tried."
 EXACT = 1e-4  # the share of a moment's size by which an exact fit may miss it
+MOST_NOISE = 0.03  # of a moment's size. More is a model that explodes or bends sharply, and excuses no miss
 CAREFUL = 4  # searches in a round that get the driver's full effort
 
 
@@ -127,7 +128,8 @@ class Race:
         self.running.remove(descent)
         descent.close()
         if descent.exact:  # by its slopes, which are vast in a box that is far too wide. The moments must agree.
-            allowed = np.where(self.ledger.sizes, EXACT * self.ledger.sizes + descent.noise, np.inf)
+            sizes = self.ledger.sizes
+            allowed = np.where(sizes, EXACT * sizes + np.minimum(descent.noise, MOST_NOISE * sizes), np.inf)
             descent.exact = bool((np.abs(descent.residual) <= allowed).all())
         self.finished += descent.counts and descent.ending is not Ending.BLIND
         if target is not None:
@@ -180,11 +182,11 @@ class Race:
         ends = self.listed
         # A budget can cut a round short, and leave the best point with no search that has seen it.
         if leader is None or (leader.loss > loss and np.abs(leader.point - point).max() > 0.05):
-            best, noise = Minimum(point, loss, 0), (0.0, 0.0)
+            best, noise, is_exact = Minimum(point, loss, 0), (0.0, 0.0), False
         else:
             point = leader.point if leader.loss == loss else point  # several points may tie
             best = Minimum(point, loss, max(leader.starts, 1), origins.get(leader))
-            noise = leader.noise_radius, leader.noise
+            noise, is_exact = (leader.noise_radius, leader.noise), leader.exact
             ends = [d for d in ends if d is not leader and not leader.attracts(d)]
         others = (Minimum(d.point, d.loss, d.starts, origins.get(d)) for d in ends)
-        return Outcome(self.ledger.space, (best, *others), converged, reason, *noise)
+        return Outcome(self.ledger.space, (best, *others), converged, reason, *noise, is_exact)

@@ -25,7 +25,7 @@ SPLITS = np.array([0.276, 0.618])  # where. Unequal, so that no row of evenly sp
 STAGE = "looking around"
 
 
-def starts_around(ledger: Ledger, best: Descent) -> Generator[Batch, Answer, list[Array]]:
+def starts_around(ledger: Ledger, best: Descent, only_dips: bool) -> Generator[Batch, Answer, list[Array]]:
     """Points near the best minimum that may drain to another, the most promising first.
 
     Each ray moves one parameter, with the others following so as to keep the loss low, as in a profile. It offers the
@@ -47,9 +47,10 @@ def starts_around(ledger: Ledger, best: Descent) -> Generator[Batch, Answer, lis
         change = residuals - residuals[0]
         missed = norm(change - (points - best.point) @ J.T / unit, axis=1)
         strays = np.flatnonzero(missed > STRAY * norm(change, axis=1) + 3 * best.noise / unit)
-        if dip := _lowest_dip(points, residuals, margin):
+        first = int(len(points) > 1 and losses(residuals)[1] >= 1)  # a chord from the minimum itself cuts the corner
+        if dip := lowest_dip(points[first:], residuals[first:], margin):
             dips.append(dip)
-        elif len(strays):
+        elif len(strays) and not only_dips:
             k = min(strays[0] + 1, len(points) - 1)
             beyond.append((float(losses(residuals)[k]), points[k]))
     ranked = [*sorted(dips, key=lambda start: start[0]), *sorted(beyond, key=lambda start: start[0])]
@@ -87,13 +88,12 @@ def _known_instead(ledger: Ledger, centre: Array, points: Array) -> Array:
     return points
 
 
-def _lowest_dip(points: Array, residuals: Array, margin: float) -> tuple[float, Array] | None:
+def lowest_dip(points: Array, residuals: Array, margin: float) -> tuple[float, Array] | None:
     """The lowest place on a ray that lies below an earlier one, with the residuals taken as linear between points."""
     start, change = residuals[:-1], np.diff(residuals, axis=0)
     share = np.clip(-(start * change).sum(axis=1) / np.maximum(losses(change), 1e-300), 0, 1)
     lowest = losses(start + share[:, None] * change)
     is_dip = lowest < (1 - margin) * np.maximum.accumulate(losses(start))
-    is_dip[:1] &= share[:1] == 1  # the first stretch begins at the minimum, and a chord from there cuts the corner
     if not is_dip.any():
         return None
     k = int(np.where(is_dip, lowest, np.inf).argmin())

@@ -1,6 +1,7 @@
 """A fault of the machine is never stored as the model's, and the model's own failures cost little more for that."""
 
 import json
+import math
 import os
 from collections import Counter
 
@@ -102,7 +103,24 @@ def test_a_model_that_fails_on_most_of_the_box_pays_only_a_few_more_calls(projec
     result = estimation.estimate(moments, **SPEC | {"search": search}, **HERE)
     inside = (result.history["a"] <= 0.7) & (result.history["b"] <= 0.6)
     assert (result.history["status"] == "ok").equals(inside) and (~inside).sum() > 10
-    assert machine.calls <= result.evaluations + REPEATED + CONFIRMING + 4 * 3
+    # One test of three calls for the kind of failure, and one each time that a streak outgrows the last tested twofold.
+    longest = (~inside).groupby(inside.cumsum()).sum().max()
+    tests = 1 + max(0, 1 + math.floor(math.log2(longest / FIRST_STREAK)))
+    assert machine.calls <= result.evaluations + REPEATED + CONFIRMING + tests * 3
+
+
+def test_a_fault_that_spoils_one_targeted_moment_is_a_fault_too(project):
+    state = {"calls": 0, "is_full": True}
+
+    def moments(params):
+        state["calls"] += 1
+        found = economy(params)
+        return found | {next(iter(SPEC["targets"])): math.nan} if state["calls"] > 40 and state["is_full"] else found
+
+    with pytest.raises(estimation.RunError, match="fails at a point where it has succeeded"):
+        estimation.estimate(moments, **SPEC, out="run", **HERE)
+    state["is_full"] = False
+    assert estimation.estimate(moments, **SPEC, out="run", **HERE).failures == {}
 
 
 def test_a_fault_that_looks_like_the_models_own_failures_is_found_by_its_streak_and_withdrawn(project, machine):

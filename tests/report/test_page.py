@@ -150,7 +150,9 @@ def test_a_cell_that_ends_on_a_bound_is_pointed_out(project, target, method):
     spec = {"model": lambda p: {"m": p["a"]}, "parameters": {"a": (0, 1)}, "targets": {"m": target}}
     result = estimation.sweep(spec, sweep={"targets": {"m": [0.6, 2]}}, search=method, **HERE)
     report = Report.at(result.directory)
-    assert report.rows_of("m=2")[0] == ["reaches a bound", "a is on its upper bound."]
+    finding, why = report.rows_of("m=2")[0]
+    assert finding == "reaches a bound" and why.startswith("a is on its upper bound.")
+    assert ("'m' came no higher than 1 against a target of 2" in why) == (target == 0.5)  # else the baseline says so
     assert "reaches a bound" not in report.rows_of("m=0.6")[-1]
     assert re.findall(r"(?m)^(\S+) +reaches a bound", result.summary()) == ["m=2"]
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy.special import ndtr, ndtri
+from scipy.special import expit, ndtr, ndtri
 
 import estimation
 from benchmarks.known_answers.__main__ import outcome
@@ -94,6 +94,51 @@ def test_a_model_that_solves_only_in_a_millionth_of_the_box():
         return {"duration": 1 / (1 - p["stay"]) if p["stay"] < 1 else math.nan}
 
     assert estimate(model, {"stay": (0, 1e6)}, {"duration": 4}).estimates["stay"] == pytest.approx(0.75)
+
+
+@pytest.mark.parametrize(("top", "root", "decoy"), [(1, 1e-3, 0.42), (1e4, 0.3, 5e3), (1, 0.9999, 0.5)])
+def test_a_better_basin_close_to_a_bound_beside_a_parameter_of_ordinary_size(top, root, decoy):
+    edge = top * (root > decoy)
+
+    def model(p):
+        far = math.log(abs(p["x"] - edge) / abs(root - edge) + 1e-300)
+        return {"hump": 1 + far * ((p["x"] / decoy - 1) ** 2 + 0.002), "other": p["y"]}
+
+    targets = {"hump": {"value": 1, "se": 0.01}, "other": {"value": 0.6, "se": 0.01}}
+    result = estimate(model, {"x": (0, top), "y": (0, 1)}, targets, inference="off")
+    assert result.estimates["x"] == pytest.approx(root, rel=1e-6)
+
+
+def test_a_model_that_explodes_is_not_taken_for_noisy():
+    ages, truth = np.array([25, 40, 55]), {"level": 1, "slope": 0.03}
+
+    def model(p):
+        return {"wage": np.exp(np.minimum(p["level"] + p["slope"] * ages, 300))}
+
+    result = estimate(model, dict.fromkeys(truth, (-100, 100)), model(truth), inference="off")
+    assert result.estimates == pytest.approx(truth, rel=1e-6)
+
+
+def test_a_date_is_found_to_the_year_among_a_million():
+    def model(p):
+        return {"adopted": expit(p["speed"] * (np.array([1985, 1995, 2005]) - p["date"]))}
+
+    truth = {"date": 1992, "speed": 0.3}
+    result = estimate(model, {"date": (0, 1e6), "speed": (0, 1e3)}, model(truth), inference="off")
+    assert result.estimates == pytest.approx(truth, rel=1e-6)
+
+
+def test_a_good_start_is_not_lost_in_wide_bounds():
+    parameters = {"x": {"bounds": [0, 1e6], "start": 1991}}
+    result = estimate(lambda p: {"bump": math.exp(-((p["x"] - 1992) ** 2))}, parameters, {"bump": 0.5})
+    assert abs(result.estimates["x"] - 1992) == pytest.approx(math.log(2) ** 0.5)
+
+
+@pytest.mark.parametrize("bounds", [(90, 110), (0, 1e4)])
+def test_a_target_of_zero_is_out_of_reach_in_any_box(bounds):
+    result = estimate(lambda p: {"gap": (p["a"] - 100) ** 2 + 1}, {"a": bounds}, {"gap": 0}, weighting="identity")
+    assert "no lower than 1 against" in warning(result, "cannot reach")
+    assert not any("stopped short" in text for text in result.warnings)
 
 
 def test_a_sweep_follows_a_parameter_down_by_orders_of_magnitude_and_sees_no_bound():

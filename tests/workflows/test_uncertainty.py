@@ -1,6 +1,7 @@
 """Inference through the public API, against closed forms and brute force."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -121,7 +122,8 @@ def test_the_order_and_units_of_the_moments_change_nothing(estimate, weighting):
         by_moment = [result.elasticities, *result.informativeness.values()]
         found = [result.estimates, result.standard_errors, result.worst_case_standard_errors, result.j_test]
         found += [{name: row[name] for name in names(5)} for table in by_moment for row in table.values()]
-        return np.concatenate([*map(array, found), array(result.fixed_sensitivity).ravel()]), result.warnings
+        in_any_units = [re.sub(r"is \S+ against a target of [\d.e+-]+", "is missed", text) for text in result.warnings]
+        return np.concatenate([*map(array, found), array(result.fixed_sensitivity).ravel()]), in_any_units
 
     plain, warnings = invariants(np.ones(5), range(5))
     for units in ([1e-6] * 5, [1e6] * 5, [1e-6, 1, 1e6, 1e6, 1e-6]):
