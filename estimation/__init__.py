@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 from estimation.errors import Infeasible, InputError, RunError
 
 if TYPE_CHECKING:
-    from estimation.problem.microdata import moments_from_data
-    from estimation.problem.tables import read_table
-    from estimation.workflows.api import estimate, evaluate, run, sweep, tabulate
-    from estimation.workflows.result import Result, Sweep, load
+    from estimation.api import estimate, evaluate, run, sweep, tabulate
+    from estimation.microdata.moments import moments_from_data
+    from estimation.result import Result, Sweep, load
+    from estimation.tables import read_table
 
 __all__ = [
     "Infeasible",
@@ -29,10 +29,10 @@ __all__ = [
 
 # Imported when first used: every worker imports this package, and so does `smm --help`.
 _HOMES = {
-    **dict.fromkeys(("estimate", "evaluate", "run", "sweep", "tabulate"), "workflows.api"),
-    **dict.fromkeys(("Result", "Sweep", "load"), "workflows.result"),
-    "moments_from_data": "problem.microdata",
-    "read_table": "problem.tables",
+    **dict.fromkeys(("estimate", "evaluate", "run", "sweep", "tabulate"), "api"),
+    **dict.fromkeys(("Result", "Sweep", "load"), "result"),
+    "moments_from_data": "microdata.moments",
+    "read_table": "tables",
 }
 
 

@@ -14,10 +14,9 @@ import pytest
 from packaging.requirements import Requirement
 
 import estimation
-from estimation import RunError
+from estimation import RunError, private_names
 from estimation.execution.ray_session import import_ray, ray_session, session_folder
-from estimation.problem import private_names
-from estimation.problem.private_names import TESTED
+from estimation.private_names import TESTED
 from tests.helpers import QUIETLY, REPOSITORY, TRUTH
 
 JITTED = """

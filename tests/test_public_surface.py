@@ -14,7 +14,7 @@ from typer.main import get_command
 import estimation
 from estimation.cli import app
 from estimation.launch.config import KINDS
-from estimation.problem.spec import Spec
+from estimation.spec.keys import Spec
 from tests.helpers import HERE, QUIETLY, REPOSITORY, Project
 
 FLAGS = "out=None, workers=None, address=None, tracking=None"

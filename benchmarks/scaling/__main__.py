@@ -26,19 +26,19 @@ from benchmarks.measure import CHEAP_MODEL, scratch_folder, write_cheap_project
 from benchmarks.scaling.tape import Tape
 from benchmarks.scaling.virtual import Dispatch, VirtualPool
 from benchmarks.search.papers import paper
+from estimation.estimator.cells import sweep_cells
+from estimation.estimator.evaluator import Account
+from estimation.estimator.stages import estimate_stages, new_stages
 from estimation.execution.pool import InProcessPool, Pool
 from estimation.execution.ray_pool import RayPool
 from estimation.execution.scheduler import Scheduler
 from estimation.execution.tasks import Ask, Task
 from estimation.execution.threads import thread_limit
-from estimation.problem.evaluation import Evaluation, Key, Point
+from estimation.model.evaluation import Evaluation, Key, Point
 from estimation.problem.problem import Problem
 from estimation.problem.sweep_plan import plan_cells
 from estimation.record.journal import JournalWriter, Memory
-from estimation.workflows.estimate import estimate_stages, new_stages
-from estimation.workflows.evaluator import Account
 from estimation.workflows.opening import open_problem
-from estimation.workflows.sweep import sweep_cells
 
 WORKERS = (16, 64, 256, 1024)
 SECONDS = (1, 7, 60)  # of a mean evaluation: about the default and the fine grid of house_lock, and a slower model

@@ -10,7 +10,7 @@ from itertools import count
 from estimation.execution.pool import Harvest
 from estimation.execution.ray_pool import RayPool
 from estimation.execution.workbench import LONGEST_BATCH, Reply
-from estimation.problem.evaluation import Evaluation, Key, Point
+from estimation.model.evaluation import Evaluation, Key, Point
 
 POLL = 0.5  # the cost of a look that finds nothing, in results received
 

@@ -14,7 +14,7 @@ from numpy.linalg import norm
 from scipy.optimize import least_squares
 
 from benchmarks.search.scoring import Case
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 
 CONDITIONS = ("smooth", "nan", "rough", "coarse")
 NOISE = {"rough": 3e-4, "coarse": 1e-2}

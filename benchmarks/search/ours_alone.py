@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from benchmarks.search.papers import SOLVED, paper, savers
-from estimation.problem.arrays import Array
-from estimation.problem.search_settings import SearchSettings
+from estimation.arrays import Array
 from estimation.problem.space import Space
 from estimation.search.methods import refine, search
 from estimation.search.protocol import Answer, Outcome, Search
+from estimation.spec.search_settings import SearchSettings
 
 
 def drive(

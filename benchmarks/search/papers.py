@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.search.scoring import Case
+from estimation.arrays import Array
 from estimation.errors import Infeasible
-from estimation.problem.arrays import Array
 
 ROOT = Path(__file__).parents[2]
 BOXES = {

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 
 ROUND = 16  # points that may be evaluated at once
 

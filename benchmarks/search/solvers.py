@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from benchmarks.search.scoring import ROUND, Meter, Solver
-from estimation.problem.arrays import Array
-from estimation.problem.search_settings import SearchSettings
+from estimation.arrays import Array
 from estimation.problem.space import Space
 from estimation.search.methods import search
 from estimation.search.protocol import Answer
+from estimation.spec.search_settings import SearchSettings
 
 
 def ours(**keys: Any) -> Solver:

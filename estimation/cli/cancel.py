@@ -4,8 +4,8 @@ from estimation.errors import RunError
 
 def cancel(directory: o.Directory) -> None:
     """Stop a submitted job. What it has evaluated is kept."""
+    from estimation.commands import jobs
     from estimation.record.directory import RunDirectory
-    from estimation.workflows import jobs
 
     state = jobs.cancel(RunDirectory.existing(directory))
     if not state.is_over:

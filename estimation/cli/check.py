@@ -23,9 +23,9 @@ def check(
 
     It exits with 1 if it finds something that would spoil the run.
     """
+    from estimation.commands.check import check_problem
     from estimation.record.files import to_json
     from estimation.report.check_summary import check_summary
-    from estimation.workflows.check import check_problem
     from estimation.workflows.opening import open_problem
 
     def say(text: str) -> None:

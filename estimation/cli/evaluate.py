@@ -17,9 +17,9 @@ def evaluate(
     as_json: o.Json = False,
 ) -> None:
     """Call the model once, in this process."""
+    from estimation.commands.evaluate import evaluate_once
     from estimation.record.files import to_json
     from estimation.report.terminal import evaluation_summary
-    from estimation.workflows.evaluate import evaluate_once
 
     with keeping_stdout_clean():
         record = evaluate_once(spec, o.assignments(at, "--at"), {}, o.assignments(overrides))

@@ -1,7 +1,7 @@
 def examples() -> None:
     """List the bundled experiments."""
-    from estimation.problem.bundled import experiments
     from estimation.report.text import table
+    from estimation.spec.bundled import experiments
 
     rows = [
         [name, path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")] for name, path in experiments().items()

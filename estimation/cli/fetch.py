@@ -12,10 +12,10 @@ def fetch(directory: o.Directory, as_json: o.Json = False) -> None:
     import sys
     from contextlib import redirect_stdout
 
+    from estimation.commands import jobs
     from estimation.launch.launcher import has_estimate
     from estimation.record.directory import RunDirectory
     from estimation.record.tracking import tracking_of, tracking_uri
-    from estimation.workflows import jobs
 
     run = RunDirectory.existing(directory)
     state = jobs.fetch(run)

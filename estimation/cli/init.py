@@ -24,10 +24,10 @@ def init(
     schema: Annotated[bool, Option("--schema", help="Only print the spec's JSON Schema.")] = False,
 ) -> None:
     """Write a small working project, or copy a bundled paper. It never overwrites."""
+    from estimation.commands import init as workflow
     from estimation.errors import InputError, suggestion
-    from estimation.problem.bundled import experiments
     from estimation.report.text import table
-    from estimation.workflows import init as workflow
+    from estimation.spec.bundled import experiments
 
     if schema:
         print(workflow.schema_text(), end="")

@@ -11,8 +11,8 @@ def logs(
     follow: Annotated[bool, Option("--follow", "-f", help="Keep printing until the job ends.")] = False,
 ) -> None:
     """Print what a submitted job has printed."""
+    from estimation.commands.jobs import log_pieces
     from estimation.record.directory import RunDirectory
-    from estimation.workflows.jobs import log_pieces
 
     with suppress(KeyboardInterrupt):
         for piece in log_pieces(RunDirectory.existing(directory), follow):

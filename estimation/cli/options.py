@@ -36,7 +36,7 @@ Json = Annotated[bool, Option("--json", help="Print the result as JSON and nothi
 
 
 def assignments(given: list[str] | None, flag: str = "--set") -> dict[str, Any]:
-    from estimation.problem import document
+    from estimation.spec import document
 
     return document.assignments(given or (), flag)
 

@@ -51,7 +51,7 @@ def report(work: Callable[[], "RunDirectory"], as_json: bool, tracking: str | No
     from estimation.report.outputs import finish_figures
     from estimation.report.progress import already_said
     from estimation.report.terminal import notes
-    from estimation.workflows.result import printed
+    from estimation.result import printed
 
     try:
         with keeping_stdout_clean():

@@ -16,10 +16,10 @@ def replicate(
     tracking: o.Tracking = None,
 ) -> None:
     """Rerun a paper, and set each published figure beside ours."""
+    from estimation.commands import replicate as workflow
     from estimation.record.directory import RunDirectory
     from estimation.report.terminal import notes
     from estimation.report.text import number, paragraph, table
-    from estimation.workflows import replicate as workflow
     from estimation.workflows.driver import Flags
 
     try:

@@ -13,8 +13,8 @@ def report(
 ) -> None:
     """Write report.html, tables and figures; also of an unfinished run, or of several."""
     from estimation.cli.output import views, warn_of_edits
+    from estimation.commands.report import report_on
     from estimation.report.terminal import notes
-    from estimation.workflows.reporting import report_on
 
     target, warnings = report_on(directories, out)
     if len(directories) == 1:

@@ -5,9 +5,9 @@ from estimation.cli import options as o
 
 def status(directory: o.Directory) -> None:
     """Show a run's place in the queue, its progress, and why it failed if it did."""
+    from estimation.commands import jobs
     from estimation.record.directory import RunDirectory
     from estimation.report.text import printable
-    from estimation.workflows import jobs
 
     for label, text in asdict(jobs.status(RunDirectory.existing(directory))).items():
         for i, line in enumerate(text.splitlines()):

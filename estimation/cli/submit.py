@@ -26,7 +26,7 @@ def submit(
     SPEC may also be the folder of a run, which then continues there, or is the baseline of a sweep.
     """
     from estimation.cli.output import keeping_stdout_clean
-    from estimation.workflows import submit as workflow
+    from estimation.commands import submit as workflow
 
     dotted = o.assignments(overrides)
     request = workflow.Request(spec, cluster, out, sweep, targets, leave_one_out, dotted, tracking, reuse)

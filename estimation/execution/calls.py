@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from estimation.arrays import Array
 from estimation.errors import Infeasible, InputError
 from estimation.execution.program import ProgramFailed, run_program
 from estimation.execution.watchdog import Watchdog
-from estimation.problem.arrays import Array
-from estimation.problem.evaluation import REFUSAL, Evaluation, Limits, Point, Setting, Status
-from estimation.problem.flatten import flatten
-from estimation.problem.model_loader import Signature, load_model, users_traceback
-from estimation.problem.model_source import ModelSource
+from estimation.model.evaluation import REFUSAL, Evaluation, Limits, Point, Setting, Status
+from estimation.model.flatten import flatten
+from estimation.model.loader import Signature, load_model, users_traceback
+from estimation.model.source import ModelSource
 
 SPARE_INSTANCES = 8  # of a class, for other options and seeds than the run's own; each may hold much data
 LONGEST_MESSAGE = 4000

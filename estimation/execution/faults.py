@@ -14,7 +14,7 @@ from typing import NamedTuple
 from estimation.errors import RunError
 from estimation.execution.pool import DEAD
 from estimation.execution.tasks import Ask, Task, Where
-from estimation.problem.evaluation import Evaluation, Key, Point, Status
+from estimation.model.evaluation import Evaluation, Key, Point, Status
 
 FIRST_STREAK = 8  # failures in a row on one worker that are tested; doubled whenever they prove to be the model's
 MOST_KINDS = 8  # once this many of one status are believed, its messages are taken to differ at every point

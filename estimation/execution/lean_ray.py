@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 from unittest.mock import patch
 
-from estimation.problem.private_names import TESTED, are_there, find, required, warn_once
+from estimation.private_names import TESTED, are_there, find, required, warn_once
 
 LEAN = {
     # Timelines and metrics that nobody reads cost CPU on every call.

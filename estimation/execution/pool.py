@@ -14,8 +14,8 @@ from estimation.execution.forks import forks_tied
 from estimation.execution.printing import flush_output
 from estimation.execution.threads import thread_limit
 from estimation.execution.workbench import Reply, Workbench
-from estimation.problem.evaluation import Evaluation, Limits, Point
-from estimation.problem.model_source import ModelSource
+from estimation.model.evaluation import Evaluation, Limits, Point
+from estimation.model.source import ModelSource
 
 Models = Mapping[str, tuple[ModelSource, Limits]]
 

@@ -14,8 +14,8 @@ from typing import Any
 
 from estimation.errors import Infeasible
 from estimation.execution.stopwatch import time_left
-from estimation.problem.evaluation import Setting, Status
-from estimation.problem.model_source import ModelSource, existing_files
+from estimation.model.evaluation import Setting, Status
+from estimation.model.source import ModelSource, existing_files
 
 SHOWN_BYTES = 2000
 LARGEST_OUTPUT = 2**28

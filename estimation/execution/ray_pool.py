@@ -18,7 +18,7 @@ from estimation.execution.shipment import Shipment, pickled
 from estimation.execution.threads import usable_cpus
 from estimation.execution.workbench import Reply
 from estimation.execution.worker import Remains, Worker, examine
-from estimation.problem.evaluation import Evaluation, Key, Point
+from estimation.model.evaluation import Evaluation, Key, Point
 
 SURVEY_SECONDS = 2.0  # between looks at the cluster's size
 REQUEST_SECONDS = 30.0

@@ -21,7 +21,7 @@ from urllib.parse import urlsplit
 from estimation.errors import InputError, RunError
 from estimation.execution.headroom import check_room_for_ray
 from estimation.execution.lean_ray import LEAN, leave_out_services, replace
-from estimation.problem.private_names import UnsupportedVersion, find, required, warn_once
+from estimation.private_names import UnsupportedVersion, find, required, warn_once
 
 # Ray reads these when it is imported, and the processes that it starts inherit them.
 QUIET = {

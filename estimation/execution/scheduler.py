@@ -18,7 +18,7 @@ from estimation.execution.pool import Harvest, Pool
 from estimation.execution.stopping import check_stop
 from estimation.execution.tasks import Ask, Fork, Recall, Task, Trails, Where
 from estimation.execution.workbench import Reply
-from estimation.problem.evaluation import Evaluation, Key, Point
+from estimation.model.evaluation import Evaluation, Key, Point
 
 T = TypeVar("T")
 

@@ -12,8 +12,8 @@ from typing import Any
 import cloudpickle
 
 from estimation.errors import InputError, RunError
-from estimation.problem.fingerprint import file_digest, is_library, reached
-from estimation.problem.model_source import ModelSource
+from estimation.model.fingerprint import file_digest, is_library, reached
+from estimation.model.source import ModelSource
 
 LARGEST_SHIPPED = 50 * 2**20  # bytes for one file; a larger one must be on the workers' file system
 
@@ -59,7 +59,7 @@ class Shipment:
         sys.path[:0] = [folder for folder in self.import_path if folder not in sys.path]
         with ExitStack() as stack:
             if b"numba" in self.function:  # a function with a signature is compiled as it arrives
-                from estimation.problem.jit_cache import caching_all
+                from estimation.model.jit.cache import caching_all
 
                 stack.enter_context(caching_all())
             return replace(source, function=cloudpickle.loads(self.function))

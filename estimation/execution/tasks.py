@@ -4,7 +4,7 @@ from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
-from estimation.problem.evaluation import Point
+from estimation.model.evaluation import Point
 
 T = TypeVar("T")
 

@@ -13,10 +13,10 @@ from estimation.execution.calls import ModelCaller
 from estimation.execution.imports import imported_versions
 from estimation.execution.stopping import check_stop
 from estimation.execution.watchdog import Watchdog
-from estimation.problem.evaluation import Evaluation, Limits, Point, Setting
-from estimation.problem.file_watch import OUTPUT, inputs_among, watching
-from estimation.problem.fingerprint import file_digest
-from estimation.problem.model_source import ModelSource, named_paths
+from estimation.model.evaluation import Evaluation, Limits, Point, Setting
+from estimation.model.file_watch import OUTPUT, inputs_among, watching
+from estimation.model.fingerprint import file_digest
+from estimation.model.source import ModelSource, named_paths
 
 LONGEST_BATCH = 0.3  # seconds; what is left then goes back to the queue, so a slow point holds up no others
 COMPILED_IF_OVER = 0.02  # seconds; after a batch this slow, look for newly compiled code to share

@@ -24,8 +24,8 @@ from estimation.execution.shipment import FrozenSource, Shipment
 from estimation.execution.threads import LIBRARY_VARIABLES, thread_limit
 from estimation.execution.watchdog import Watchdog
 from estimation.execution.workbench import Reply, Workbench
-from estimation.problem.evaluation import Limits, Point, Setting
-from estimation.problem.fingerprint import OUR_PACKAGE
+from estimation.model.evaluation import Limits, Point, Setting
+from estimation.model.fingerprint import OUR_PACKAGE
 
 MOST_PRINTED = 2**16  # bytes of a model's output that one batch brings back
 

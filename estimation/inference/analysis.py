@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from estimation.arrays import Array
 from estimation.inference.jacobian import Jacobian
 from estimation.inference.linearisation import Linearisation
 from estimation.inference.overidentification import JTest, j_test
 from estimation.inference.sandwich import Inputs, delta_method, undetermined
-from estimation.problem.arrays import Array
 from estimation.problem.covariance import Spectrum, spectrum
 from estimation.problem.problem import Problem
 from estimation.problem.weighting import standard_errors

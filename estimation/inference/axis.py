@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from estimation.arrays import Array
 from estimation.inference.stencils import Slopes, Stencil, offsets_within
-from estimation.problem.arrays import Array
 from estimation.problem.covariance import EPSILON
 from estimation.problem.in_step import Probe
 from estimation.problem.space import Space

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from estimation.arrays import Array
 from estimation.inference.analysis import Analysis
 from estimation.inference.informativeness import informativeness
-from estimation.problem.arrays import Array
 from estimation.problem.covariance import spectrum
 
 KEYS = (

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.problem.space import Space
 
 LEAST_ERROR = 1e-9  # no numerical slope is trusted beyond this relative error

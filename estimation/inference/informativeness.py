@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from estimation.arrays import Array
 from estimation.inference.linearisation import Linearisation, orthonormalised
-from estimation.problem.arrays import Array
 from estimation.problem.covariance import Spectrum
 
 

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimation.arrays import Array
 from estimation.inference.axis import Axis, Mask
 from estimation.inference.roughness import balanced
 from estimation.inference.stencils import Slopes, Stencil, smooth_slopes, surprise
-from estimation.problem.arrays import Array
 from estimation.problem.in_step import Probe, T, together
 from estimation.problem.space import Space
 

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from estimation.arrays import Array
 from estimation.inference.identification import Directions, directions_along, distances, limits, split
 from estimation.inference.jacobian import Jacobian
-from estimation.problem.arrays import Array
 from estimation.problem.space import Space
 from estimation.problem.weighting import Weighting
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
+from estimation.arrays import Array
 from estimation.inference.identification import split
 from estimation.inference.linearisation import Linearisation, orthonormalised
-from estimation.problem.arrays import Array
 from estimation.problem.covariance import spectrum
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from estimation.arrays import Array
 from estimation.inference.axis import Axis, Mask
 from estimation.inference.stencils import Slopes, rough_slopes
-from estimation.problem.arrays import Array
 from estimation.problem.in_step import Probe
 
 ROUGH_ERROR = 0.01  # a stencil is good enough at this relative error

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from estimation.arrays import Array
 from estimation.inference.jacobian import Jacobian
-from estimation.problem.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

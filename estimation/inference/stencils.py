@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 
 # Multiples of a spacing, uneven so that the equal jumps of a step function cannot line up and pass for a smooth
 # curve. Both sides hold 1 and 4, so a stencil shares points with the one that is four times as wide.

@@ -9,11 +9,11 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from estimation.errors import InputError, suggestion
-from estimation.problem.bundled import bundled
-from estimation.problem.document import Document, parse_yaml
-from estimation.problem.limits import MAX_SPEC_BYTES
-from estimation.problem.tables import decode
-from estimation.problem.validation import validated
+from estimation.limits import MAX_SPEC_BYTES
+from estimation.spec.bundled import bundled
+from estimation.spec.document import Document, parse_yaml
+from estimation.spec.validation import validated
+from estimation.tables import decode
 
 # The batch script relies on these, or has a key for them.
 RESERVED_FLAGS = {

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from estimation.execution.pool import Models
 from estimation.execution.shipment import FrozenSource
-from estimation.problem.model_source import ModelSource
+from estimation.model.source import ModelSource
 from estimation.record.directory import RUNS, RunDirectory
 from estimation.record.frozen import own_files
 

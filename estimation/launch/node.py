@@ -18,7 +18,7 @@ from estimation.execution.lean_ray import NODE
 from estimation.execution.ray_session import OBJECT_STORE_BYTES, QUIET, import_ray, private_node
 from estimation.execution.threads import usable_cpus
 from estimation.launch.allocation import address_towards, allow_many_files
-from estimation.problem.private_names import UnsupportedVersion, required
+from estimation.private_names import UnsupportedVersion, required
 
 TO_JOIN = "to run on several nodes"
 

@@ -15,7 +15,7 @@ from typing import IO
 from estimation.errors import InputError, RunError
 from estimation.launch import courier
 from estimation.launch.launcher import PREFIX, has_estimate
-from estimation.problem.fingerprint import OUR_PACKAGE
+from estimation.model.fingerprint import OUR_PACKAGE
 from estimation.record.directory import RunDirectory
 from estimation.record.files import replacing
 

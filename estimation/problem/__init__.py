@@ -1,1 +1,1 @@
-"""What is asked: the spec, parameters, constraints, targets, weighting, and users' tables."""
+"""The mathematics of what is asked: parameters, constraints, targets and weighting, built from a spec."""

@@ -13,20 +13,20 @@ from typing import Any
 
 import numpy as np
 
+from estimation.arrays import Array
 from estimation.errors import InputError, suggestion
-from estimation.problem.arrays import Array
+from estimation.limits import MAX_DATA_FILES, MAX_PARAMETERS
+from estimation.model.loader import Signature, examined, load_model
+from estimation.model.source import LIVE, ModelSource, existing_files, find_model, split_reference
 from estimation.problem.covariance import checked_covariance
-from estimation.problem.document import Document, read_document
-from estimation.problem.limits import MAX_DATA_FILES, MAX_PARAMETERS
-from estimation.problem.matrices import read_matrix
-from estimation.problem.model_loader import Signature, examined, load_model
-from estimation.problem.model_source import LIVE, ModelSource, existing_files, find_model, split_reference
 from estimation.problem.parameters import Free, Parameters
 from estimation.problem.problem import FinishedStage, Problem
-from estimation.problem.spec import Spec
 from estimation.problem.targets import Targets, read_targets
-from estimation.problem.validation import validated
 from estimation.problem.weighting import SCHEMES, Weighting, build_weighting, standard_errors
+from estimation.spec.document import Document, read_document
+from estimation.spec.keys import Spec
+from estimation.spec.validation import validated
+from estimation.tables.matrices import read_matrix
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
 NO_WEIGHTING = Weighting("identity", np.zeros(0, bool), np.zeros(0))  # of a model that is only evaluated

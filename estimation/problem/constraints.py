@@ -12,9 +12,9 @@ from fractions import Fraction
 
 import numpy as np
 
+from estimation.arrays import Array
 from estimation.errors import InputError, suggestion
-from estimation.problem.arrays import Array
-from estimation.problem.limits import MAX_CONSTRAINT_DEPTH, MAX_CONSTRAINT_LENGTH
+from estimation.limits import MAX_CONSTRAINT_DEPTH, MAX_CONSTRAINT_LENGTH
 
 _SPELLINGS = {"≤": "<=", "⩽": "<=", "≦": "<=", "≥": ">=", "⩾": ">=", "≧": ">=", "−": "-", "–": "-"}
 _SPELLINGS |= {"×": "*", "·": "*", "⋅": "*", "÷": "/", "**": "^", "==": "=", "≠": "!="}

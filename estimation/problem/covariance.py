@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimation.arrays import Array
 from estimation.errors import InputError
-from estimation.problem.arrays import Array
 
 EPSILON = float(np.finfo(float).eps)
 # An asymmetry or a negative eigenvalue this small is put down to rounding, even when the digits do not show it.

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 
 T = TypeVar("T")
 Probe = Generator[Array, Array, T]  # yields points, and is sent a row of results for each

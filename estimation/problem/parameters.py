@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from estimation.arrays import Array
 from estimation.errors import InputError
-from estimation.problem.arrays import Array
 from estimation.problem.constraints import linear_constraints
 from estimation.problem.space import Focus, Space
 

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from estimation.problem.arrays import Array
-from estimation.problem.document import Document
-from estimation.problem.evaluation import Limits, Setting
-from estimation.problem.inference_settings import InferenceSettings
-from estimation.problem.model_source import ModelSource
+from estimation.arrays import Array
+from estimation.model.evaluation import Limits, Setting
+from estimation.model.source import ModelSource
 from estimation.problem.parameters import Parameters
-from estimation.problem.search_settings import SearchSettings
 from estimation.problem.space import Focus, Space
-from estimation.problem.spec import Counterfactual, EvaluationSettings, SweepSettings
 from estimation.problem.targets import Targets
 from estimation.problem.weighting import Weighting, build_weighting, standard_errors
+from estimation.spec.document import Document
+from estimation.spec.inference_settings import InferenceSettings
+from estimation.spec.keys import Counterfactual, EvaluationSettings, SweepSettings
+from estimation.spec.search_settings import SearchSettings
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 
 
 class Focus(NamedTuple):

@@ -12,14 +12,14 @@ from typing import Any, Literal
 
 import numpy as np
 
+from estimation.arrays import Array
 from estimation.errors import InputError, suggestion
-from estimation.problem.arrays import Array
+from estimation.limits import MAX_SWEEP_CELLS
 from estimation.problem.build import check_options, target_table, weighting_choice
-from estimation.problem.limits import MAX_SWEEP_CELLS
 from estimation.problem.problem import Problem
-from estimation.problem.spec import Axis, Case
 from estimation.problem.targets import Targets
 from estimation.problem.weighting import standard_errors
+from estimation.spec.keys import Axis, Case
 
 # In the order in which they are applied, so that a table is in place before one of its targets is moved.
 KINDS = ("table", "weighting", "target", "without", "parameter", "option", "seed")

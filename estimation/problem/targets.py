@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from estimation.arrays import Array
 from estimation.errors import InputError, suggestion
-from estimation.problem.arrays import Array
-from estimation.problem.flatten import Keys, flatten, is_pandas, keys_of, name_of
-from estimation.problem.limits import MAX_MOMENTS, MAX_SPEC_DEPTH
-from estimation.problem.tables.cells import StoredNumber, escape, heading_of
-from estimation.problem.tables.columns import Layout, read_columns
-from estimation.problem.tables.delimited import quote, write_lines
-from estimation.problem.tables.table import Table, open_table
+from estimation.limits import MAX_MOMENTS, MAX_SPEC_DEPTH
+from estimation.model.flatten import Keys, flatten, is_pandas, keys_of, name_of
+from estimation.tables.cells import StoredNumber, escape, heading_of
+from estimation.tables.columns import Layout, read_columns
+from estimation.tables.delimited import quote, write_lines
+from estimation.tables.table import Table, open_table
 
 _ENTRY_KEYS = ("value", "se", "weight", "label")
 _LAYOUT = Layout(

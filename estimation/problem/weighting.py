@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from estimation.arrays import Array
 from estimation.errors import InputError, suggestion
-from estimation.problem.arrays import Array
 from estimation.problem.covariance import checked_semidefinite, dependences, spectrum
 from estimation.problem.targets import Targets
 

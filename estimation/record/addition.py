@@ -126,7 +126,7 @@ def _dotted(spec: Mapping[str, Any]) -> dict[str, Any]:
 
 def how_to_go_on(directory: RunDirectory) -> str:
     """The subject of a sentence. No command can resume a run whose model lives in Python."""
-    from estimation.problem.model_source import LIVE  # not above: MLflow's process starts before NumPy is imported
+    from estimation.model.source import LIVE  # not above: MLflow's process starts before NumPy is imported
 
     if directory.spec.is_file() and LIVE in directory.spec.read_text(encoding="utf-8"):
         return f"The same call with out={str(directory)!r}"

@@ -11,9 +11,8 @@ import numpy as np
 from ruamel.yaml import YAML
 
 from estimation.execution.shipment import LARGEST_SHIPPED
-from estimation.problem.fingerprint import is_library
-from estimation.problem.matrices import write_matrix
-from estimation.problem.model_source import LIVE, ModelSource
+from estimation.model.fingerprint import is_library
+from estimation.model.source import LIVE, ModelSource
 from estimation.problem.parameters import Free
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.sweep_plan import sweep_tables, sweep_weightings
@@ -22,6 +21,7 @@ from estimation.record.addition import keep_finished
 from estimation.record.directory import RunDirectory
 from estimation.record.files import replacing, write_json
 from estimation.record.inputs import note_inputs
+from estimation.tables.matrices import write_matrix
 
 
 def own_files(source: ModelSource) -> list[Path]:

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import orjson
 
+from estimation.arrays import Array
 from estimation.errors import InputError
-from estimation.problem.arrays import Array
-from estimation.problem.tables import unescape
-from estimation.problem.tables.delimited import quote, write_lines
 from estimation.record.files import shortest
+from estimation.tables import unescape
+from estimation.tables.delimited import quote, write_lines
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from estimation.errors import InputError
-from estimation.problem.fingerprint import file_digest
+from estimation.model.fingerprint import file_digest
 from estimation.problem.problem import Problem
 from estimation.record.directory import RunDirectory
 from estimation.record.files import FORMAT, read_json, write_json

@@ -14,9 +14,9 @@ import orjson
 from estimation.errors import RunError
 from estimation.execution.scheduler import Origin
 from estimation.execution.workbench import Reply
-from estimation.problem.evaluation import Evaluation, Key, Point, Setting
-from estimation.problem.file_watch import OUTPUT
-from estimation.problem.fingerprint import digest
+from estimation.model.evaluation import Evaluation, Key, Point, Setting
+from estimation.model.file_watch import OUTPUT
+from estimation.model.fingerprint import digest
 
 SYNC_SECONDS = 1.0
 LARGEST_LOG = 100 * 2**20  # bytes of what the model prints

@@ -11,7 +11,7 @@ from contextlib import closing, contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 
-from estimation.problem.cache_folder import cache_root
+from estimation.model.cache_folder import cache_root
 from estimation.record.directory import RunDirectory
 from estimation.record.files import replacing
 from estimation.record.tracking import database_file

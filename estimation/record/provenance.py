@@ -10,9 +10,9 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-from estimation.problem.file_watch import OUTPUT
-from estimation.problem.fingerprint import digest, file_digest
-from estimation.problem.model_source import ModelSource
+from estimation.model.file_watch import OUTPUT
+from estimation.model.fingerprint import digest, file_digest
+from estimation.model.source import ModelSource
 from estimation.problem.parameters import Free
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.record.directory import RunDirectory

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from estimation.errors import InputError, RunError
-from estimation.problem.private_names import UnsupportedVersion, are_there, required
+from estimation.private_names import UnsupportedVersion, are_there, required
 from estimation.record import local_store
 from estimation.record.mirror_content import VIEW, VIEW_TAG
 from estimation.record.tracking import QUIET, database_file, tracking_uri, without_secrets

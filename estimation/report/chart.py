@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Marks differ in shape too, for print.
 BLUE, ORANGE, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from estimation.problem.arrays import Array
-from estimation.problem.tables import unescape
+from estimation.arrays import Array
 from estimation.record.history import LEADING, distinct
+from estimation.tables import unescape
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.report.chart import BLUE, GREY, INK, PALE, Chart, HeatMap, Panel, Scale, marks, thinned
 from estimation.report.exhibits import (
     MOST_INFLUENTIAL,

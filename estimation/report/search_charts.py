@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.report.chart import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, Chart, Marks, Panel, Shape, marks, thinned
 from estimation.report.evaluations import Evaluations
 from estimation.report.exhibits import Record, first_of, is_finished, parameter_label

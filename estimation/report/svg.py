@@ -3,7 +3,7 @@
 import numpy as np
 from markupsafe import Markup
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.report.chart import PALE, Marks, Panel, Shape
 
 SMALL, WIDE = (290, 170), (600, 230)

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from estimation.problem.tables.delimited import quote, write_lines
 from estimation.record.history import distinct
+from estimation.tables.delimited import quote, write_lines
 
 Record = Mapping[str, Any]
 

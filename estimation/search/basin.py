@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.linalg import norm
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 
 
 @dataclass(frozen=True)

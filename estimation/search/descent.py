@@ -5,7 +5,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.search.ledger import join, losses
 from estimation.search.protocol import Answer
 from estimation.search.region import Region

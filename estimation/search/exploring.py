@@ -4,7 +4,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.search.focus import Survey
 from estimation.search.multistart import Multistart
 from estimation.search.protocol import Answer, Batch

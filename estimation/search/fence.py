@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.linalg import norm
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 
 
 def fence(good: Array, failed: Array) -> tuple[Array, float] | None:

@@ -13,7 +13,7 @@ from itertools import groupby
 
 import numpy as np
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.problem.in_step import Probe, together
 from estimation.problem.space import Focus, Space
 from estimation.search.ledger import CutShort, Ledger, losses

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.linalg import norm
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.search import probes
 from estimation.search.basin import Basin
 from estimation.search.descent import LOOSE, TIGHT, Descent, Ending, Steps

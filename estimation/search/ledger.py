@@ -8,7 +8,7 @@ from collections.abc import Container, Generator
 
 import numpy as np
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.problem.space import Space
 from estimation.search.protocol import Answer, Batch
 

@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.linalg import norm
 
-from estimation.problem.arrays import Array
-from estimation.problem.search_settings import SearchSettings
+from estimation.arrays import Array
 from estimation.problem.space import Space
 from estimation.search import probes, recall
 from estimation.search.descent import Descent, Ending
@@ -23,6 +22,7 @@ from estimation.search.region import Region
 from estimation.search.samplers import LocalCmaEs, Sampler, check_sampler
 from estimation.search.second_look import second_look
 from estimation.search.surroundings import merge_neighbours
+from estimation.spec.search_settings import SearchSettings
 
 LOCAL: dict[str, type[Descent]] = {"least_squares": LeastSquares, "nelder_mead": NelderMead, "cmaes": LocalCmaEs}
 SAME_BASIN = 0.1  # in `refine`, known points this near a start are taken to belong to it

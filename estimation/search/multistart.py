@@ -12,7 +12,7 @@ from itertools import cycle, islice
 import numpy as np
 from numpy.linalg import norm
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.search import focus
 from estimation.search.descent import Descent, Ending
 from estimation.search.ledger import Ledger, join, losses, rows

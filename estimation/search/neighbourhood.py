@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.linalg import norm
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.search.fence import fence
 from estimation.search.ledger import join, losses, rows
 from estimation.search.protocol import Answer

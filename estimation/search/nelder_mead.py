@@ -10,7 +10,7 @@ from collections.abc import Generator
 import numpy as np
 from numpy.linalg import norm
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.search.descent import LOOSE, TIGHT, Descent, Ending, Steps
 from estimation.search.ledger import losses
 from estimation.search.protocol import Answer

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 
 if TYPE_CHECKING:
     import optuna

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.problem.in_step import Probe
 from estimation.problem.space import Focus, Space
 from estimation.search.ledger import losses

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.search.region import Region
 
 OPENING = 0.02  # distance of the first probes from a start

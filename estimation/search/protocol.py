@@ -7,7 +7,7 @@ proposes depends only on its arguments and on the answers so far, so running it 
 from collections.abc import Generator
 from dataclasses import dataclass
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.problem.space import Space
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.search.descent import Descent, Ending
 from estimation.search.ledger import Ledger, rows
 from estimation.search.protocol import Answer, Batch, Minimum, Outcome

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 from numpy.linalg import norm
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.problem.space import Space
 from estimation.search import probes
 from estimation.search.descent import Ending, Steps

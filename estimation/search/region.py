@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from estimation.arrays import Array
 from estimation.errors import InputError
-from estimation.problem.arrays import Array
 from estimation.problem.space import Space
 from estimation.search import sobol
 from estimation.search.uniform import walk

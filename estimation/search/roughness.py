@@ -8,7 +8,7 @@ times shorter than the claimed noise distance. Over so short a line curvature va
 import numpy as np
 from numpy.linalg import norm
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.search.probes import cloud, random_axes
 from estimation.search.region import Region
 from estimation.search.surrogate import Surrogate

@@ -10,8 +10,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from estimation.arrays import Array
 from estimation.errors import InputError, suggestion
-from estimation.problem.arrays import Array
 from estimation.search.descent import LOOSE, TIGHT, Descent, Ending, Steps
 from estimation.search.ledger import losses
 from estimation.search.optuna_adapter import Tpe, tpe_keywords

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 
 BITS = 30
 BLOCK = 256  # points drawn at a time; a power of two

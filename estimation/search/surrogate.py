@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 
 ETAS = 10.0 ** np.array([-7.5, -6, -5, -4, -3.5, -3, -2.5, -2, -1.5, -1])  # the first stands for rounding error
 ELLS = 10.0 ** np.array([0.5, 0, -0.5, -1, -1.5, -2, -2.5])

@@ -8,7 +8,7 @@ from collections.abc import Generator
 import numpy as np
 from numpy.linalg import norm
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.search.descent import LOOSE, Descent
 from estimation.search.ledger import Ledger, losses
 from estimation.search.protocol import Answer, Batch

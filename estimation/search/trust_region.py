@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.search.surrogate import Surrogate
 
 FRACTIONS = 0.5 ** np.arange(8)[:, None]  # of a Newton step, tried together

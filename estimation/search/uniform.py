@@ -8,7 +8,7 @@ that has the region's shape, since a thin or slanted region leaves no room along
 import numpy as np
 from numpy.linalg import norm
 
-from estimation.problem.arrays import Array
+from estimation.arrays import Array
 from estimation.problem.space import Space
 
 SWEEPS = 30  # through all the directions; n * n / 4 more along the parameters' axes then mix a long chain

@@ -1,1 +1,1 @@
-"""Runs, sweeps and replications: they wire the other packages together."""
+"""The files, processes and clocks around an estimation: open, prepare, drive and save."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from estimation.execution.threads import usable_cpus
-from estimation.problem.evaluation import Evaluation
+from estimation.model.evaluation import Evaluation
 from estimation.problem.problem import Problem
 
 # Points that a search takes for each free parameter and one, on an easy model and on a hard one. The ranges are

@@ -11,13 +11,13 @@ from typing import BinaryIO
 import orjson
 
 from estimation.errors import InputError
+from estimation.estimator.evaluator import Account
 from estimation.execution.scheduler import Activity
 from estimation.problem.problem import Problem
 from estimation.record.directory import RunDirectory
 from estimation.record.disk import NOT_ALLOWED, check_folder, stop_watching, watch_folder
 from estimation.record.files import FORMAT, write_json
 from estimation.report.progress import Progress, ProgressLine
-from estimation.workflows.evaluator import Account
 from estimation.workflows.forecast import likely_points
 from estimation.workflows.saving import say_addition_is_unfinished
 

@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from estimation.errors import InputError
+from estimation.model.source import LIVE
 from estimation.problem.build import build_problem
-from estimation.problem.bundled import find_spec
-from estimation.problem.document import Document, read_document
-from estimation.problem.model_source import LIVE
 from estimation.problem.problem import Problem
 from estimation.problem.sweep_plan import Cell, plan_cells
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json
 from estimation.record.provenance import code_location
 from estimation.search import methods
+from estimation.spec.bundled import find_spec
+from estimation.spec.document import Document, read_document
 
 PathLike = str | os.PathLike[str]
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from estimation.errors import InputError
-from estimation.problem.file_watch import OUTPUT
-from estimation.problem.model_source import ModelSource
+from estimation.model.file_watch import OUTPUT
+from estimation.model.source import ModelSource
 from estimation.problem.problem import Problem
 from estimation.record import provenance as record
 from estimation.record.directory import RunDirectory

@@ -8,12 +8,12 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from estimation.errors import InputError
+from estimation.estimator.comparison import OTHER_MACHINE, ROUNDING, STATUS, gaps, in_words, least_sizes
 from estimation.execution.faults import fault_at_known_point
 from estimation.execution.tasks import REUSED, Ask, Task
-from estimation.problem.evaluation import Evaluation, Key, Point
+from estimation.model.evaluation import Evaluation, Key, Point
 from estimation.record.directory import RunDirectory
 from estimation.record.provenance import amend, upgrades
-from estimation.workflows.comparison import OTHER_MACHINE, ROUNDING, STATUS, gaps, in_words, least_sizes
 from estimation.workflows.prepare import Start, changed_model
 
 STAGE = "checking stored points"

@@ -1,23 +1,20 @@
 """`--reuse DIR`: copies another run's evaluations into a new journal, where they are sure to be the same model's."""
 
-from collections import defaultdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from estimation.errors import InputError
-from estimation.execution.tasks import REUSED, Recall, Task
+from estimation.execution.tasks import REUSED
 from estimation.execution.workbench import Reply
-from estimation.problem.evaluation import Evaluation, Point
-from estimation.problem.fingerprint import digest
+from estimation.model.evaluation import Evaluation, Point
+from estimation.model.fingerprint import digest
 from estimation.problem.problem import Problem
 from estimation.problem.targets import Targets, read_targets
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json
 from estimation.record.journal import Journal, JournalWriter
 from estimation.record.provenance import changes, identity
-from estimation.workflows.evaluator import Evaluator, Trial
 
 SHAPE_THE_LOSS = ("weighting", "covariance", "parameters", "constraints")
 
@@ -96,27 +93,3 @@ def _matching(
             if not (points := [pair for pair in points if pair[0].values[i] == value]):
                 return [], f"the fixed parameter '{name}' differs"
     return points, "it has no usable evaluations"
-
-
-def reused_trials(evaluator: Evaluator) -> Task[list[Trial]]:
-    """The evaluations that `--reuse` copied, as far as they are points of this problem."""
-    problem = evaluator.problem
-    stored = yield Recall(REUSED)
-    by_point: dict[tuple[float, ...], dict[str, Any]] = defaultdict(dict)
-    for (setting, values, _), evaluation in stored.values():
-        by_point[values][setting] = evaluation
-    parameters, trials = problem.parameters, []
-    for values, found in sorted(by_point.items()):
-        if all(setting.key in found for setting in problem.settings):
-            x = parameters.x(np.array(values))
-            if tuple(parameters.values(x)) == values and problem.space.allows(x):
-                trials.append(evaluator.trial([(Point(s, values), found[s.key]) for s in problem.settings], REUSED))
-    if any(problem.settings[0].key in found for found in by_point.values()) and not trials:
-        evaluator.account.warn("No stored evaluation was reused: the fixed parameters, bounds or replications differ.")
-    account = evaluator.account
-    account.has_succeeded |= any(trial.status == "ok" for trial in trials)  # `recheck` has tried some of them again
-    if not account.has_succeeded:
-        for trial in trials:
-            account.returned.note(trial.names)
-        account.returned.refuse_unknown(problem, is_final=False)
-    return trials

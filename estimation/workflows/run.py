@@ -7,11 +7,13 @@ from contextlib import suppress
 from typing import Any
 
 from estimation.errors import InputError, RunError
+from estimation.estimator.cells import sweep_cells
+from estimation.estimator.stages import estimate_stages, new_stages
 from estimation.execution.faults import MachineFault
 from estimation.execution.shipment import Shipment
 from estimation.execution.stopping import undisturbed
 from estimation.execution.tasks import Task
-from estimation.problem.file_watch import OUTPUT
+from estimation.model.file_watch import OUTPUT
 from estimation.problem.problem import Problem
 from estimation.problem.sweep_plan import Cell, with_flags
 from estimation.record.addition import how_to_go_on
@@ -23,14 +25,12 @@ from estimation.record.provenance import amend, changed_meanwhile
 from estimation.record.tracking import without_secrets
 from estimation.report.text import counted
 from estimation.workflows.driver import Driver, Flags
-from estimation.workflows.estimate import estimate_stages, new_stages
 from estimation.workflows.opening import PathLike, last_checks, open_problem, stored_problem
 from estimation.workflows.prepare import Start, prepared, sources_of
 from estimation.workflows.recheck import ANSWERS, StaleMoments, comparable, has_only_reused, recheck
 from estimation.workflows.saving import save
 from estimation.workflows.stopped import save_unfinished
 from estimation.workflows.stored_points import of_run
-from estimation.workflows.sweep import sweep_cells
 
 
 def execute(

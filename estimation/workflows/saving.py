@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 import orjson
 
+from estimation.estimator.evaluator import pick
+from estimation.estimator.fit import loss, stacked
+from estimation.estimator.stages import Stage
 from estimation.problem.problem import FinishedStage
 from estimation.record.addition import note_failure, unfinished_addition
 from estimation.record.directory import RunDirectory
@@ -13,9 +16,6 @@ from estimation.record.disk import check_folder
 from estimation.record.files import replacing, to_json, write_json
 from estimation.record.history import Row, columns, write_history
 from estimation.report.outputs import restate_warnings, write_outputs
-from estimation.workflows.estimate import Stage
-from estimation.workflows.evaluator import pick
-from estimation.workflows.fit import loss, stacked
 from estimation.workflows.summary import stage_result
 
 

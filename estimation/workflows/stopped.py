@@ -1,10 +1,10 @@
 """What a run leaves behind when it is stopped or fails."""
 
 from estimation.errors import InputError
+from estimation.estimator.stages import Stage
 from estimation.record.addition import how_to_go_on
 from estimation.record.directory import RunDirectory
 from estimation.record.journal import Journal
-from estimation.workflows.estimate import Stage
 from estimation.workflows.saving import save
 from estimation.workflows.unfinished import add_stored
 

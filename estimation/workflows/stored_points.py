@@ -8,13 +8,13 @@ from typing import TypeVar
 
 import numpy as np
 
+from estimation.arrays import Array
 from estimation.errors import InputError
-from estimation.problem.arrays import Array
-from estimation.problem.evaluation import Evaluation, Key, Point, Setting
+from estimation.estimator.evaluator import covariance_setting, pick
+from estimation.estimator.fit import loss
+from estimation.model.evaluation import Evaluation, Key, Point, Setting
 from estimation.problem.problem import Problem
 from estimation.problem.sweep_plan import Cell
-from estimation.workflows.evaluator import covariance_setting, pick
-from estimation.workflows.fit import loss
 
 T = TypeVar("T")
 

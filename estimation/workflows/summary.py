@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from estimation.arrays import named
+from estimation.estimator.basins import large_loss
+from estimation.estimator.evaluator import Trial
+from estimation.estimator.fit import Fit, loss, stacked
+from estimation.estimator.stages import Stage
+from estimation.estimator.unmet import unmet_targets
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.weighting import standard_errors
 from estimation.record.files import FORMAT
 from estimation.report.text import counted
-from estimation.workflows.basins import large_loss
-from estimation.workflows.estimate import Stage
-from estimation.workflows.evaluator import Trial
-from estimation.workflows.fit import Fit, loss, stacked
-from estimation.workflows.unmet import unmet_targets
 
 RIVAL_RATIO = 1.1  # a second minimum fits almost as well if its loss is within this factor of the best
 RIVAL_CHI_SQUARED = 3.84  # or, where the loss is a chi-squared statistic, within its 5% critical value
@@ -68,10 +69,6 @@ def stage_result(stage: Stage, status: str | None = None, reason: str = "") -> d
         **stage.uncertainty.report,
         "counterfactuals": stage.counterfactuals,
     }
-
-
-def named(names: Sequence[str], values: Any) -> dict[str, float]:
-    return dict(zip(names, np.asarray(values).tolist(), strict=True))
 
 
 def labels(problem: Problem) -> list[str]:

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import orjson
 
+from estimation.estimator.evaluator import Account, Evaluator
+from estimation.estimator.stages import Stage, inheriting
 from estimation.execution.tasks import REUSED
+from estimation.model.evaluation import Evaluation, Point, Setting
+from estimation.model.fingerprint import digest
 from estimation.problem.build import build_problem
-from estimation.problem.document import read_document
-from estimation.problem.evaluation import Evaluation, Point, Setting
-from estimation.problem.fingerprint import digest
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json, to_json
 from estimation.record.history import as_frame
 from estimation.record.journal import Journal
-from estimation.workflows.estimate import Stage, inheriting
-from estimation.workflows.evaluator import Account, Evaluator
+from estimation.spec.document import read_document
 from estimation.workflows.saving import history
 from estimation.workflows.summary import stage_result
 

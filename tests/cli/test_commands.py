@@ -7,7 +7,7 @@ from importlib.metadata import version
 import pytest
 
 import estimation
-from estimation.problem.bundled import experiments
+from estimation.spec.bundled import experiments
 from estimation.workflows.opening import last_checks, open_problem
 from tests.helpers import HERE, QUIETLY, TRUTH
 

@@ -14,7 +14,7 @@ from estimation.execution.scheduler import Scheduler
 from estimation.execution.stopping import stoppable
 from estimation.execution.tasks import Ask, Fork
 from estimation.execution.threads import usable_cpus
-from estimation.problem.evaluation import Evaluation, Point, Setting
+from estimation.model.evaluation import Evaluation, Point, Setting
 from estimation.record.journal import Memory
 
 SETTING = Setting("model", ("x",), 0)

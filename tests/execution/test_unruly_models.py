@@ -13,8 +13,8 @@ import pytest
 import estimation
 from estimation.execution.ray_pool import RayPool
 from estimation.execution.worker import examine
-from estimation.problem.evaluation import Limits, Point, Setting
-from estimation.problem.model_source import find_model
+from estimation.model.evaluation import Limits, Point, Setting
+from estimation.model.source import find_model
 from estimation.record.directory import RunDirectory
 from tests.helpers import HERE, QUIETLY, until
 

@@ -8,8 +8,8 @@ import pytest
 
 import estimation
 from amenities.city import DEFAULTS
+from estimation.commands.replicate import replicate
 from estimation.workflows.driver import Flags
-from estimation.workflows.replicate import replicate
 
 EXPERIMENT = Path(__file__).parents[2] / "experiments" / "amenities"
 IN_PROCESS = {"workers": 0, "tracking": "off"}

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 import estimation
+from estimation.commands.replicate import replicate
 from estimation.workflows.driver import Flags
-from estimation.workflows.replicate import replicate
 
 IN_PROCESS = {"workers": 0, "tracking": "off"}
 TABLE_8 = {"eta": 0.088, "nu": 1.519, "kappa": 0.341, "c0": 10.636, "f_bar": 0.392, "sigma_f": 0.33}

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import estimation
+from estimation.commands.replicate import replicate
 from estimation.workflows.driver import Flags
-from estimation.workflows.replicate import replicate
 
 ROOT = Path(__file__).parents[2]
 IN_PROCESS = {"workers": 0, "tracking": "off"}

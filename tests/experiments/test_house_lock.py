@@ -8,9 +8,9 @@ from ruamel.yaml import YAML
 
 import estimation
 import house_lock
+from estimation.commands.replicate import replicate
 from estimation.launch.config import read_config
 from estimation.workflows.driver import Flags
-from estimation.workflows.replicate import replicate
 from house_lock.parameters import PRESETS
 
 FOLDER = Path(__file__).parents[2] / "experiments" / "house_lock"

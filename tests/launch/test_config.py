@@ -8,7 +8,7 @@ import pytest
 from estimation import InputError
 from estimation.launch.allocation import allocation_session, cpus_by_node, spans_nodes
 from estimation.launch.config import KINDS, read_config, seconds_in
-from estimation.problem.bundled import bundled
+from estimation.spec.bundled import bundled
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ from estimation.execution import ray_pool
 from estimation.execution.ray_session import import_ray
 from estimation.execution.workbench import Reply
 from estimation.execution.worker import Remains
-from estimation.problem.evaluation import Limits, Point, Setting
-from estimation.problem.model_source import ModelSource
+from estimation.model.evaluation import Limits, Point, Setting
+from estimation.model.source import ModelSource
 
 POINT = Point(Setting("model", (), 0), ())
 

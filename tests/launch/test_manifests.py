@@ -8,8 +8,8 @@ import yaml
 from estimation.execution.ray_session import import_ray
 from estimation.launch.config import read_config
 from estimation.launch.kinds import new_launcher
-from estimation.problem.bundled import bundled
 from estimation.record.directory import RunDirectory
+from estimation.spec.bundled import bundled
 
 LIFETIME = (6 * 60 + 30) * 60
 

@@ -14,16 +14,16 @@ import pytest
 
 import estimation
 from estimation import InputError, RunError
+from estimation.commands import jobs
+from estimation.commands.submit import Request, submit
 from estimation.execution.ray_pool import RayPool
 from estimation.launch import courier, parcels, ray_jobs
 from estimation.launch.jobs_api import JobsApi
 from estimation.launch.nearby import with_copied_files
-from estimation.problem.evaluation import Limits, Point, Setting
-from estimation.problem.model_source import find_model
+from estimation.model.evaluation import Limits, Point, Setting
+from estimation.model.source import find_model
 from estimation.record.directory import RunDirectory
 from estimation.record.journal import Journal
-from estimation.workflows import jobs
-from estimation.workflows.submit import Request, submit
 from tests.helpers import HERE, until
 from tests.launch.fake_dashboard import dashboard
 from tests.launch.study import local, write_study

@@ -14,11 +14,11 @@ import psutil
 import pytest
 
 from estimation import InputError, RunError
+from estimation.commands import jobs
+from estimation.commands.submit import Request, submit
 from estimation.launch import ray_jobs, rented
 from estimation.record.directory import RunDirectory
 from estimation.record.journal import Journal
-from estimation.workflows import jobs
-from estimation.workflows.submit import Request, submit
 from tests.helpers import finished, until
 from tests.launch import stand_ins
 from tests.launch.fake_dashboard import dashboard

@@ -12,16 +12,16 @@ import pytest
 
 import estimation
 from estimation import InputError, RunError
+from estimation.commands import jobs
+from estimation.commands.submit import Request, preview, submit
 from estimation.launch import nearby
-from estimation.problem.document import read_document
-from estimation.problem.fingerprint import file_digest
+from estimation.model.fingerprint import file_digest
 from estimation.record.directory import RunDirectory
 from estimation.record.journal import JournalWriter
-from estimation.workflows import jobs
+from estimation.spec.document import read_document
 from estimation.workflows.driver import Flags
 from estimation.workflows.opening import stored_problem
 from estimation.workflows.run import execute
-from estimation.workflows.submit import Request, preview, submit
 from tests.helpers import HERE, QUIETLY
 from tests.launch.study import MODEL, local, write_study
 

@@ -10,10 +10,10 @@ import pytest
 import estimation
 from estimation import InputError, RunError
 from estimation.cli import app
+from estimation.commands import jobs
 from estimation.execution import headroom
 from estimation.record.directory import RunDirectory
 from estimation.record.journal import Journal, JournalWriter
-from estimation.workflows import jobs
 from tests.helpers import HERE, QUIETLY, TRUTH, finished, until
 
 SHORT = "search: {method: least_squares}"

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from estimation.execution.workbench import Reply
-from estimation.problem.evaluation import Evaluation, Point, Setting
+from estimation.model.evaluation import Evaluation, Point, Setting
 from estimation.record.journal import Journal, JournalWriter
 
 SETTING = Setting("model", ("x",), 0)

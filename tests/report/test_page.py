@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import estimation
+from estimation.commands.report import report_on
 from estimation.report import outputs, result_charts, search_charts
 from estimation.report.evaluations import Evaluations
-from estimation.workflows.reporting import report_on
 from tests.helpers import HERE, QUIETLY, until
 from tests.report import runs
 from tests.report.runs import LABEL, LEVEL, NOTE, SLOPE, Report
@@ -185,7 +185,7 @@ def test_a_killed_run_is_reported_without_its_model(project):
 
 
 def test_runs_side_by_side_show_what_differs(tmp_path):
-    from estimation.workflows.reporting import report_on
+    from estimation.commands.report import report_on
 
     first = shutil.copytree(runs.small().directory, tmp_path / "free" / "run")
     held = runs.AWKWARD | {"parameters": {SLOPE: 1.0, LEVEL: (-1, 2), "tax": 0.5}}

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.problem.search_settings import SearchSettings
 from estimation.problem.space import Space
 from estimation.search import methods
 from estimation.search.ledger import relocated
 from estimation.search.protocol import Answer, Outcome
+from estimation.spec.search_settings import SearchSettings
 
 
 @dataclass

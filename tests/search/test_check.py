@@ -3,8 +3,8 @@ import pytest
 from pydantic import ValidationError
 
 from estimation.errors import InputError
-from estimation.problem.search_settings import SearchSettings
 from estimation.search.methods import check
+from estimation.spec.search_settings import SearchSettings
 from tests.search.driving import box, run
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from estimation.problem.search_settings import SearchSettings
 from estimation.search import methods
+from estimation.spec.search_settings import SearchSettings
 from tests.search.driving import box, drive, run
 
 SEARCHES = {

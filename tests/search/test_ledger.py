@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from estimation.problem.search_settings import SearchSettings
 from estimation.search import ledger, methods, recall
 from estimation.search.descent import Descent
 from estimation.search.protocol import Answer
+from estimation.spec.search_settings import SearchSettings
 from tests.search.driving import box, drive, run
 
 LINE = box([0], [1])

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from estimation.problem.search_settings import SearchSettings
 from estimation.search.methods import refine
 from estimation.search.protocol import Answer
+from estimation.spec.search_settings import SearchSettings
 from tests.search.driving import box, drive, rescored, run
 from tests.search.test_multistart import SQUARE, two_wells, wells
 

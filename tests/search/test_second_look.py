@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from estimation.problem.search_settings import SearchSettings
 from estimation.search.methods import refine
 from estimation.search.protocol import Answer
+from estimation.spec.search_settings import SearchSettings
 from tests.search.driving import box, drive, run
 
 LINE, SQUARE = box([0], [1]), box([0, 0], [1, 1], [0.8, 0.8])

@@ -12,14 +12,14 @@ import pytest
 
 import estimation
 from estimation import RunError
+from estimation.commands import jobs
+from estimation.commands.report import report_on
 from estimation.launch.launcher import has_estimate
 from estimation.launch.parcels import unpack
 from estimation.record.directory import RunDirectory
 from estimation.record.journal import JournalWriter
-from estimation.workflows import jobs
 from estimation.workflows.opening import open_problem
 from estimation.workflows.prepare import prepared
-from estimation.workflows.reporting import report_on
 from tests.helpers import HERE, QUIETLY, finished, until
 
 SHORT = "search: {method: least_squares}"

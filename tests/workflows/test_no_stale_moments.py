@@ -15,7 +15,7 @@ from numba.experimental import jitclass
 
 import estimation
 from estimation import InputError
-from estimation.problem.fingerprint import digest
+from estimation.model.fingerprint import digest
 from tests.helpers import HERE, RECHECKED
 
 LINE = {"parameters": {"x": (0, 4)}, "targets": {"y": 2}, "search": "least_squares", "inference": "off"}

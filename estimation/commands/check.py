@@ -1,0 +1,286 @@
+"""`smm check`: a minute with the model, to find what would otherwise spoil a long run. Nothing is recorded."""
+
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from itertools import islice
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from estimation.arrays import Array, named
+from estimation.commands.evaluate import default_values
+from estimation.commands.probe import Probe
+from estimation.errors import RunError
+from estimation.estimator.comparison import ROUNDING, difference
+from estimation.estimator.evaluator import Account, Evaluator, Trial, pick
+from estimation.estimator.fit import loss
+from estimation.estimator.stages import inheriting
+from estimation.execution.tasks import Task
+from estimation.inference.caveats import listed
+from estimation.problem.problem import FinishedStage, Problem
+from estimation.problem.sweep_plan import plan_cells
+from estimation.record.frozen import left_out
+from estimation.search.region import Region
+from estimation.workflows.forecast import Timings, forecast
+from estimation.workflows.opening import last_checks
+from estimation.workflows.prepare import sources_of
+from estimation.workflows.summary import best_of, failure_regions, untargeted
+
+T = TypeVar("T")
+
+MOST_SAMPLED = 256
+FIRST_TRIES = 8  # points that are tried for a first success, however long they take
+STEPS = (0.05, 0.3, 0.45)  # shares of a parameter's range, each from another point, before it is said to move nothing
+NO_CHANGE = 1e-12  # a relative change of a moment that is no change
+SLOW_START = 3.0  # seconds
+HUNG_AFTER, LEAST_PATIENCE = 20, 10.0  # a point is given up after that many typical calls; seconds
+
+
+def check_problem(problem: Problem, seconds: float, workers: int | None, say: Callable[[str], None]) -> dict[str, Any]:
+    """What was found for each stage, earliest first. `problems` would spoil the run, and `warnings` might."""
+    cells = plan_cells(problem)
+    last_checks(problem, bool(cells))
+    first = problem.stages[0].earlier
+    passed, stages = first.passes_on if isinstance(first, FinishedStage) else {}, []
+    for stage in problem.stages:
+        with tempfile.TemporaryDirectory(prefix="smm-check-", ignore_cleanup_errors=True) as scratch:
+            checker = _Checker(inheriting(stage, passed), seconds / len(problem.stages), scratch, say)
+            stages.append(checker.run(workers))
+        if checker.best is None:
+            break
+        passed = named(stage.parameters.names, checker.best.values)
+    return {"ok": not any(stage["problems"] for stage in stages), "sweep_cells": len(cells), "stages": stages}
+
+
+class _Checker:
+    """The check of one stage. The most telling tests come first, and the time that is left goes to sampling the box."""
+
+    def __init__(self, problem: Problem, seconds: float, scratch: str, say: Callable[[str], None]) -> None:
+        self._problem, self._seconds, self._scratch, self._say = problem, seconds, scratch, say
+        self._models = {role: model for role, model in problem.models.items() if role.count(".") == problem.depth}
+        self._probe, self._account = Probe(self._models, scratch), Account()
+        self._queue = self._points()
+        self._sampled: list[Trial] = []
+        self._times = Timings()
+        self._deadline = np.inf
+        self._problems: list[str] = []
+        self._warnings: list[str] = list(problem.weighting.warnings)
+        self._untried: list[str] = []  # for lack of time, or of points at which the model has a solution
+        self.best: Trial | None = None
+
+    def _points(self) -> list[Array]:
+        """Spread evenly over what the bounds and the constraints allow."""
+        space, parameters = self._problem.space, self._problem.parameters
+        if not space.n:
+            return []
+        u = np.array(list(islice(Region(space).sobol(np.random.default_rng(self._problem.seed)), MOST_SAMPLED)))
+        return list(parameters.values(space.from_unit(u)))
+
+    def _answer(self, task: Task[T], may_compile: bool = False) -> T:
+        answer = None
+        while True:
+            self._account.to_repeat = None  # `_repeats` asks more of the model
+            try:
+                ask: Any = task.send(answer)
+            except StopIteration as stop:
+                return stop.value
+            answer = []
+            for point in ask.points:
+                evaluation = self._probe.evaluate(point, None if may_compile else self._patience())
+                answer.append((point, evaluation))
+                if not may_compile and evaluation.status not in ("timeout", "crashed"):
+                    self._times.note(evaluation, self._probe.was_first_call)
+
+    def _patience(self) -> float | None:
+        if self._problem.evaluation.timeout or not self._account.has_succeeded:
+            return None
+        return max(LEAST_PATIENCE, 2 * self._times.first[0] + HUNG_AFTER * self._times.typical)
+
+    def _evaluate(self, values: Array) -> Trial:
+        return self._answer(Evaluator(self._problem, self._account).evaluate(values[None], "checking"))[0]
+
+    def _has_time(self, spared: float = 0.0) -> bool:
+        return time.monotonic() + spared + self._times.typical * len(self._problem.settings) < self._deadline
+
+    def _sample(self) -> Trial:
+        self._sampled.append(self._evaluate(self._queue.pop(0)))
+        return self._sampled[-1]
+
+    def _sample_until(self, count: int, share_of_time: float) -> None:
+        spared = (1 - share_of_time) * self._seconds
+        while self._queue and len(self._sampled) < count and self._has_time(spared):
+            self._sample()
+
+    def run(self, workers: int | None) -> dict[str, Any]:
+        problem = self._problem
+        found: dict[str, Any] = dict.fromkeys(("deterministic", "moves_nothing", "untargeted", "forecast"))
+        with closing(self._probe):
+            self._say(f"{problem.name}: calling the model, which may have to compile")
+            start, first = self._first_success()
+            if first is not None:
+                self._say(f"{problem.name}: trying it for up to {self._seconds:.0f} s")
+                found["deterministic"] = self._repeats(first)
+                self._deadline = time.monotonic() + self._seconds
+                self._try_extras(first)
+                self._sample_until(FIRST_TRIES, share_of_time=1 / 3)
+                found["moves_nothing"] = self._idle_parameters(first) if found["deterministic"] else None
+                self._sample_until(MOST_SAMPLED, share_of_time=1)
+                self.best, found["untargeted"] = best_of(problem, [first, *self._sampled]), untargeted(problem, first)
+                found["forecast"] = forecast(problem, self._times.mean, self._times.first[0], workers)
+        failures = failure_regions(problem, self._sampled)
+        self._judge(start, first, failures)
+        later = self._times.later
+        return found | {
+            "name": problem.name,
+            "free_parameters": problem.space.n,
+            "targets": int(problem.weighting.used.sum()),
+            "start": {"status": start.status, "loss": float(loss(problem, start.matched))},
+            "load_seconds": self._probe.start_seconds,
+            "compile_seconds": max(self._times.first[0] - self._times.typical, 0.0) if later else None,
+            "seconds": {"median": self._times.typical, "slowest": max(later)} if later else None,
+            "memory_bytes": self._probe.peak_memory or None,
+            "sampled": len(self._sampled),
+            "failures": failures,
+            "problems": self._problems,
+            "warnings": self._warnings,
+            "not_checked": self._untried,
+        }
+
+    def _first_success(self) -> tuple[Trial, Trial | None]:
+        """The trial at the start, and the first that succeeded."""
+        problem, deadline = self._problem, time.monotonic() + self._seconds
+        values = default_values(problem)
+        x = np.array([values[name] for name in problem.space.names], float)
+        start = trial = self._evaluate(problem.parameters.values(x)) if problem.space.allows(x) else self._sample()
+        while trial.status != "ok" and self._queue:
+            kinds = Counter(each.status for each in self._sampled)
+            is_hopeless = kinds["crashed"] + kinds["timeout"] >= FIRST_TRIES
+            if is_hopeless or (len(self._sampled) >= FIRST_TRIES and time.monotonic() > deadline):
+                break
+            trial = self._sample()
+        if trial.status != "ok":
+            self._account.returned.refuse_unknown(problem)
+        return start, trial if trial.status == "ok" else None
+
+    def _repeats(self, first: Trial) -> bool:
+        """Whether one point gives the same moments after another call, and in another process."""
+        if self._queue:
+            self._sample()
+        again = self._evaluate(first.values)
+        self._probe.close()
+        elsewhere = self._evaluate(first.values)
+        cures = {
+            "at a second call": "Draw all shocks from the `seed` argument, and keep nothing from call to call.",
+            "in a second process": "Seed the shocks that are drawn when the model is loaded or built.",
+        }
+        for (where, cure), other in zip(cures.items(), (again, elsewhere), strict=True):
+            if change := difference(first, other, ROUNDING, self._problem.targets.names):
+                self._problems.append(f"The model is not deterministic: {where}, {change}. {cure}")
+                return False
+        return True
+
+    def _try_extras(self, first: Trial) -> None:
+        """What a run calls only once its search is over."""
+        problem, evaluator = self._problem, Evaluator(self._problem, self._account)
+        try:
+            self._answer(evaluator.covariance_at(first.values), may_compile=True)
+        except RunError as error:
+            self._problems.append(str(error))
+        for name, change in problem.counterfactuals.items():
+            if not self._has_time():
+                self._untried.append(f"the counterfactual '{name}'")
+                continue
+            values = named(problem.parameters.names, first.values) | change.parameters
+            task = evaluator.evaluate(np.array([list(values.values())]), "counterfactuals", change.options, False)
+            if (trial := self._answer(task, may_compile=True)[0]).status != "ok":
+                said = self._warnings if trial.status == "infeasible" else self._problems
+                said.append(f"The counterfactual '{name}' ended as '{trial.status}' at a trial point:\n{trial.message}")
+
+    def _idle_parameters(self, first: Trial) -> list[str] | None:
+        """The free parameters that move no targeted moment. Fixed ones that move no moment at all get a warning."""
+        parameters = self._problem.parameters
+        suspects = [name for name in parameters.names if name not in self._problem.inherited]
+        suspects.sort(key=lambda name: name not in parameters.free)
+        bases, tests = [first], Counter[str]()
+        for i, step in enumerate(STEPS):
+            while suspects and len(bases) <= i and self._queue and self._has_time():
+                bases += [trial] if (trial := self._sample()).status == "ok" else []
+            for name in list(suspects):
+                moves = self._moves(name, bases[min(i, len(bases) - 1)], step) if self._has_time() else None
+                tests[name] += moves is not None
+                if moves:
+                    suspects.remove(name)
+        idle = [name for name in suspects if tests[name] >= 2]
+        if free := [name for name in idle if name in parameters.free]:
+            self._problems.append(
+                f"No targeted moment moves with {listed(free)}, at any point tried. Check the spelling in the model, "
+                "add a target that depends on it, or hold it fixed."
+            )
+        if fixed := [name for name in idle if name not in free]:
+            self._warnings.append(f"No moment of the baseline moves with the fixed {listed(fixed)}. Is that meant?")
+        if unknown := [name for name in suspects if name in parameters.free and name not in idle]:
+            self._untried.append(f"whether a moment moves with {listed(unknown)}")
+        return free if free or not unknown else None
+
+    def _moves(self, name: str, base: Trial, step: float) -> bool | None:
+        """Whether a step either way changes the moments. None if the model has no solution at either."""
+        problem, space = self._problem, self._problem.space
+        i, found = problem.parameters.names.index(name), None
+        for sign in (1, -1):
+            values = base.values.copy()
+            if name in space.names:
+                j = space.names.index(name)
+                values[i] = space.from_unit(space.to_unit(problem.parameters.x(values)) + sign * step)[j]
+            else:
+                values[i] += sign * step * (abs(values[i]) or 1.0)
+            if values[i] == base.values[i] or not space.allows(problem.parameters.x(values)):
+                continue
+            if (moved := self._evaluate(values)).status != "ok":
+                continue
+            before, after = base.moments, pick(moved.names, moved.moments, base.names)
+            if name in space.names:
+                before, after = base.matched[problem.weighting.used], moved.matched[problem.weighting.used]
+            if found := not np.allclose(before, after, rtol=NO_CHANGE, atol=0, equal_nan=True):
+                break
+        return found
+
+    def _judge(self, start: Trial, first: Trial | None, failures: Mapping[str, Any]) -> None:
+        problem, targets = self._problem, int(self._problem.weighting.used.sum())
+        if first is None:
+            self._problems.append(
+                f"The model failed at every point tried. The first ended as '{start.status}':\n{start.message}\n"
+                "`smm evaluate` calls it once in this process, where a debugger can follow it."
+            )
+        elif start.status != "ok" and np.isfinite(problem.space.start).any():
+            self._warnings.append(f"The model fails at the start that the spec gives ({start.status}).")
+        if targets < problem.space.n:
+            self._problems.append(
+                f"{problem.space.n} free parameters cannot be identified from {targets} targets. Hold some fixed."
+            )
+        if isinstance(problem.earlier, Problem):
+            self._warnings.append("The earlier stage is not estimated here: its best trial point stands in.")
+        if first is None:
+            return
+        self._warnings += left_out(sources_of(problem), self._probe.files_read)
+        was_kept = any(any(Path(self._scratch).rglob(pattern)) for pattern in ("*.nbc", "functions/*"))
+        if min(self._times.first) - self._times.typical > SLOW_START and not was_kept:
+            self._warnings.append(
+                "Every worker's first call is slow, and no compiled code was kept. docs/models.md says what can be."
+            )
+        if self._queue and len(self._sampled) < FIRST_TRIES:
+            self._untried.append("the share of the box that fails")
+        elif sum(region["points"] for region in failures.values()) > len(self._sampled) / 2:
+            self._warnings.append("Most of the box fails. Narrower bounds, or constraints, would save evaluations.")
+        cures = {
+            "error": "If it has no solution there, raise estimation.Infeasible.",
+            "crashed": "Each crash costs a new worker.",
+            "timeout": "" if problem.evaluation.timeout else "Set evaluation.timeout, or a run will wait for them.",
+        }
+        for kind, region in failures.items():
+            if kind in cures:
+                said = f"{region['points']:,} points ended as '{kind}'. {cures[kind]}".strip()
+                self._warnings.append(f"{said} One of them:\n{region['example']}")

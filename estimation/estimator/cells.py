@@ -1,0 +1,284 @@
+"""The cells of a sweep. Each is estimated again from the baseline's stored evaluations, and all run at once."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from estimation.arrays import Array, named
+from estimation.errors import InputError, RunError
+from estimation.estimator.basins import has_jumped, new_twin, staying
+from estimation.estimator.counterfactuals import counterfactuals
+from estimation.estimator.evaluator import Account, Evaluator
+from estimation.estimator.fit import Fit, refit
+from estimation.estimator.reweighting import reweighted
+from estimation.estimator.seeds import USE_THE_SEED, gives_same_moments
+from estimation.estimator.stages import Stage, inheriting, passed_on
+from estimation.estimator.uncertainty import assess
+from estimation.estimator.unmet import unmet_targets
+from estimation.execution.tasks import Fork, Task
+from estimation.inference.linearisation import Linearisation, first_order_change, lost_parameters
+from estimation.model.evaluation import Key
+from estimation.problem.problem import FinishedStage, Problem
+from estimation.problem.sweep_plan import Cell, shown
+from estimation.spec.inference_settings import InferenceSettings
+
+MOST_NAMED = 5  # cells in one warning
+NO_CHANGE = "This tests nothing:"
+UNMET = "The baseline meets its targets, and this cell does not."
+TWIN = "Another minimum fits equally well"
+
+
+def sweep_cells(stages: Sequence[Stage], cells: Sequence[Cell]) -> Task[dict[str, Any]]:
+    """What a sweep adds to the baseline's result."""
+    done = yield Fork({cell.name: _cell(stages, cell) for cell in cells})
+    seen = {key for stage in stages for key in stage.account.statuses}
+    fits = [stage.fit for stage in stages if stage.fit is not None]
+    rows = {"baseline": _row(Cell("baseline", ()), [fit.problem for fit in fits], fits)}
+    rows["baseline"] |= {"evaluations": len(seen), "counterfactuals": stages[-1].counterfactuals}
+    for name, (row, keys) in done.items():  # a point that several cells needed counts for the first
+        rows[name] = row | {"evaluations": len(set(keys) - seen)}
+        seen.update(keys)
+    stages[-1].account.warnings.extend(_warnings(rows))
+    last = stages[-1].problem
+    for name in dict.fromkeys(c.name for cell in cells for c in cell.changes if c.kind == "parameter" and c.depth):
+        if name not in last.parameters.names and any(s.problem.model.path == last.model.path for s in stages[:-1]):
+            stages[-1].account.warn(
+                f"'{name}' is swept in an earlier stage only. If this stage's model uses it too, list it here as well."
+            )
+    if any(fit.problem.space.n and _is_local(fit.problem) for fit in fits):
+        stages[-1].account.warnings.append(
+            "The baseline came from one local search, so the cells cannot find a jump to another basin. "
+            "The default search, `auto`, looks for the other minima."
+        )
+    return {"cells": rows}
+
+
+def _is_local(problem: Problem) -> bool:
+    search = problem.search
+    return search.method != "optuna" and (search.starts == 1 or (search.starts is None and search.method != "auto"))
+
+
+def _cell(stages: Sequence[Stage], cell: Cell) -> Task[tuple[dict[str, Any], list[Key]]]:
+    account = Account(has_succeeded=True)
+    problems: list[Problem] = []
+    fits: list[Fit] = []
+    findings: dict[str, Any] = {"predicted": {}, "jumped": False}
+    lost: list[str] = []
+    first = stages[0].problem.earlier
+    passed = first.passes_on if isinstance(first, FinishedStage) else {}
+    try:
+        for stage in stages:
+            assert stage.fit is not None
+            problem = cell.applied_to(stage.problem)
+            if any(passed[name] != problem.parameters.fixed[name] for name in problem.inherited):
+                problem = inheriting(problem, passed)
+            problems.append(problem)
+            found = stage.fit
+            if problem is not stage.problem:
+                account.trials.clear()  # each stage has its own budget
+                found = yield from _estimate_again(Evaluator(problem, account), stage, findings, lost)
+            if set(lost) & set(problem.inherited):  # what rests on an arbitrary value is arbitrary too
+                lost += [name for name in problem.space.names if name not in lost]
+            fits.append(found)
+            passed = passed_on(found)
+        yield from _check_for_no_change(stages, cell, problems, account)
+        policies, notes = (
+            ({}, []) if lost else (yield from counterfactuals(Evaluator(problems[-1], account), fits[-1], None))
+        )
+    except (RunError, InputError) as error:
+        reason = " ".join(_without_traceback(str(error)))
+        failed: dict[str, Any] = {"status": "failed", "loss": None, "reason": reason, "estimates": {}, "moments": {}}
+        if len(problems) == len(fits):  # the cell's problem could not even be formed
+            failed |= {"targets": {}, "changes": {}}
+        return _row(cell, problems, fits) | failed, list(account.statuses)
+    row = _row(cell, problems, fits) | findings
+    row["counterfactuals"] = policies
+    news = [text for text in account.warnings if all(text not in stage.account.warnings for stage in stages)]
+    row["reason"] = " ".join(filter(None, [row["reason"], *notes, *news, _faults(account)]))
+    if lost:
+        for block in ("estimates", "parameters", "predicted"):
+            row[block] = {name: None if name in lost else value for name, value in row[block].items()}
+        row |= {
+            "status": "unidentified",
+            "jumped": False,
+            "reason": f"The remaining moments do not identify {', '.join(lost)}.",
+        }
+    return row, list(account.statuses)
+
+
+def _check_for_no_change(
+    stages: Sequence[Stage], cell: Cell, problems: Sequence[Problem], account: Account
+) -> Task[None]:
+    """A change that cannot reach the loss would pass for robustness."""
+    for change in cell.changes:
+        if change.kind == "target":
+            problem = next(problem for problem in problems if problem.depth == change.depth)
+            i = problem.targets.names.index(change.name)
+            if not problem.weighting.used[i] and all(other.kind != "without" for other in cell.changes):
+                account.warn(f"{NO_CHANGE} '{change.name}' is not in the loss.")
+            elif change.scale and not change.value and problem.targets.values[i] == 0:
+                account.warn(f"{NO_CHANGE} '{change.name}' is 0, and stays 0 when scaled. Move it by `se` or `values`.")
+        if change.kind == "seed" and any(change.value != stage.problem.seed for stage in stages):
+            for stage in stages:
+                assert stage.fit is not None
+                reseeded = Evaluator(replace(stage.problem, seed=change.value), account)
+                if not (yield from gives_same_moments(reseeded, stage.fit.best)):
+                    break
+            else:
+                account.warn(f"{NO_CHANGE} the moments do not depend on the seed. {USE_THE_SEED}")
+
+
+def _faults(account: Account) -> str:
+    """Points that the model failed at, and not for want of a solution, may have kept the search from a better fit."""
+    faults = ", ".join(f"{count} {status}" for status, count in account.failures.items() if status != "infeasible")
+    return faults and f"Evaluations that failed: {faults}."
+
+
+def _without_traceback(message: str) -> list[str]:
+    return [line for line in message.splitlines() if line and not line.startswith((" ", "Traceback", "`smm"))]
+
+
+def _estimate_again(evaluator: Evaluator, stage: Stage, findings: dict[str, Any], lost: list[str]) -> Task[Fit]:
+    assert stage.fit is not None and stage.first_fit is not None
+    problem, baseline = evaluator.problem, stage.first_fit
+    _check_names(problem, baseline)
+    starts = [minimum.values for minimum in baseline.minima]
+    predicted = _prediction(stage, problem)
+    if predicted is not None and baseline is stage.fit and not problem.shares_moments_with(baseline.problem):
+        x = np.clip(predicted, problem.space.lower, problem.space.upper)
+        if problem.space.allows(x):
+            starts[0] = baseline.problem.parameters.values(x)
+    first = staying((yield from refit(evaluator, baseline, starts)), stage.fit)
+    last = yield from reweighted(evaluator, first, stage.fit)
+    found = staying(last, stage.fit)
+    for name, value in new_twin(found, stage.fit).items():
+        evaluator.account.warn(f"{TWIN}, with {name} at {value:.4g}.")
+    if not unmet_targets(stage.fit) and (unmet := unmet_targets(found)):
+        evaluator.account.warn(" ".join([UNMET, *unmet]))
+    if predicted is not None:
+        findings["predicted"] |= named(problem.space.names, predicted)
+    jumped = has_jumped(found, stage.fit, is_traced=last is first and baseline is stage.fit)
+    findings["jumped"] |= jumped
+    lost += yield from _lost(evaluator, stage, found, jumped)
+    return found
+
+
+def _check_names(problem: Problem, baseline: Fit) -> None:
+    """Another table may name a moment that the model does not have, and every evaluation would then fail."""
+    if problem.targets.names != baseline.problem.targets.names and problem.shares_moments_with(baseline.problem):
+        Evaluator(problem).match(baseline.best)
+
+
+def _lost(evaluator: Evaluator, stage: Stage, found: Fit, jumped: bool) -> Task[list[str]]:
+    """The parameters that the cell leaves unidentified and the baseline does not.
+
+    The baseline's slopes say so for free if the cell has the same model and moments, and ends in the same basin and
+    on the same limits. Else slopes are taken anew.
+    """
+    assert stage.fit is not None
+    problem, before, linear = found.problem, stage.fit.problem, stage.uncertainty.linearisation
+    own_fixed = [{n: v for n, v in p.parameters.fixed.items() if n not in p.inherited} for p in (problem, before)]
+    if (
+        own_fixed[0] == own_fixed[1]
+        and problem.options is before.options
+        and problem.targets.names == before.targets.names
+    ):
+        if linear is None:
+            if (problem.weighting.used == before.weighting.used).all():
+                return []
+        elif not jumped and _is_on_same_limits(found, linear):
+            return lost_parameters(linear, problem.weighting)
+    if not problem.parameters.free:
+        return []
+    bare = replace(problem, inference=InferenceSettings(fixed_parameters=False), covariance_function=None)
+    cell = yield from assess(evaluator, replace(found, problem=bare), None)
+    now, then = ((each.report["identification"] or {}).get("unidentified", []) for each in (cell, stage.uncertainty))
+    return [name for name in now if name not in then]
+
+
+def _is_on_same_limits(found: Fit, baseline: Linearisation) -> bool:
+    """Whether the same bounds and constraints hold the estimate. One that it could drift away from does not."""
+    problem = found.problem
+    misfit, noise = found.best.matched - problem.targets.values, found.outcome.noise_radius
+    here = Linearisation.at(problem.space, found.x, misfit, baseline.jacobian, problem.weighting, noise)
+    return np.array_equal(here.binding, baseline.binding)
+
+
+def _prediction(stage: Stage, problem: Problem) -> Array | None:
+    """The estimate to first order, from the baseline's slopes. None where they say nothing of this change."""
+    assert stage.fit is not None
+    baseline, before, linear = stage.fit, stage.fit.problem, stage.uncertainty.linearisation
+    same_model = [s.key for s in problem.settings] == [s.key for s in before.settings]
+    if linear is None or not same_model or problem.space.names != before.space.names:
+        return None
+    weighting = problem.weighting
+    if weighting.kind in ("two_step", "iterated"):  # its final weights are not known yet
+        if weighting.kind != before.weighting.kind or (weighting.used != before.weighting.used).any():
+            return None
+        weighting = before.weighting
+    if problem.targets.names != before.targets.names:
+        return None
+    x = baseline.x + first_order_change(linear, weighting, baseline.best.matched - problem.targets.values)
+    slopes = stage.uncertainty.report["fixed_sensitivity"] or {}
+    for name, value in problem.parameters.fixed.items():
+        if step := value - before.parameters.fixed[name]:
+            x = x + step * np.array([(slopes.get(p) or {}).get(name) for p in problem.space.names], float)
+    return x if np.isfinite(x).all() else None
+
+
+def _row(cell: Cell, problems: Sequence[Problem], fits: Sequence[Fit]) -> dict[str, Any]:
+    """The last stage's names come first, and win where two stages share one."""
+    unconverged = [found.outcome.reason for found in fits if not found.outcome.converged]
+    last = fits[-1] if fits and len(fits) == len(problems) else None
+    return {
+        "status": "budget" if unconverged else "converged",
+        "reason": " ".join(unconverged),
+        "loss": last.loss if last else None,
+        "changes": {change.axis: _shown(change.kind, change.name, change.value, problems) for change in cell.changes},
+        "estimates": last.estimates if last else {},
+        "parameters": _merged([found.estimates | found.problem.parameters.fixed for found in fits]),
+        "targets": _merged([_targets(problem) for problem in problems]),
+        "moments": named(last.best.names, last.best.moments) if last else {},
+        "predicted": {},
+        "jumped": False,
+        "counterfactuals": {},
+    }
+
+
+def _merged(blocks: list[dict[str, Any]]) -> dict[str, Any]:
+    merged: dict[str, Any] = {}
+    for block in reversed(blocks):
+        merged |= {name: value for name, value in block.items() if name not in merged}
+    return merged
+
+
+def _targets(problem: Problem) -> dict[str, float]:
+    return named(problem.targets.names, np.where(problem.weighting.used, problem.targets.values, np.nan))
+
+
+def _shown(kind: str, name: str, value: Any, problems: Sequence[Problem]) -> Any:
+    if kind == "target":
+        return _merged([_targets(problem) for problem in problems]).get(name)
+    if kind in ("table", "weighting", "without"):
+        return name
+    return shown(value)
+
+
+def _warnings(rows: dict[str, dict[str, Any]]) -> list[str]:
+    groups = {
+        "The estimate jumps to another basin in": [name for name, row in rows.items() if row["jumped"]],
+        f"{TWIN} in": [name for name, row in rows.items() if TWIN in row["reason"]],
+        "The targets cannot be met in": [name for name, row in rows.items() if UNMET in row["reason"]],
+        "There is no estimate for": [name for name, row in rows.items() if row["status"] == "failed"],
+        "The model raised errors, hung or crashed in": [n for n, row in rows.items() if "that failed" in row["reason"]],
+        "A target or seed is moved to no effect in": [n for n, row in rows.items() if NO_CHANGE in row["reason"]],
+        "The budget ran out in": [name for name, row in list(rows.items())[1:] if row["status"] == "budget"],
+    }
+    return [
+        f"{what} {len(names):,} of the sweep's cells: {'; '.join(names[:MOST_NAMED])}"
+        + ("; and more." if len(names) > MOST_NAMED else ".")
+        for what, names in groups.items()
+        if names
+    ]

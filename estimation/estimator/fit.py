@@ -1,0 +1,205 @@
+"""Minimising one problem's loss, from nothing or from an earlier fit."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from estimation.arrays import Array
+from estimation.errors import RunError
+from estimation.estimator.evaluator import Evaluator, Trial
+from estimation.estimator.trail import Diverged, Trail, of_earlier_version
+from estimation.execution.tasks import Task
+from estimation.problem.problem import Problem
+from estimation.search import methods
+from estimation.search.protocol import Answer, Minimum, Outcome, Search
+
+MOST_KNOWN = 600  # stored points handed to a refit, so that its cost does not grow with the history
+EARLIER_VERSION = (
+    "An earlier version of smm-cluster began this search. Its points were kept and its starts taken as done, but it "
+    "missed more basins than this one does, so confirm a final estimate with a new run."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    problem: Problem  # with the weighting that was minimised
+    outcome: Outcome
+    minima: tuple[Trial, ...]  # one for each of outcome.minima
+    trials: Sequence[Trial]  # everything that the search saw, stored points included
+
+    @property
+    def best(self) -> Trial:
+        return self.minima[0]
+
+    @property
+    def x(self) -> Array:
+        return self.problem.parameters.x(self.best.values)
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        return dict(zip(self.problem.space.names, self.x.tolist(), strict=True))
+
+    @property
+    def loss(self) -> float:
+        return self.outcome.minima[0].loss
+
+    @cached_property
+    def table(self) -> tuple[Array, Array]:
+        """The trials' values and matched moments, one row each."""
+        return stacked(self.trials)
+
+
+def stacked(trials: Sequence[Trial]) -> tuple[Array, Array]:
+    return np.array([trial.values for trial in trials]), np.array([trial.matched for trial in trials])
+
+
+def residuals(problem: Problem, matched: Array) -> Array:
+    """Weighted residuals, whose squares sum to the loss. A row that gives no finite loss is all NaN."""
+    with np.errstate(all="ignore"):
+        r = problem.weighting.residuals(matched - problem.targets.values)
+        return np.where(np.isfinite((r * r).sum(axis=-1, keepdims=True)), r, np.nan)
+
+
+def loss(problem: Problem, matched: Array) -> Array:
+    return (residuals(problem, matched) ** 2).sum(axis=-1)
+
+
+def fit(evaluator: Evaluator, stored: Sequence[Trial] = (), spent: int = 0) -> Task[Fit]:
+    """The full search, with `stored` points as a free head start. `spent` is budget that is already used."""
+    problem, budget = evaluator.problem, max(evaluator.problem.budget - spent, 0)
+    if not problem.parameters.free:
+        return (yield from _only_point(evaluator))
+    before = len(evaluator.account.trials)
+    if inherited := (yield from of_earlier_version(evaluator)):
+        stored, budget = [*stored, *inherited], max(budget - (len(evaluator.account.trials) - before), 0)
+        evaluator.account.warn(EARLIER_VERSION)
+    while True:
+        known, sizes = _answer(problem, *stacked(stored)) if stored else None, problem.residual_sizes
+        search = methods.search(problem.space, problem.search, problem.seed, budget, known, sizes, bool(inherited))
+        trail = yield from Trail.recall(evaluator, stacked(stored)[0] if evaluator.account.searches else None)
+        try:
+            return (yield from _follow(evaluator, search, stored, trail, strict=True))
+        except Diverged:
+            paid_for = yield from trail.recover()
+            stored, budget = [*stored, *paid_for], max(budget - len(paid_for), 0)
+            evaluator.account.warn(
+                "On resuming, the search proposed other points than the stored ones, as it can on another CPU or with "
+                f"other library versions. It went on from all {len(paid_for):,} stored points, so no work was lost, "
+                "but its path is not that of an unbroken run."
+            )
+
+
+def _only_point(evaluator: Evaluator) -> Task[Fit]:
+    problem = evaluator.problem
+    (trial,) = yield from evaluator.evaluate(problem.parameters.values(np.zeros((1, 0))), "evaluating")
+    if trial.status != "ok":
+        raise RunError(f"The model failed at the fixed parameters ({trial.status}):\n\n{trial.message}")
+    minimum = Minimum(np.zeros(0), float(loss(problem, trial.matched)), 1)
+    return Fit(problem, Outcome(problem.space, (minimum,), True, "Every parameter is fixed."), (trial,), [trial])
+
+
+def refit(evaluator: Evaluator, baseline: Fit, starts: Sequence[Array] | None = None) -> Task[Fit]:
+    """Estimate a variant of the baseline's problem for a fraction of the cost.
+
+    The search begins at `starts` (values of all the baseline's parameters; its minima by default), and knows the
+    baseline's evaluations if they hold for this problem too.
+    """
+    evaluator = evaluator.with_problem(evaluator.problem.focused(baseline.problem.parameters.focus))
+    problem, before = evaluator.problem, baseline.problem
+    if not problem.parameters.free:
+        return (yield from _only_point(evaluator))
+    columns = [before.parameters.names.index(name) for name in problem.space.names]
+    starts = [minimum.values for minimum in baseline.minima] if starts is None else starts
+    points = [problem.space.to_unit(values[columns]) for values in starts]
+    stored, known = _stored_neighbours(evaluator, baseline, points)
+    if inherited := (yield from of_earlier_version(evaluator)):
+        stored = [*stored, *inherited]
+        known = _answer(problem, *stacked(stored))
+    noise, sizes = baseline.outcome.noise_radius, problem.residual_sizes
+    search = methods.refine(problem.space, problem.search, problem.seed, problem.budget, known, points, noise, sizes)
+    trail = yield from Trail.recall(evaluator, np.array([*starts, *(trial.values for trial in stored)]))
+    return (yield from _follow(evaluator, search, stored, trail, strict=False))
+
+
+def _answer(problem: Problem, values: Array, matched: Array) -> Answer:
+    return Answer(problem.space.to_unit(problem.parameters.x(values)), residuals(problem, matched))
+
+
+def _stored_neighbours(evaluator: Evaluator, baseline: Fit, starts: list[Array]) -> tuple[list[Trial], Answer]:
+    """The baseline's trials under the new loss: the best ones and those nearest each start."""
+    problem, before = evaluator.problem, baseline.problem
+    if not problem.shares_moments_with(before):
+        return [], _answer(
+            problem, np.zeros((0, len(problem.parameters.names))), np.zeros((0, len(problem.targets.names)))
+        )
+    trials, (values, matched) = baseline.trials, baseline.table
+    if problem.targets.names != before.targets.names or (problem.weighting.used != before.weighting.used).any():
+        trials = [evaluator.match(trial) for trial in trials]
+        values, matched = stacked(trials)
+    known = _answer(problem, values, matched)
+    keep = np.arange(len(trials))
+    most = max(MOST_KNOWN, 20 * problem.space.n)
+    if len(trials) > most:
+        scores = [(known.residuals**2).sum(axis=1), *(((known.points - u) ** 2).sum(axis=1) for u in starts)]
+        ranks = np.min([np.argsort(np.argsort(score, kind="stable")) for score in scores], axis=0)
+        keep = np.sort(np.argsort(ranks, kind="stable")[:most])
+    return [trials[i] for i in keep.tolist()], Answer(known.points[keep], known.residuals[keep])
+
+
+def _follow(evaluator: Evaluator, search: Search, stored: Sequence[Trial], trail: Trail, strict: bool) -> Task[Fit]:
+    problem, account = evaluator.problem, evaluator.account
+    parameters, seen = problem.parameters, {trial.values.tobytes(): trial for trial in stored}
+    lowest = np.inf
+    try:
+        batch = next(search)
+        while True:
+            position, space = trail.position, batch.space
+            values = trail.follow(space, batch.points, strict)
+            ahead = None if batch.ahead is None else trail.preview(space, batch.ahead)
+            trials = yield from evaluator.evaluate(values, batch.stage, trail=position, ahead=ahead)
+            values, matched = stacked(trials)
+            answer = Answer(space.to_unit(parameters.x(values)), residuals(problem, matched))
+            seen.update((trial.values.tobytes(), trial) for trial in trials)
+            if account.on_best is not None:
+                losses = np.nan_to_num((answer.residuals**2).sum(axis=1), nan=np.inf)
+                if losses.min() < lowest:
+                    lowest, x = losses.min(), parameters.x(trials[losses.argmin()].values)
+                    account.on_best(
+                        len(account.statuses), float(lowest), dict(zip(space.names, x.tolist(), strict=True))
+                    )
+            batch = search.send(answer)
+    except StopIteration as stop:
+        outcome: Outcome = stop.value
+    trials = list(seen.values())
+    if not outcome.minima:
+        raise RunError(_no_success(trials))
+    return Fit(problem.focused(outcome.space.focus), outcome, _trials_at(problem, outcome, trials), trials)
+
+
+def _trials_at(problem: Problem, outcome: Outcome, trials: list[Trial]) -> tuple[Trial, ...]:
+    """The trial of each minimum: the nearest with its loss, as a change of focus moves points in their last digits."""
+    values, matched = stacked(trials)
+    points, losses = outcome.space.to_unit(problem.parameters.x(values)), loss(problem, matched)
+    found = []
+    for minimum in outcome.minima:
+        alike = np.flatnonzero(np.isclose(losses, minimum.loss, rtol=1e-12, atol=0))
+        found.append(trials[alike[np.abs(points[alike] - minimum.point).max(axis=1).argmin()]])
+    return tuple(found)
+
+
+def _no_success(trials: list[Trial]) -> str:
+    counts = Counter(trial.status for trial in trials)
+    tally = ", ".join(f"{count} {status}" for status, count in counts.most_common())
+    if not trials or "ok" in counts:
+        return "No point gave a finite loss. Check the units of the targets, their weights and the budget."
+    status = "error" if "error" in counts else counts.most_common(1)[0][0]
+    example = next(trial for trial in trials if trial.status == status)
+    cure = {
+        "infeasible": "Narrow the bounds, or give a `start` at which the model has a solution.",
+        "timeout": "Raise evaluation.timeout.",
+    }.get(status, "`smm evaluate` calls the model once in this process, where a debugger can follow it.")
+    opening = f"The model failed at all {len(trials)} points tried ({tally}). One of them:"
+    return f"{opening}\n\n{example.message.rstrip()}\n\n{cure}"

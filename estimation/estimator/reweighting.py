@@ -1,0 +1,90 @@
+"""The later steps of two_step and iterated weighting."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from estimation.errors import RunError
+from estimation.estimator import fit as fitting
+from estimation.estimator.evaluator import Evaluator
+from estimation.estimator.fit import Fit
+from estimation.execution.tasks import Task
+from estimation.problem.problem import Problem
+from estimation.problem.weighting import STEPWISE, build_weighting
+
+MOST_STEPS = 50
+# Iteration ends when a step moves the fit by less than this many standard errors. A rough loss cannot do as well.
+SETTLED, SETTLED_IF_ROUGH = 1e-5, 0.1
+
+
+def reweighted(evaluator: Evaluator, fit: Fit, baseline: Fit | None = None) -> Task[Fit]:
+    """Estimates again under the inverse of the covariance at the last estimate. Other weightings need nothing.
+
+    New weights can favour another basin, so the second step both refines the first step's minima and searches anew.
+    Given the final fit of a `baseline` that differs little, it only checks the minima of the two.
+    """
+    choice = fit.problem.weighting_choice
+    if not isinstance(choice, str) or choice not in STEPWISE:
+        return fit
+    for step in range(2, MOST_STEPS + 1):
+        before = fit
+        try:
+            V = yield from evaluator.covariance_at(before.best.values)
+        except RunError as error:
+            return _unfinished(evaluator, before, f"Step {step} of the {choice} weighting was not taken. {error}")
+        weighting = replace(build_weighting("optimal", before.problem.targets, V), kind=choice, inverts=V)
+        problem = replace(before.problem, weighting=weighting)
+        fit = yield from _minimised(evaluator, problem, before, baseline)
+        if step == 2 and baseline is None:
+            fit = yield from _searched_afresh(evaluator, fit, before)
+        move = np.linalg.norm(weighting.residuals(fit.best.matched - before.best.matched))
+        settled = move <= (SETTLED_IF_ROUGH if fit.outcome.noise_radius > 0 else SETTLED)
+        if choice == "two_step" or problem.covariance_function is None or settled or not fit.outcome.converged:
+            break
+    else:
+        reason = f"The iterated weighting had not settled after {MOST_STEPS} steps. Consider two_step."
+        fit = _unfinished(evaluator, fit, reason)
+    for warning in weighting.warnings:
+        evaluator.account.warn(warning)
+    return fit
+
+
+def _minimised(evaluator: Evaluator, problem: Problem, before: Fit, baseline: Fit | None) -> Task[Fit]:
+    """One step, from the last step's minima and stored moments. All the steps share one budget."""
+    spent = len(evaluator.account.trials)
+    if spent >= problem.budget:
+        return (yield from fitting.fit(evaluator.with_problem(problem), before.trials, spent))
+    left = (problem.budget - spent) * problem.evaluation.replications
+    capped = replace(problem, search=problem.search.model_copy(update={"max_evaluations": left}))
+    starts = [minimum.values for minimum in before.minima]
+    if baseline is not None and before.problem.weighting.inverts is None:
+        starts = [before.best.values, *(minimum.values for minimum in baseline.minima)]
+        if problem.shares_moments_with(baseline.problem):
+            before = replace(before, trials=[*before.trials, *map(evaluator.match, baseline.trials)])
+    fit = yield from fitting.refit(evaluator.with_problem(capped), before, starts)
+    return replace(fit, problem=problem.focused(fit.problem.parameters.focus))
+
+
+def _searched_afresh(evaluator: Evaluator, local: Fit, first_step: Fit) -> Task[Fit]:
+    """The better of `local` and a new global search, if the spec asks for one. Its opening sample is in the journal."""
+    problem, spent = local.problem, len(evaluator.account.trials)
+    if problem.search.method not in ("auto", "optuna") and (problem.search.starts or 1) == 1:
+        return local
+    out_of_budget = replace(local.outcome, converged=False, reason="The budget ran out in the second weighting step.")
+    if spent >= problem.budget:
+        return replace(local, outcome=out_of_budget)
+    try:
+        fresh = yield from fitting.fit(evaluator.with_problem(problem), spent=spent)
+    except RunError:  # the budget ended before it found a point with a solution
+        return replace(local, outcome=out_of_budget)
+    if fresh.loss > local.loss * (1 + 1e-9):
+        found = local if fresh.outcome.converged else replace(local, outcome=out_of_budget)
+    else:
+        found = fresh
+    trials = {trial.values.tobytes(): trial for trial in (*first_step.trials, *local.trials, *fresh.trials)}
+    return replace(found, trials=list(trials.values()))
+
+
+def _unfinished(evaluator: Evaluator, fit: Fit, reason: str) -> Fit:
+    evaluator.account.warn(reason)
+    return replace(fit, outcome=replace(fit.outcome, converged=False, reason=reason))

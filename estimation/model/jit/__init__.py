@@ -1,0 +1,1 @@
+"""All that reaches into numba's internals: its caches, and the fingerprints of compiled functions."""

@@ -1,7 +1,0 @@
-"""The one reader of users' tables: CSV, TSV and Excel, as people save them. What is ambiguous is refused."""
-
-from estimation.problem.tables.cells import escape, unescape
-from estimation.problem.tables.columns import read_table
-from estimation.problem.tables.encoding import decode
-
-__all__ = ["decode", "escape", "read_table", "unescape"]

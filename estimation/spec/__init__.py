@@ -1,0 +1,1 @@
+"""A spec as it is written: its keys, its YAML and the checks of both."""
