@@ -16,7 +16,7 @@ import numpy as np
 from estimation.arrays import Array
 from estimation.problem.in_step import Probe, together
 from estimation.problem.space import Focus, Space
-from estimation.search.ledger import CutShort, Ledger, losses
+from estimation.search.ledger import CutShort, Ledger, losses, relocated
 from estimation.search.own_size import NOTICEABLE, PROMISING, RESOLVED, Axis, anchors, nearest_anchors, rounded
 from estimation.search.protocol import Answer, Batch
 from estimation.search.region import Region
@@ -40,10 +40,11 @@ def at_the_outset(ledger: Ledger, has_start: bool) -> Generator[Batch, Answer, L
     if not has_start or ledger.best_point is not None or not Survey(region, ledger).suspects_at(region.start()):
         return ledger
     with suppress(CutShort):  # the search will find the same, and say so
-        yield from ledger.ask(region.start()[None], "scaling")
+        start = yield from ledger.ask(region.start()[None], "scaling")
         for in_place in (False, True):
             try:
-                yield from Survey(Region(ledger.space), ledger).examine(in_place)
+                there = relocated(start, region.space, ledger.space)
+                yield from Survey(Region(ledger.space), ledger).examine(in_place, at=there)
                 break
             except Refocus as wanted:
                 ledger = ledger.moved_to(wanted.space)
@@ -112,14 +113,17 @@ class Survey:
             raise Refocus(space.focused(focus))
         return answer.points[best]
 
-    def examine(self, in_place: bool = False, elsewhere: bool = False) -> Generator[Batch, Answer, None]:
-        """Raises Refocus if the best point needs it. Parameters near an anchor are looked at, or with either flag, all.
+    def examine(
+        self, in_place: bool = False, elsewhere: bool = False, at: Answer | None = None
+    ) -> Generator[Batch, Answer, None]:
+        """Raises Refocus if the best point needs it, or the one `at`. It looks at the parameters near an anchor.
 
-        The flags are for a fit that is not exact, and add the measures of `Axis` that have their names.
+        The flags are for a fit that is not exact. Each adds the measure of `Axis` that has its name, on every axis.
         """
-        if self.ledger.best_point is None:
+        u, r = (self.ledger.best_point, self.ledger.best_residual) if at is None else (at.points[0], at.residuals[0])
+        if u is None or np.isnan(r).any():
             return
-        space, x, r = self.space, self.space.from_unit(self.ledger.best_point), self.ledger.best_residual
+        space, x = self.space, self.space.from_unit(u)
         if is_whole := in_place or elsewhere:
             self._cleared[:] = np.inf
         near = self._suspects(x)
