@@ -135,7 +135,7 @@ class Survey:
             axis = Axis(space.part([i]), float(x[i]), r, sizes)
             looks = ((near[i], axis.size_near_anchor), (in_place, axis.size_in_place), (elsewhere, axis.size_elsewhere))
             for is_wanted, look in looks:
-                if is_wanted and (found := (yield from look())) and self._is_new(space.names[i], found):
+                if is_wanted and (found := (yield from look())) and self._is_worthwhile(i, found):
                     return found
             return None
 
@@ -148,9 +148,15 @@ class Survey:
             if focus := {space.names[i]: found for i, found in stop.value.items() if found}:
                 raise Refocus(space.focused(focus)) from None
 
-    def _is_new(self, name: str, focus: Focus) -> bool:
-        """Two places may each call for a focus. A parameter may go back to one once, but not to and fro."""
-        history = [space.focus.get(name) for space in self.ledger.spaces]
+    def _is_worthwhile(self, i: int, focus: Focus) -> bool:
+        """Two places may each call for a focus. A parameter may go back to one once, but not to and fro.
+
+        Nor does it give up a fine focus for one that is little better than none: a passing best point is often far out.
+        """
+        history = [space.focus.get(self.space.names[i]) for space in self.ledger.spaces]
+        coarse = RESOLVED / 10 * (self.space.upper[i] - self.space.lower[i])
+        if history[-1] and focus.size > max(history[-1].size, coarse):
+            return False
         return focus != history[-1] and [key for key, _ in groupby(history)].count(focus) < 2
 
     def _own(self, x: Array) -> Array:

@@ -19,6 +19,7 @@ FLAT = 0.03  # a parameter that changes no moment by this much between here and 
 PROMISING = 30.0  # times the best loss, for a point that no search has improved
 FAR = 0.2  # a distance in the cube over which any effect shows
 RUNGS = RESOLVED * 0.1 ** np.arange(1, 11)  # distances in the cube, of the points of a ladder
+DEPTH = 7  # how many of those are tried at an anchor that the best point is not near
 
 
 def anchors(space: Space) -> Array:
@@ -74,11 +75,14 @@ class Axis:
 
     def size_elsewhere(self) -> Probe[Focus | None]:
         """The focus that would resolve a better fit close to an anchor, or the end of a plateau that it lies on."""
+        lower, upper = self._bounds
+        # At the far end of a focused axis, or of a log scale, a small share of the cube is most of the box.
+        reaches = {anchor: min(self._stretch(anchor), upper - lower) for anchor in anchors(self.line)[:, 0].tolist()}
         ways = [
-            (anchor, way * np.append(RESOLVED * stretch, self._rungs(anchor, 1e-9 * stretch)))
-            for anchor in dict.fromkeys(anchors(self.line)[:, 0].tolist())
-            for way, stretch in ((1, self._stretch(anchor)), (-1, self._stretch(anchor)))
-            if self._bounds[0] < anchor + way * RESOLVED * stretch < self._bounds[1]
+            (anchor, way * reach * np.append(RESOLVED, RUNGS[:DEPTH]))
+            for anchor, reach in reaches.items()
+            for way in (1, -1)
+            if lower < anchor + way * RESOLVED * reach < upper
         ]
         outer, inner = np.split((yield np.array([a + rungs[k] for k in (0, -1) for a, rungs in ways])), 2)
         is_flat = self._effects(outer - self.residual) < FLAT

@@ -14,7 +14,7 @@ from estimation.search.protocol import Answer, Batch, Minimum, Outcome
 
 NO_SOLUTION = "The model failed at every point that was tried."
 EXACT = 1e-4  # the share of a moment's size by which an exact fit may miss it
-MOST_NOISE = 0.03  # of a moment's size. More is a model that explodes or bends sharply, and excuses no miss
+MOST_NOISE = 0.03  # as a share of the moments' size
 CAREFUL = 4  # searches in a round that get the driver's full effort
 
 
@@ -129,7 +129,7 @@ class Race:
         descent.close()
         if descent.exact:  # by its slopes, which are vast in a box that is far too wide. The moments must agree.
             sizes = self.ledger.sizes
-            allowed = np.where(sizes, EXACT * sizes + np.minimum(descent.noise, MOST_NOISE * sizes), np.inf)
+            allowed = np.where(sizes, EXACT * sizes + descent.noise * self.believes_noise(descent), np.inf)
             descent.exact = bool((np.abs(descent.residual) <= allowed).all())
         self.finished += descent.counts and descent.ending is not Ending.BLIND
         if target is not None:
@@ -138,6 +138,11 @@ class Race:
             for worse in [d for d in self.minima if d.loss >= descent.loss and descent.attracts(d)]:
                 self.absorb(worse, descent)
             self._keep(descent)
+
+    def believes_noise(self, descent: Descent) -> bool:
+        """A model that explodes or bends sharply can pass the test for noise, with noise as large as its moments."""
+        sizes = self.ledger.sizes
+        return not np.all(sizes) or bool(descent.noise <= MOST_NOISE * np.linalg.norm(sizes))
 
     def _nearest_better(self, descent: Descent, count: int = 4) -> list[Descent]:
         if descent.loss == np.inf:

@@ -1,4 +1,4 @@
-"""Two ways in which least squares can end short of a minimum, tested once, on the best search of all."""
+"""Three ways in which least squares can end short of a minimum, tested once, on the best search of all."""
 
 from collections.abc import Generator
 
@@ -19,7 +19,9 @@ GOLDEN = 0.382  # where a line is split. Equal steps could look straight at its 
 
 
 def second_look(race: Race) -> Generator[Batch, Answer, None]:
-    """Follow the best search past failures that only seemed a wall, and mark it as snagged if its noise is a cusp."""
+    """Follow the best search past false noise and false walls, and mark it as snagged if its noise is a cusp."""
+    if isinstance(end := race.leader, LeastSquares) and not end.exact and not race.believes_noise(end):
+        yield from race.polish([end], LeastSquares)  # afresh, without the far points that misled it
     while isinstance(end := race.leader, LeastSquares) and end.at_edge and not end.exact:
         answer = yield from _past_failures(race, end)
         if not losses(answer.residuals).min() < (1 - LOOSE) * end.loss - 2 * end.roughness:
