@@ -36,10 +36,12 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'estimation' has no attribute '{name}'")
-    return getattr(_import_module(f"estimation.{_HOMES[name]}"), name)
+if not TYPE_CHECKING:  # or a type checker would accept any name
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'estimation' has no attribute '{name}'")
+        return getattr(_import_module(f"estimation.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -5,11 +5,12 @@ import re
 import threading
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 from weakref import WeakKeyDictionary
 
 from estimation.commands.evaluate import evaluate_once
 from estimation.commands.tabulate import tabulate_cases
+from estimation.keywords import EstimateKeywords, Overrides, SpecKeys, SweepKeys, TableKeys
 from estimation.model.source import LIVE
 from estimation.result import Result, Sweep, load
 from estimation.spec.document import Document, assignments
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Spec = PathLike | Mapping[str, Any]
-Overrides = Mapping[str, Any] | Iterable[str] | None  # values by name, or the flag's KEY=VALUE words
 
 # What a result was estimated from, for sweeping it: its directory cannot hold a function that lives in Python.
 _live_specs: "WeakKeyDictionary[Result, tuple[Spec, dict[str, Any], dict[str, Any]]]" = WeakKeyDictionary()
@@ -30,7 +30,7 @@ _live_specs: "WeakKeyDictionary[Result, tuple[Spec, dict[str, Any], dict[str, An
 _turn = threading.RLock()
 
 
-def estimate(model: Any, parameters: Mapping[str, Any], targets: Any, **keywords: Any) -> Result:
+def estimate(model: Any, parameters: Mapping[str, Any], targets: Any, **keywords: Unpack[EstimateKeywords]) -> Result:
     """Estimate a model's parameters by matching its moments to the targets.
 
     `model` is a function or class, or what the spec's `model` key takes. The keywords are the spec's other keys and
@@ -48,7 +48,7 @@ def run(
     tracking: PathLike | None = None,
     reuse: PathLike | Result | None = None,
     set: Overrides = None,
-    **keys: Any,
+    **keys: Unpack[SpecKeys],
 ) -> Result:
     """Run a spec: a file, a bundled experiment's name, or a dict.
 
@@ -60,7 +60,7 @@ def run(
         directory = execute(open_problem(spec, keys, _dotted(set)), False, flags, out, _folder(reuse))
     result = load(directory.path)
     if isinstance(spec, Mapping) or LIVE in directory.spec.read_text(encoding="utf-8"):
-        _live_specs[result] = dict(spec) if isinstance(spec, Mapping) else spec, keys, _dotted(set)
+        _live_specs[result] = dict(spec) if isinstance(spec, Mapping) else spec, dict(keys), _dotted(set)
     return result
 
 
@@ -76,7 +76,7 @@ def sweep(
     tracking: PathLike | None = None,
     reuse: PathLike | Result | None = None,
     set: Overrides = None,
-    **keys: Any,
+    **keys: Unpack[SweepKeys],
 ) -> Sweep:
     """Estimate, then estimate again in each cell of the spec's `sweep`.
 
@@ -85,24 +85,24 @@ def sweep(
     """
     move = targets if isinstance(targets, str) and targets.rstrip().endswith(("%", "se")) else None
     given = {"parameters": parameters, "targets": None if move else targets}
-    keys |= {key: value for key, value in given.items() if value is not None}
+    laid_over = {**keys, **{key: value for key, value in given.items() if value is not None}}
     dotted, baseline = _dotted(set), None
     if isinstance(spec, Result) and spec in _live_specs:
         baseline, (spec, keys_before, dotted_before) = spec.directory, _live_specs[spec]
         merged = Document(dict(keys_before), Path())
-        merged.update(keys)
-        keys, dotted = merged.data, dotted_before | dotted
+        merged.update(laid_over)
+        laid_over, dotted = merged.data, dotted_before | dotted
     elif callable(spec) or (isinstance(spec, str | os.PathLike) and re.search(r"\.py(:|$)", os.fspath(spec))):
         spec = {"model": spec}
     with _turn:
         flags, spec = Flags.checked(workers, address, tracking), _folder(spec)
-        directory = execute_sweep(spec, keys, dotted, move, leave_one_out, flags, out, _folder(reuse), baseline)
+        directory = execute_sweep(spec, laid_over, dotted, move, leave_one_out, flags, out, _folder(reuse), baseline)
     result = load(directory.path)
     assert isinstance(result, Sweep)
     return result
 
 
-def evaluate(spec: Spec, at: Overrides = None, *, set: Overrides = None, **keys: Any) -> dict[str, Any]:
+def evaluate(spec: Spec, at: Overrides = None, *, set: Overrides = None, **keys: Unpack[SpecKeys]) -> dict[str, Any]:
     """Call the model once, in this process. Returns its status, loss, parameters and moments."""
     with _turn:
         return evaluate_once(spec, _dotted(at, "--at"), keys, _dotted(set))
@@ -116,7 +116,7 @@ def tabulate(
     workers: int | None = None,
     address: str | None = None,
     tracking: PathLike | None = None,
-    **keys: Any,
+    **keys: Unpack[TableKeys],
 ) -> "pd.DataFrame":
     """Evaluate a model on the workers for each case, a dict of `parameters`, `options` and `seed`. One row for each.
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from estimation import result_types as types
 from estimation.errors import InputError, suggestion
 from estimation.record.addition import unfinished_addition
 from estimation.record.directory import RunDirectory
@@ -29,17 +30,112 @@ class _Text(str):
 class Result:
     """An estimation. Every key of result.json is an attribute: `estimates`, `loss`, `standard_errors` and so on."""
 
+    format: int
+    """The version of the stored format."""
+    name: str
+    """The spec's name."""
+    status: types.Status
+    """How the run ended."""
+    reason: str
+    """Why it ended, as a sentence."""
+    loss: float | types.MaybeNone
+    """The weighted sum of squared misses at the estimate; None if no point succeeded."""
+    labels: list[str]
+    """What the spec says of its own results, such as that the targets are made up."""
+    warnings: list[str]
+    """Everything that qualifies the result. Read these first."""
+    estimates: dict[str, float]
+    """The free parameters at the best point."""
+    bounds: dict[str, list[float]]
+    """Each free parameter's lower and upper bound."""
+    log_scale: list[str]
+    """The parameters that are searched on a log scale."""
+    fixed: dict[str, float]
+    """The parameters that the spec holds fixed."""
+    inherited: dict[str, float]
+    """The parameters that an earlier stage estimated."""
+    moments: types.Numbers
+    """All the model's moments at the estimate."""
+    targets: dict[str, float]
+    """The data's moments, as given."""
+    untargeted: list[str]
+    """The moments that are not in the loss."""
+    target_labels: dict[str, str]
+    """The labels of targets that have one."""
+    target_standard_errors: types.Numbers | types.MaybeNone
+    """The targets' own errors, if any were given."""
+    parameter_labels: dict[str, str]
+    """The labels of parameters that have one."""
+    weighting: str
+    """The kind of weighting that was minimised."""
+    evaluations: int
+    """Distinct evaluations of the model, inference included."""
+    rounds: int
+    """The rounds that those came in."""
+    failures: dict[str, int]
+    """How many evaluations failed, by status."""
+    failure_regions: dict[str, types.FailureRegion]
+    """Where each kind of failure lies."""
+    minima: list[types.Minimum]
+    """The distinct minima that the search found, best first."""
+    standard_errors: types.Numbers | types.MaybeNone
+    """Of the estimates. They need the targets' errors or covariance."""
+    worst_case_standard_errors: types.Numbers | types.MaybeNone
+    """The largest errors that any correlations among the targets could give."""
+    confidence_level: float | types.MaybeNone
+    """The coverage of the intervals."""
+    confidence_intervals: types.Intervals | types.MaybeNone
+    """The low and the high end for each estimate."""
+    estimate_covariance: types.Table | types.MaybeNone
+    """Among the estimates that have errors, an earlier stage's included."""
+    correlations: types.Table | types.MaybeNone
+    """Among the estimates."""
+    inherited_errors: dict[str, types.InheritedError] | types.MaybeNone
+    """The errors that were carried over from an earlier stage."""
+    j_test: types.JTest | types.MaybeNone
+    """The test of the over-identifying restrictions."""
+    moment_fit: dict[str, types.MomentFit] | types.MaybeNone
+    """Each moment's error, its miss and its share of the loss."""
+    sensitivity: types.Table | types.MaybeNone
+    """d estimate / d target, by parameter and moment."""
+    elasticities: types.Table | types.MaybeNone
+    """The same as elasticities."""
+    fixed_sensitivity: types.Table | types.MaybeNone
+    """d estimate / d fixed parameter."""
+    fixed_elasticities: types.Table | types.MaybeNone
+    """The same as elasticities."""
+    informativeness: types.Informativeness | types.MaybeNone
+    """What each target does for each estimate's precision."""
+    identification: types.Identification | types.MaybeNone
+    """The parameters that are not pinned down, or are on a bound or a constraint."""
+    jacobian: types.Jacobian | types.MaybeNone
+    """The slopes of the moments at the estimate, and how well they are known."""
+    profiles: dict[str, types.Profile] | types.MaybeNone
+    """The least loss at several values of a parameter, if asked for."""
+    bootstrap: types.Bootstrap | types.MaybeNone
+    """Estimates for targets drawn around the data's, if asked for."""
+    monte_carlo: types.MonteCarlo | types.MaybeNone
+    """Estimates for targets drawn around the fit, if asked for."""
+    counterfactuals: dict[str, dict[str, types.Effect]]
+    """By counterfactual and moment."""
+    nothing_to_resume: bool
+    """Present only if the run failed before any point succeeded."""
+    directory: Path
+    """The run's folder."""
+
     def __init__(self, directory: Path, record: dict[str, Any], history: "pd.DataFrame | None" = None) -> None:
         self.directory = directory
         self._record = record
         if history is not None:
             self.history = history
 
-    def __getattr__(self, name: str) -> Any:
-        record = self.__dict__.get("_record", {})
-        if name not in record:
-            raise AttributeError(f"A result has no '{name}'. {suggestion(name, record)}")
-        return record[name]
+    if not TYPE_CHECKING:  # or a type checker would accept any name
+
+        def __getattr__(self, name: str) -> Any:
+            record = self.__dict__.get("_record", {})
+            if name not in record:
+                raise AttributeError(f"A result has no '{name}'. {suggestion(name, record)}")
+            return record[name]
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self._record]
@@ -84,6 +180,9 @@ class Result:
 
 class Sweep(Result):
     """A sweep. It has the attributes of its baseline, and `cells`: what each cell found, by name."""
+
+    cells: dict[str, types.Cell]
+    """What each cell found, by its name. The first is the baseline."""
 
     @cached_property
     def table(self) -> "pd.DataFrame":

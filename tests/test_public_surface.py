@@ -6,6 +6,7 @@ import json
 import re
 from collections import defaultdict
 from contextlib import chdir
+from typing import Any, Literal, get_args, get_origin, get_type_hints, is_typeddict
 
 import pandas as pd
 import pytest
@@ -394,3 +395,25 @@ def code_in(*pages):
 )
 def test_whatever_is_promised_is_in_the_manual(promised, pages):
     assert set(re.findall(r"[\w-]+", " ".join(promised))) - code_in(*pages) == set()
+
+
+@pytest.mark.parametrize("kind", ["Result", "Sweep"])
+def test_each_attribute_of_a_result_has_its_declared_type(study, kind):
+    declared = get_type_hints(getattr(estimation, kind))
+    assert declared.keys() == {*study[kind]._record, "directory", "nothing_to_resume"}
+    for name, value in study[kind]._record.items():
+        assert matches(value, declared[name]), name
+
+
+def matches(value, hint):
+    origin, inner = get_origin(hint), get_args(hint)
+    if is_typeddict(hint):
+        fields = get_type_hints(hint)
+        has_keys = isinstance(value, dict) and value.keys() == fields.keys()
+        return has_keys and all(matches(value[key], fields[key]) for key in fields)
+    if origin in (dict, list):
+        items = value.values() if isinstance(value, dict) else value
+        return isinstance(value, origin) and all(matches(item, inner[-1]) for item in items)
+    if origin is Literal:
+        return value in inner
+    return any(matches(value, each) for each in inner) if inner else hint is Any or isinstance(value, hint)

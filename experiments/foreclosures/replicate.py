@@ -54,8 +54,7 @@ def replicate(out: Path, **flags: Any) -> dict[str, float]:
     fit = robustness.baseline
     groups["recalibrated"] = fit.estimates | fit.moments
     groups["unfitted_ltv_recalibrated"] = robustness.cells["unfitted_ltv"]["estimates"]
-    cells = {**robustness.cells, "baseline": {"moments": fit.moments, "counterfactuals": fit.counterfactuals}}
-    for name, cell in cells.items():
+    for name, cell in robustness.cells.items():
         row = {case: shares(m, cell["moments"])[NONDISTRESSED] for case, m in values(cell["counterfactuals"]).items()}
         groups[f"table14.{name}"] = row | {"to_data": 100 * cell["moments"][NONDISTRESSED] / NONDISTRESSED_IN_DATA}
 
