@@ -13,6 +13,8 @@ from estimation.search.methods import refine, search
 from estimation.search.protocol import Answer, Outcome, Search
 from estimation.spec.search_settings import SearchSettings
 
+RELATIVE = 1.0  # the size of a moment whose error is relative
+
 
 def drive(
     running: Search, residuals: Callable[[Array], Array], keep: bool = True
@@ -44,7 +46,7 @@ def whole_runs(models: list[str], seed: int) -> Iterator[list[str]]:
             runs = []
             for i in range(5 * seed, 5 * seed + (1 if problem.name == "house_lock" else 5)):
                 case, settings = problem.case(i), SearchSettings(width=width)
-                running = search(Space.unit(case.n, case.start), settings, i, settings.budget(case.n))
+                running = search(Space.unit(case.n, case.start), settings, i, settings.budget(case.n), sizes=RELATIVE)
                 outcome, answers, _ = drive(running, problem.residuals)
                 runs.append([outcome.minima[0].loss <= SOLVED[problem.name], count(answers), len(answers)])
             wins, (_, evaluations, rounds) = sum(run[0] for run in runs), np.median(runs, axis=0)
@@ -62,17 +64,20 @@ def cells(seed: int) -> Iterator[list[str]]:
     }
     for label, base in problems.items():
         settings, space, figures = SearchSettings(), Space.unit(base.box.shape[1]), []
-        baseline, history, _ = drive(search(space, settings, seed, 10**5), base.residuals)
-        points, starts = np.vstack([answer.points for answer in history]), [m.point for m in baseline.minima]
+        baseline, history, _ = drive(search(space, settings, seed, 10**5, sizes=RELATIVE), base.residuals)
+        points, starts = (
+            np.vstack([answer.points for answer in history]),
+            [baseline.space.from_unit(m.point) for m in baseline.minima],
+        )
         moments = np.vstack([answer.residuals for answer in history]) * base.targets + base.targets
         for moved in (base.moved(j, factor) for j in range(0, len(base.targets), 3) for factor in (0.95, 1.05)):
             known = Answer(points, moved.score(moments))
             cell, few, seconds = drive(
-                refine(space, settings, seed, 10**5, known, starts, baseline.noise_radius), moved.residuals
+                refine(space, settings, seed, 10**5, known, starts, baseline.noise_radius, RELATIVE), moved.residuals
             )
-            fresh, many, _ = drive(search(space, settings, seed, 10**5), moved.residuals)
+            fresh, many, _ = drive(search(space, settings, seed, 10**5, sizes=RELATIVE), moved.residuals)
             one, other = cell.minima[0], fresh.minima[0]
-            gap = np.abs(base.x(one.point) / base.x(other.point) - 1).max()
+            gap = np.abs(base.x(cell.space.from_unit(one.point)) / base.x(fresh.space.from_unit(other.point)) - 1).max()
             figures.append([count(few), count(many), seconds.sum(), gap, abs(one.loss / other.loss - 1)])
         (few_mean, many_mean, cpu), (gap, loss_gap) = np.mean(figures, axis=0)[:3], np.max(figures, axis=0)[3:]
         yield [label, f"{few_mean:.0f}", f"{many_mean:.0f}", f"{gap:.0e}", f"{loss_gap:.0e}", f"{1e3 * cpu:.0f} ms"]

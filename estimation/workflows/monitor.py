@@ -6,7 +6,6 @@ import sys
 import time
 from contextlib import suppress
 from dataclasses import asdict
-from typing import BinaryIO
 
 import orjson
 
@@ -33,7 +32,8 @@ class Monitor:
             tuple[Account, int, int]
         ] = []  # each with the evaluations that it is likely to, and may, use
         self._best: float | None = None
-        self._trace: BinaryIO | None = None  # a replay writes it all again, but a refused one must leave it
+        self._trace = directory.trace.open("ab", buffering=0)
+        self._has_traced = False  # a replay writes it all again, but a refused one must leave it
         self._first_seen: tuple[float, int, int] | None = None  # time, evaluations and tasks, once workers are up
         self._fork_began = (0.0, 0)
         self._progress = Progress("starting")
@@ -55,7 +55,9 @@ class Monitor:
             if not problem.depth:
                 entry = {"evaluations": evaluations, "loss": loss, "parameters": parameters, "time": time.time()}
                 with suppress(OSError):  # a full disk is for the journal to report
-                    self._trace = self._trace or self._directory.trace.open("wb", buffering=0)
+                    if not self._has_traced:
+                        self._has_traced = True
+                        self._trace.truncate(0)
                     self._trace.write(orjson.dumps(entry, option=orjson.OPT_APPEND_NEWLINE))
 
         account = Account(on_warning=self.warn, on_best=on_best)
@@ -135,8 +137,7 @@ class Monitor:
     def close(self, state: str) -> None:
         """Call it while the error that ended the run, if any, is being handled."""
         self._line.clear()
-        if self._trace is not None:
-            self._trace.close()
+        self._trace.close()
         with suppress(OSError):
             check_folder(self._directory)
             error = sys.exception() if state == "failed" else None

@@ -101,6 +101,7 @@ def test_a_locale_without_greek_costs_neither_the_summary_nor_the_json(project):
     assert json.loads(printed)["labels"] == ["α é"]
 
 
+@pytest.mark.slow
 def test_edits_that_a_stored_run_does_not_use_are_named(project):
     project.curve()
     project.write("data.csv", "moment,value\nsum,1.8\nproduct,0.45\n")

@@ -8,6 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import estimation
 from tests.helpers import CONFIRMING, HERE, QUIETLY, RECHECKED, REPEATED, finished, until
 
@@ -18,6 +20,7 @@ def has_stored(project, folder, lines):
     return lambda: len(project.lines(f"{folder}/journal.jsonl")) >= lines
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_one_of_two_runs_on_a_host_cleanly_and_both_reach_the_same_estimate(project):
     """The one that is stopped also has a long temporary directory, and spaces in its own."""
     whole = estimation.run(project.curve(), **HERE)
@@ -38,6 +41,7 @@ def test_ctrl_c_ends_one_of_two_runs_on_a_host_cleanly_and_both_reach_the_same_e
     assert project.result("a run") == project.result("other") == project.result(whole.directory)
 
 
+@pytest.mark.slow
 def test_a_killed_run_leaves_no_process_and_its_ray_refused_strangers_while_it_lived(project):
     whole = estimation.run(project.curve(), **HERE)
     run = project.start("run", "spec.yaml", "--out", "run", *ON_RAY, DELAY="0.5", CALLS=str(project.path / "calls"))
@@ -64,6 +68,7 @@ def test_a_killed_run_leaves_no_process_and_its_ray_refused_strangers_while_it_l
     assert len(project.lines("calls")) <= whole.evaluations + REPEATED + CONFIRMING + RECHECKED + 2  # two in flight
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments_of_a_sweep_lose_nothing_and_change_nothing(project):
     project.curve("search: least_squares\ncounterfactuals: {high: {parameters: {a: 0.9}}}")
     whole = estimation.sweep("spec.yaml", targets="10%", **HERE)

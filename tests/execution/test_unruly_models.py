@@ -23,6 +23,7 @@ pytestmark = pytest.mark.usefixtures("shared_ray")
 ON_RAY = {"workers": 2, "tracking": "off"}
 
 
+@pytest.mark.slow
 def test_one_run_survives_a_jitted_hang_an_abort_an_error_and_nan(project):
     project.write(
         "model.py",

@@ -42,6 +42,7 @@ AR1 = """
     [{"method": "auto"}, {"starts": 20}, {"method": "nelder_mead"}, {"method": "optuna", "trials": 48}],
     ids=["auto", "two heats", "nelder_mead", "optuna"],
 )
+@pytest.mark.slow
 def test_history_is_the_same_on_0_1_and_3_workers_and_finds_the_truth(project, search):
     project.write("ar1.py", AR1)
     spec = {"model": "ar1.py", "parameters": {"rho": (0, 0.95), "sigma": (0.1, 2)}, "seed": 7, "search": search}
@@ -56,6 +57,7 @@ def test_history_is_the_same_on_0_1_and_3_workers_and_finds_the_truth(project, s
 
 
 @pytest.mark.parametrize("decorator", ["njit(cache=True)", "njit", "njit('f8(f8)')"])
+@pytest.mark.slow
 def test_each_worker_compiles_at_most_once_and_a_second_run_not_at_all(project, decorator):
     project.write(
         "model.py",

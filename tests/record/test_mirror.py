@@ -50,6 +50,7 @@ def test_names_that_mlflow_cannot_hold_stay_distinct():
 
 
 @pytest.mark.parametrize("name", ["n" * 600, " "])
+@pytest.mark.slow
 def test_a_run_past_mlflows_limits_arrives_whole(run, uri, name):
     names = [f"{'é' * 300}{i}" for i in range(1100)]
     parameters = {name: {"bounds": [0, 1]} for name in names[:150]}

@@ -68,6 +68,7 @@ def test_unfinished_work_goes_on_from_its_points_and_then_replays(name, copy):
 
 
 @pytest.mark.parametrize("name", ["finished", "swept", "killed", "budget"])
+@pytest.mark.slow
 def test_each_is_swept_and_reused(name, copy):
     more = {"search.max_evaluations": 5000, "inference.bootstrap": 0}
     sweep = estimation.sweep(copy, targets="1%", set=more, **HERE)

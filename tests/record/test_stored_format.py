@@ -35,6 +35,7 @@ def test_it_opens_with_every_key_row_and_evaluation(stored):
 
 
 @each_fixture
+@pytest.mark.slow
 def test_a_copy_is_reported_reused_and_resumed(project, stored):
     copy = shutil.copytree(stored, project.path / "copy")
     project.smm("report", copy)

@@ -248,3 +248,8 @@ def test_side_by_side_an_arbitrary_estimate_is_said_to_be_one(project):
         estimation.run(spec, targets=targets, out=out, search="least_squares", **HERE)
     report_on(["both", "one"], "paper")
     assert "one: b is not identified." in (project.path / "paper/tables/comparison.md").read_text()
+
+
+def test_losses_far_past_any_integer_are_charted(project):
+    result = estimation.estimate(lambda p: {"m": p["a"] ** 9}, {"a": (0, 1e3)}, {"m": 2}, inference="off", **HERE)
+    assert result.history["loss"].max() > 1e40 and "<svg" in (result.directory / "report.html").read_text()

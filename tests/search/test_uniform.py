@@ -29,7 +29,7 @@ def chain(k, n):
 
 
 @pytest.mark.parametrize("log", [False, True])
-@pytest.mark.parametrize("k", [3, 8, 19])
+@pytest.mark.parametrize("k", [3, 8, pytest.param(19, marks=pytest.mark.slow)])
 def test_ordered_parameters_are_order_statistics_and_leave_another_alone(k, log):
     u = sample(box([1e-4] * (k + 1), [50] * (k + 1), log=[log] * (k + 1), **chain(k, k + 1)), seed=k)
     assert all(follows(u[:, i], stats.beta(i + 1, k - i)) for i in (0, k // 2, k - 1))

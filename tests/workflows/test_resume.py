@@ -182,6 +182,7 @@ def test_a_second_driver_on_a_live_run_is_refused(project):
         estimation.run(spec, out="run", **HERE)
 
 
+@pytest.mark.slow
 def test_a_reader_of_a_live_run_never_sees_a_broken_or_shrinking_record(project):
     project.curve()
     run = project.start("run", "spec.yaml", "--out", "run", "--workers", "3", "--tracking", "off", DELAY="0.05")

@@ -260,6 +260,7 @@ def test_numbas_own_cache_follows_a_global_that_no_file_holds(call, tmp_path, co
         assert call(code, X=1) == (1, []) and sorted(tmp_path.rglob("*.nbc")) == stored
 
 
+@pytest.mark.slow
 def test_closures_that_forked_processes_compiled_do_not_clash(tmp_path):
     script = """if True:
         import os, numpy as np

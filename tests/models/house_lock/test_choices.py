@@ -9,6 +9,8 @@ from house_lock.grids import Size
 from house_lock.households import carried_over, iterate, solve
 from house_lock.parameters import read
 
+pytestmark = pytest.mark.slow  # the solver compiles for half a minute
+
 TINY = Size(8, 3, 1)
 EXTRAS = {"max_ltv": 0.85, "amortisation": 0.002, "renter_debt_limit": 3, "min_job_finding": 0.2, "moving_cost": 2}
 

@@ -16,6 +16,8 @@ from house_lock.bellman import Bellman
 from house_lock.parameters import read
 from house_lock.population import LongRun, follow
 
+pytestmark = pytest.mark.slow  # the solver compiles for half a minute
+
 SMALL = [16, 5, 1]
 EXTRAS = {"max_ltv": 0.85, "amortisation": 0.002, "renter_debt_limit": 3, "min_job_finding": 0.2, "turnover": 0.004}
 
