@@ -27,7 +27,7 @@ from benchmarks.scaling.tape import Tape
 from benchmarks.scaling.virtual import Dispatch, VirtualPool
 from benchmarks.search.papers import paper
 from estimation.estimator.cells import sweep_cells
-from estimation.estimator.evaluator import Account
+from estimation.estimator.evaluator import TaskLog
 from estimation.estimator.stages import estimate_stages, new_stages
 from estimation.execution.pool import InProcessPool, Pool
 from estimation.execution.ray_pool import RayPool
@@ -87,7 +87,7 @@ def dispatch() -> Dispatch:
         for calls in (100, 1000):
             began, cpu = time.perf_counter(), time.process_time()
             for _ in range(calls):
-                pool.submit([Point(problem.settings[0], (0.0,) * 8)])
+                pool.submit([Point(problem.setups[0], (0.0,) * 8)])
                 while not pool.collect(0.2, 0):
                     continue
         wall, cpu = (time.perf_counter() - began) / calls, (time.process_time() - cpu) / calls
@@ -103,7 +103,7 @@ class Job:
 
     def __post_init__(self) -> None:
         self._baseline, self._cells = Memory(), plan_cells(self.problem)
-        self._stages = new_stages(self.problem, lambda _: Account())
+        self._stages = new_stages(self.problem, lambda _: TaskLog())
         if self._cells:
             self._here(self._baseline, estimate_stages(self._stages))
         self.tape, store = Tape(), Memory()
@@ -115,7 +115,7 @@ class Job:
     def _task(self) -> Task[Any]:
         if self._cells:
             return sweep_cells(self._stages, self._cells)
-        return estimate_stages(new_stages(self.problem, lambda _: Account()))
+        return estimate_stages(new_stages(self.problem, lambda _: TaskLog()))
 
     def _here(self, store: Memory, task: Task[Any]) -> None:
         with closing(Scheduler(store, lambda: InProcessPool(self.problem.models, capture=False))) as scheduler:

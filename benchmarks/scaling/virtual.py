@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import count
 
-from estimation.execution.pool import Harvest
+from estimation.execution.loaded_models import LONGEST_BATCH, Reply
+from estimation.execution.pool import BatchResult
 from estimation.execution.ray_pool import RayPool
-from estimation.execution.workbench import LONGEST_BATCH, Reply
 from estimation.model.evaluation import Evaluation, Key, Point
 
 POLL = 0.5  # the cost of a look that finds nothing, in results received
@@ -30,7 +30,7 @@ class VirtualPool:
         self, workers: int, known: Mapping[Key, Evaluation], duration: Callable[[Point], float], dispatch: Dispatch
     ) -> None:
         self.size, self._known, self._duration, self._dispatch = workers, known, duration, dispatch
-        self._due: list[tuple[float, int, Harvest]] = []
+        self._due: list[tuple[float, int, BatchResult]] = []
         self._order = count()
         self._offset = -time.thread_time()
         self.waited = self.inside = 0.0  # by the driver for the workers; by the workers in the model
@@ -58,7 +58,8 @@ class VirtualPool:
         self.inside += seconds
         sent = began + self._dispatch.driver / 2
         heapq.heappush(
-            self._due, (sent + self._dispatch.delay + seconds, next(self._order), Harvest(points, finished, Reply()))
+            self._due,
+            (sent + self._dispatch.delay + seconds, next(self._order), BatchResult(points, finished, Reply())),
         )
         self.spend(sent - self.now())  # the simulation's own work is free
 
@@ -69,7 +70,7 @@ class VirtualPool:
     def replace(self, worker: int) -> None:
         pass
 
-    def collect(self, timeout: float, waiting: int) -> list[Harvest]:
+    def collect(self, timeout: float, waiting: int) -> list[BatchResult]:
         """It waits past the timeout, as nothing but the progress line would happen meanwhile."""
         if timeout and self._due and (gap := self._due[0][0] - self.now()) > 0:
             self.waited += gap

@@ -16,7 +16,7 @@ from estimation.commands.evaluate import default_values
 from estimation.commands.probe import Probe
 from estimation.errors import RunError
 from estimation.estimator.comparison import ROUNDING, difference
-from estimation.estimator.evaluator import Account, Evaluator, Trial, pick
+from estimation.estimator.evaluator import Evaluator, TaskLog, Trial, pick
 from estimation.estimator.fit import loss
 from estimation.estimator.stages import inheriting
 from estimation.execution.tasks import Task
@@ -62,7 +62,7 @@ class _Checker:
     def __init__(self, problem: Problem, seconds: float, scratch: str, say: Callable[[str], None]) -> None:
         self._problem, self._seconds, self._scratch, self._say = problem, seconds, scratch, say
         self._models = {role: model for role, model in problem.models.items() if role.count(".") == problem.depth}
-        self._probe, self._account = Probe(self._models, scratch), Account()
+        self._probe, self._log = Probe(self._models, scratch), TaskLog()
         self._queue = self._points()
         self._sampled: list[Trial] = []
         self._times = Timings()
@@ -83,7 +83,7 @@ class _Checker:
     def _answer(self, task: Task[T], may_compile: bool = False) -> T:
         answer = None
         while True:
-            self._account.to_repeat = None  # `_repeats` asks more of the model
+            self._log.to_repeat = None  # `_repeats` asks more of the model
             try:
                 ask: Any = task.send(answer)
             except StopIteration as stop:
@@ -96,15 +96,15 @@ class _Checker:
                     self._times.note(evaluation, self._probe.was_first_call)
 
     def _patience(self) -> float | None:
-        if self._problem.evaluation.timeout or not self._account.has_succeeded:
+        if self._problem.evaluation.timeout or not self._log.has_succeeded:
             return None
         return max(LEAST_PATIENCE, 2 * self._times.first[0] + HUNG_AFTER * self._times.typical)
 
     def _evaluate(self, values: Array) -> Trial:
-        return self._answer(Evaluator(self._problem, self._account).evaluate(values[None], "checking"))[0]
+        return self._answer(Evaluator(self._problem, self._log).evaluate(values[None], "checking"))[0]
 
     def _has_time(self, spared: float = 0.0) -> bool:
-        return time.monotonic() + spared + self._times.typical * len(self._problem.settings) < self._deadline
+        return time.monotonic() + spared + self._times.typical * len(self._problem.setups) < self._deadline
 
     def _sample(self) -> Trial:
         self._sampled.append(self._evaluate(self._queue.pop(0)))
@@ -163,7 +163,7 @@ class _Checker:
                 break
             trial = self._sample()
         if trial.status != "ok":
-            self._account.returned.refuse_unknown(problem)
+            self._log.returned.refuse_unknown(problem)
         return start, trial if trial.status == "ok" else None
 
     def _repeats(self, first: Trial) -> bool:
@@ -185,7 +185,7 @@ class _Checker:
 
     def _try_extras(self, first: Trial) -> None:
         """What a run calls only once its search is over."""
-        problem, evaluator = self._problem, Evaluator(self._problem, self._account)
+        problem, evaluator = self._problem, Evaluator(self._problem, self._log)
         try:
             self._answer(evaluator.covariance_at(first.values), may_compile=True)
         except RunError as error:

@@ -55,7 +55,7 @@ class Probe:
             self._start()
         began = time.monotonic()
         with suppress(EOFError, OSError):
-            self._pipe.send(({point.setting.key: pickled(point.setting, "The options")}, point.key[:2]))
+            self._pipe.send(({point.setup.key: pickled(point.setup, "The options")}, point.key[:2]))
             if patience is not None and not time_left(patience, self._pipe.poll):
                 self.close()
                 return failure("timeout", f"The check gave up on this point after {patience:.0f} s.", patience)
@@ -88,8 +88,8 @@ def _serve(pipe: Connection, shipments: Any, scratch: str) -> None:
     pipe.send(worker.start(shipments, time.time(), scratch))
     with suppress(EOFError):
         while True:
-            settings, point = pipe.recv()
-            pipe.send((worker.evaluate(settings, [point]), _peak_memory()))
+            setups, point = pipe.recv()
+            pipe.send((worker.evaluate(setups, [point]), _peak_memory()))
 
 
 def _peak_memory() -> int:

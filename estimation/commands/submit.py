@@ -14,8 +14,8 @@ from estimation.errors import InputError, RunError
 from estimation.launch.config import Config, read_config
 from estimation.launch.kinds import launcher_of, new_launcher
 from estimation.launch.launcher import Launcher, job_file, say
-from estimation.launch.nearby import copy_nearby
 from estimation.launch.ray_jobs import token_file
+from estimation.launch.side_files import copy_side_files
 from estimation.model.fingerprint import is_library
 from estimation.model.source import ModelSource, find_model
 from estimation.problem.problem import Problem
@@ -186,7 +186,7 @@ def _freeze(plan: _Plan, directory: RunDirectory, reuse: RunDirectory | None) ->
     sources, linked = list(sources_of(plan.problem).values()), []
     if not runs_from_copy(directory, sources):
         secrets = [token_file(getattr(plan.config, "token_file", None)), token_file(None)]
-        linked = copy_nearby(directory, code_root(sources), sources, secrets, refresh=not journal.evaluations)
+        linked = copy_side_files(directory, code_root(sources), sources, secrets, refresh=not journal.evaluations)
     if database := database_file(plan.tracking or ""):  # a store whose folder is missing counts as gone
         database.parent.mkdir(parents=True, exist_ok=True)
     provenance = before | {"frozen": True, "tracking": without_secrets(plan.tracking or "off")}

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from estimation.errors import InputError, RunError
 from estimation.execution.tasks import Ask, Task
-from estimation.model.evaluation import REFUSAL, Evaluation, Limits, Point, Setting
+from estimation.model.evaluation import REFUSAL, Evaluation, Limits, Point, Setup
 from estimation.model.loader import examined
 from estimation.model.source import find_model
 from estimation.problem.build import check_options
@@ -59,7 +59,7 @@ def tabulate_cases(
         )
     check_options(document, ("cases",), {name: None for case in request.cases for name in case.options}, [source])
     points = [
-        Point(Setting("model", tuple(case.parameters), case.seed, case.options), tuple(case.parameters.values()))
+        Point(Setup("model", tuple(case.parameters), case.seed, case.options), tuple(case.parameters.values()))
         for case in request.cases
     ]
     name = request.name or source.label.strip("<>")

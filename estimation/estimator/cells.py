@@ -10,7 +10,7 @@ from estimation.arrays import Array, named
 from estimation.errors import InputError, RunError
 from estimation.estimator.basins import has_jumped, new_twin, staying
 from estimation.estimator.counterfactuals import counterfactuals
-from estimation.estimator.evaluator import Account, Evaluator
+from estimation.estimator.evaluator import Evaluator, TaskLog
 from estimation.estimator.fit import Fit, refit
 from estimation.estimator.reweighting import reweighted
 from estimation.estimator.seeds import USE_THE_SEED, gives_same_moments
@@ -33,22 +33,22 @@ TWIN = "Another minimum fits equally well"
 def sweep_cells(stages: Sequence[Stage], cells: Sequence[Cell]) -> Task[dict[str, Any]]:
     """What a sweep adds to the baseline's result."""
     done = yield Fork({cell.name: _cell(stages, cell) for cell in cells})
-    seen = {key for stage in stages for key in stage.account.statuses}
+    seen = {key for stage in stages for key in stage.log.statuses}
     fits = [stage.fit for stage in stages if stage.fit is not None]
     rows = {"baseline": _row(Cell("baseline", ()), [fit.problem for fit in fits], fits)}
     rows["baseline"] |= {"evaluations": len(seen), "counterfactuals": stages[-1].counterfactuals}
     for name, (row, keys) in done.items():  # a point that several cells needed counts for the first
         rows[name] = row | {"evaluations": len(set(keys) - seen)}
         seen.update(keys)
-    stages[-1].account.warnings.extend(_warnings(rows))
+    stages[-1].log.warnings.extend(_warnings(rows))
     last = stages[-1].problem
     for name in dict.fromkeys(c.name for cell in cells for c in cell.changes if c.kind == "parameter" and c.depth):
         if name not in last.parameters.names and any(s.problem.model.path == last.model.path for s in stages[:-1]):
-            stages[-1].account.warn(
+            stages[-1].log.warn(
                 f"'{name}' is swept in an earlier stage only. If this stage's model uses it too, list it here as well."
             )
     if any(fit.problem.space.n and _is_local(fit.problem) for fit in fits):
-        stages[-1].account.warnings.append(
+        stages[-1].log.warnings.append(
             "The baseline came from one local search, so the cells cannot find a jump to another basin. "
             "The default search, `auto`, looks for the other minima."
         )
@@ -61,7 +61,7 @@ def _is_local(problem: Problem) -> bool:
 
 
 def _cell(stages: Sequence[Stage], cell: Cell) -> Task[tuple[dict[str, Any], list[Key]]]:
-    account = Account(has_succeeded=True)
+    log = TaskLog(has_succeeded=True)
     problems: list[Problem] = []
     fits: list[Fit] = []
     findings: dict[str, Any] = {"predicted": {}, "jumped": False}
@@ -77,26 +77,26 @@ def _cell(stages: Sequence[Stage], cell: Cell) -> Task[tuple[dict[str, Any], lis
             problems.append(problem)
             found = stage.fit
             if problem is not stage.problem:
-                account.trials.clear()  # each stage has its own budget
-                found = yield from _estimate_again(Evaluator(problem, account), stage, findings, lost)
+                log.trials.clear()  # each stage has its own budget
+                found = yield from _estimate_again(Evaluator(problem, log), stage, findings, lost)
             if set(lost) & set(problem.inherited):  # what rests on an arbitrary value is arbitrary too
                 lost += [name for name in problem.space.names if name not in lost]
             fits.append(found)
             passed = passed_on(found)
-        yield from _check_for_no_change(stages, cell, problems, account)
+        yield from _check_for_no_change(stages, cell, problems, log)
         policies, notes = (
-            ({}, []) if lost else (yield from counterfactuals(Evaluator(problems[-1], account), fits[-1], None))
+            ({}, []) if lost else (yield from counterfactuals(Evaluator(problems[-1], log), fits[-1], None))
         )
     except (RunError, InputError) as error:
         reason = " ".join(_without_traceback(str(error)))
         failed: dict[str, Any] = {"status": "failed", "loss": None, "reason": reason, "estimates": {}, "moments": {}}
         if len(problems) == len(fits):  # the cell's problem could not even be formed
             failed |= {"targets": {}, "changes": {}}
-        return _row(cell, problems, fits) | failed, list(account.statuses)
+        return _row(cell, problems, fits) | failed, list(log.statuses)
     row = _row(cell, problems, fits) | findings
     row["counterfactuals"] = policies
-    news = [text for text in account.warnings if all(text not in stage.account.warnings for stage in stages)]
-    row["reason"] = " ".join(filter(None, [row["reason"], *notes, *news, _faults(account)]))
+    news = [text for text in log.warnings if all(text not in stage.log.warnings for stage in stages)]
+    row["reason"] = " ".join(filter(None, [row["reason"], *notes, *news, _faults(log)]))
     if lost:
         for block in ("estimates", "parameters", "predicted"):
             row[block] = {name: None if name in lost else value for name, value in row[block].items()}
@@ -105,34 +105,32 @@ def _cell(stages: Sequence[Stage], cell: Cell) -> Task[tuple[dict[str, Any], lis
             "jumped": False,
             "reason": f"The remaining moments do not identify {', '.join(lost)}.",
         }
-    return row, list(account.statuses)
+    return row, list(log.statuses)
 
 
-def _check_for_no_change(
-    stages: Sequence[Stage], cell: Cell, problems: Sequence[Problem], account: Account
-) -> Task[None]:
+def _check_for_no_change(stages: Sequence[Stage], cell: Cell, problems: Sequence[Problem], log: TaskLog) -> Task[None]:
     """A change that cannot reach the loss would pass for robustness."""
     for change in cell.changes:
         if change.kind == "target":
             problem = next(problem for problem in problems if problem.depth == change.depth)
             i = problem.targets.names.index(change.name)
             if not problem.weighting.used[i] and all(other.kind != "without" for other in cell.changes):
-                account.warn(f"{NO_CHANGE} '{change.name}' is not in the loss.")
+                log.warn(f"{NO_CHANGE} '{change.name}' is not in the loss.")
             elif change.scale and not change.value and problem.targets.values[i] == 0:
-                account.warn(f"{NO_CHANGE} '{change.name}' is 0, and stays 0 when scaled. Move it by `se` or `values`.")
+                log.warn(f"{NO_CHANGE} '{change.name}' is 0, and stays 0 when scaled. Move it by `se` or `values`.")
         if change.kind == "seed" and any(change.value != stage.problem.seed for stage in stages):
             for stage in stages:
                 assert stage.fit is not None
-                reseeded = Evaluator(replace(stage.problem, seed=change.value), account)
+                reseeded = Evaluator(replace(stage.problem, seed=change.value), log)
                 if not (yield from gives_same_moments(reseeded, stage.fit.best)):
                     break
             else:
-                account.warn(f"{NO_CHANGE} the moments do not depend on the seed. {USE_THE_SEED}")
+                log.warn(f"{NO_CHANGE} the moments do not depend on the seed. {USE_THE_SEED}")
 
 
-def _faults(account: Account) -> str:
+def _faults(log: TaskLog) -> str:
     """Points that the model failed at, and not for want of a solution, may have kept the search from a better fit."""
-    faults = ", ".join(f"{count} {status}" for status, count in account.failures.items() if status != "infeasible")
+    faults = ", ".join(f"{count} {status}" for status, count in log.failures.items() if status != "infeasible")
     return faults and f"Evaluations that failed: {faults}."
 
 
@@ -154,9 +152,9 @@ def _estimate_again(evaluator: Evaluator, stage: Stage, findings: dict[str, Any]
     last = yield from reweighted(evaluator, first, stage.fit)
     found = staying(last, stage.fit)
     for name, value in new_twin(found, stage.fit).items():
-        evaluator.account.warn(f"{TWIN}, with {name} at {value:.4g}.")
+        evaluator.log.warn(f"{TWIN}, with {name} at {value:.4g}.")
     if not unmet_targets(stage.fit) and (unmet := unmet_targets(found)):
-        evaluator.account.warn(" ".join([UNMET, *unmet]))
+        evaluator.log.warn(" ".join([UNMET, *unmet]))
     if predicted is not None:
         findings["predicted"] |= named(problem.space.names, predicted)
     jumped = has_jumped(found, stage.fit, is_traced=last is first and baseline is stage.fit)
@@ -210,7 +208,7 @@ def _prediction(stage: Stage, problem: Problem) -> Array | None:
     """The estimate to first order, from the baseline's slopes. None where they say nothing of this change."""
     assert stage.fit is not None
     baseline, before, linear = stage.fit, stage.fit.problem, stage.uncertainty.linearisation
-    same_model = [s.key for s in problem.settings] == [s.key for s in before.settings]
+    same_model = [s.key for s in problem.setups] == [s.key for s in before.setups]
     if linear is None or not same_model or problem.space.names != before.space.names:
         return None
     weighting = problem.weighting

@@ -1,7 +1,7 @@
 """Between the searches, which see arrays, and the scheduler, which sees model calls.
 
 An `Evaluator` asks for a problem's points, averages their replications, lines the moments up with the targets and
-keeps the account of what was asked. The account follows the order of asking, so no clock or worker can change it.
+keeps the log of what was asked. The log follows the order of asking, so no clock or worker can change it.
 """
 
 from collections import Counter
@@ -18,7 +18,7 @@ from estimation.errors import InputError, RunError, suggestion
 from estimation.estimator.comparison import ROUNDING, difference
 from estimation.estimator.missing_moments import Returned
 from estimation.execution.tasks import Ask, Fork, Task
-from estimation.model.evaluation import REFUSAL, Evaluation, Key, Point, Setting, Status
+from estimation.model.evaluation import REFUSAL, Evaluation, Key, Point, Setup, Status
 from estimation.problem.covariance import checked_covariance
 from estimation.problem.problem import Problem
 
@@ -37,11 +37,11 @@ class Trial(NamedTuple):
     matched: Array  # the moments in the targets' order; all NaN unless the status is ok
     message: str
     round: int
-    stage: str
+    phase: str
 
 
 @dataclass
-class Account:
+class TaskLog:
     """What a task has asked for so far."""
 
     statuses: dict[Key, Status] = field(default_factory=dict)  # one entry for each distinct model evaluation
@@ -68,7 +68,7 @@ class Account:
             if self.on_warning is not None:
                 self.on_warning(text)
 
-    def absorb(self, others: Sequence["Account"]) -> None:
+    def absorb(self, others: Sequence["TaskLog"]) -> None:
         """Count the work of tasks that ran side by side."""
         self.rounds += max((other.rounds for other in others), default=0)
         for other in others:
@@ -86,78 +86,78 @@ def pick(names: tuple[str, ...], moments: Array, wanted: tuple[str, ...]) -> Arr
     return moments if names == wanted else np.append(moments, np.nan)[_positions(names, wanted)]
 
 
-def _points(values: Array, settings: Sequence[Setting]) -> list[Point]:
-    return [Point(setting, tuple(row)) for row in (values + 0.0).tolist() for setting in settings]
+def _points(values: Array, setups: Sequence[Setup]) -> list[Point]:
+    return [Point(setup, tuple(row)) for row in (values + 0.0).tolist() for setup in setups]
 
 
-def covariance_setting(problem: Problem) -> Setting:
+def covariance_setup(problem: Problem) -> Setup:
     assert problem.covariance_function is not None
     options = problem.covariance_function.accepted(problem.options)
-    return Setting(problem.role("covariance"), problem.parameters.names, problem.seed, options)
+    return Setup(problem.role("covariance"), problem.parameters.names, problem.seed, options)
 
 
 class Evaluator:
-    def __init__(self, problem: Problem, account: Account | None = None) -> None:
+    def __init__(self, problem: Problem, log: TaskLog | None = None) -> None:
         self.problem = problem
-        self.account = Account() if account is None else account
+        self.log = TaskLog() if log is None else log
 
     def with_problem(self, problem: Problem) -> "Evaluator":
-        """An evaluator of a variant of the problem, whose work goes on the same account."""
-        return Evaluator(problem, self.account)
+        """An evaluator of a variant of the problem, whose work goes on the same log."""
+        return Evaluator(problem, self.log)
 
     def evaluate(
         self,
         values: Array,
-        stage: str,
+        phase: str,
         options: Mapping[str, Any] | None = None,
         targeted: bool = True,
-        trail: tuple[str, int] | None = None,
+        origin: tuple[str, int] | None = None,
         ahead: Array | None = None,
     ) -> Task[list[Trial]]:
         """One round: a Trial for each row of `values`, shape (k, all parameters).
 
         `options` are laid over the problem's. With `targeted=False`, as for a counterfactual, a targeted moment that
-        is absent or not finite is no failure. `trail` and `ahead` are those of `Ask`.
+        is absent or not finite is no failure. `origin` and `ahead` are those of `Ask`.
         """
-        problem, account = self.problem, self.account
-        settings = replace(problem, options={**problem.options, **options}).settings if options else problem.settings
-        points, early = _points(values, settings), [] if ahead is None else _points(ahead, settings)
+        problem, log = self.problem, self.log
+        setups = replace(problem, options={**problem.options, **options}).setups if options else problem.setups
+        points, early = _points(values, setups), [] if ahead is None else _points(ahead, setups)
         if not points:
             return []
-        repeated, account.to_repeat = account.to_repeat, None
-        answers = yield Ask([*points, repeated[0]._replace(repeat=1)] if repeated else points, stage, trail, early)
+        repeated, log.to_repeat = log.to_repeat, None
+        answers = yield Ask([*points, repeated[0]._replace(repeat=1)] if repeated else points, phase, origin, early)
         if repeated:
             self._compare(repeated[1], answers.pop()[1])
 
-        known = len(account.statuses)
+        known = len(log.statuses)
         trials, fixed = [], ~problem.parameters.is_free
         is_own = (values[:, fixed] == list(problem.parameters.fixed.values())).all(axis=1)
-        for row, start in enumerate(range(0, len(answers), len(settings))):
-            replications = answers[start : start + len(settings)]
-            trial = self.trial(replications, stage, targeted)
+        for row, start in enumerate(range(0, len(answers), len(setups))):
+            replications = answers[start : start + len(setups)]
+            trial = self.trial(replications, phase, targeted)
             trials.append(trial)
             for point, evaluation in replications:
                 alone = (
                     trial
-                    if trial.status == "ok" or len(settings) == 1
-                    else self.trial([(point, evaluation)], stage, targeted)
+                    if trial.status == "ok" or len(setups) == 1
+                    else self.trial([(point, evaluation)], phase, targeted)
                 )
-                account.statuses.setdefault(point.key, alone.status)
+                log.statuses.setdefault(point.key, alone.status)
             if targeted and not options and is_own[row]:
-                account.trials.setdefault(replications[0][0].key, trial)
-            if targeted and trial.status == "ok" and not account.has_succeeded:
-                account.has_succeeded, account.to_repeat = True, replications[0]
-        account.is_mid_round = bool(early) and not account.is_mid_round
-        account.rounds += len(account.statuses) > known and not account.is_mid_round
-        if not account.has_succeeded and all(trial.message.startswith(REFUSAL) for trial in trials):
+                log.trials.setdefault(replications[0][0].key, trial)
+            if targeted and trial.status == "ok" and not log.has_succeeded:
+                log.has_succeeded, log.to_repeat = True, replications[0]
+        log.is_mid_round = bool(early) and not log.is_mid_round
+        log.rounds += len(log.statuses) > known and not log.is_mid_round
+        if not log.has_succeeded and all(trial.message.startswith(REFUSAL) for trial in trials):
             raise InputError(trials[0].message.removeprefix(REFUSAL))
-        if targeted and not account.has_succeeded:
+        if targeted and not log.has_succeeded:
             for trial in trials:
-                account.returned.note(trial.names)
-            account.returned.refuse_unknown(problem, is_final=not problem.parameters.free)
+                log.returned.note(trial.names)
+            log.returned.refuse_unknown(problem, is_final=not problem.parameters.free)
         return trials
 
-    def trial(self, replications: Sequence[tuple[Point, Evaluation]], stage: str, targeted: bool = True) -> Trial:
+    def trial(self, replications: Sequence[tuple[Point, Evaluation]], phase: str, targeted: bool = True) -> Trial:
         """The Trial that one point's evaluations amount to under this problem's targets."""
         evaluations = [evaluation for _, evaluation in replications]
         first = next((e for e in evaluations if e.status != "ok"), evaluations[0])
@@ -165,9 +165,7 @@ class Evaluator:
         if first.status == "ok" and len(evaluations) > 1:
             moments = np.mean([pick(e.names, e.moments, first.names) for e in evaluations], axis=0)
         values = np.array(replications[0][0].values)
-        trial = Trial(
-            values, first.status, first.names, moments, moments, first.message, self.account.rounds + 1, stage
-        )
+        trial = Trial(values, first.status, first.names, moments, moments, first.message, self.log.rounds + 1, phase)
         return self._lined_up(trial, targeted)
 
     def match(self, trial: Trial) -> Trial:
@@ -175,9 +173,9 @@ class Evaluator:
 
         Before any point has succeeded, a target that the trial lacks is an InputError.
         """
-        if not self.account.has_succeeded:
-            self.account.returned.note(trial.names)
-            self.account.returned.refuse_unknown(self.problem)
+        if not self.log.has_succeeded:
+            self.log.returned.note(trial.names)
+            self.log.returned.refuse_unknown(self.problem)
         return self._lined_up(trial, targeted=True)
 
     def _lined_up(self, trial: Trial, targeted: bool) -> Trial:
@@ -200,7 +198,7 @@ class Evaluator:
 
     def _compare(self, first: Evaluation, second: Evaluation) -> None:
         if change := difference(first, second, ROUNDING, self.problem.targets.names):
-            self.account.warn(
+            self.log.warn(
                 f"{NOT_DETERMINISTIC} at one point and one seed, {change}. The search and the standard "
                 "errors cannot be trusted. Draw all shocks from the `seed` argument, outside jitted code (NumPy's seed "
                 "does not reach it), and do not write to arrays that later calls read."
@@ -208,16 +206,16 @@ class Evaluator:
 
     def fork(self, tasks: Mapping[str, tuple[Problem, Callable[["Evaluator"], Task[T]]]]) -> Task[dict[str, T]]:
         """Run several tasks side by side, each given an evaluator of its own problem. Names must be unique in a run."""
-        accounts = {name: Account(has_succeeded=True) for name in tasks}
+        logs = {name: TaskLog(has_succeeded=True) for name in tasks}
 
         def run(name: str) -> Task[T]:
             problem, task = tasks[name]
-            returned = yield from task(Evaluator(problem, accounts[name]))
-            accounts[name].trials.clear()  # a thousand histories would not fit in memory
+            returned = yield from task(Evaluator(problem, logs[name]))
+            logs[name].trials.clear()  # a thousand histories would not fit in memory
             return returned
 
         results: dict[str, T] = yield Fork({name: run(name) for name in tasks})
-        self.account.absorb(list(accounts.values()))
+        self.log.absorb(list(logs.values()))
         return results
 
     def covariance_at(self, values: Array) -> Task[Array | None]:
@@ -228,7 +226,7 @@ class Evaluator:
         problem, function = self.problem, self.problem.covariance_function
         if function is None:
             return problem.covariance
-        ((_, evaluation),) = yield Ask([Point(covariance_setting(problem), tuple(values.tolist()))], "covariance")
+        ((_, evaluation),) = yield Ask([Point(covariance_setup(problem), tuple(values.tolist()))], "covariance")
         source, wanted = f"the covariance function {function.label}", problem.targets.names
         if evaluation.status != "ok":
             raise RunError(f"The covariance function {function.label} failed:\n{evaluation.message}")

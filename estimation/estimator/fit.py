@@ -10,7 +10,7 @@ import numpy as np
 from estimation.arrays import Array
 from estimation.errors import RunError
 from estimation.estimator.evaluator import Evaluator, Trial
-from estimation.estimator.trail import Diverged, Trail, of_earlier_version
+from estimation.estimator.replay import Diverged, Replay, of_earlier_version
 from estimation.execution.tasks import Task
 from estimation.problem.problem import Problem
 from estimation.search import methods
@@ -72,20 +72,20 @@ def fit(evaluator: Evaluator, stored: Sequence[Trial] = (), spent: int = 0) -> T
     problem, budget = evaluator.problem, max(evaluator.problem.budget - spent, 0)
     if not problem.parameters.free:
         return (yield from _only_point(evaluator))
-    before = len(evaluator.account.trials)
+    before = len(evaluator.log.trials)
     if inherited := (yield from of_earlier_version(evaluator)):
-        stored, budget = [*stored, *inherited], max(budget - (len(evaluator.account.trials) - before), 0)
-        evaluator.account.warn(EARLIER_VERSION)
+        stored, budget = [*stored, *inherited], max(budget - (len(evaluator.log.trials) - before), 0)
+        evaluator.log.warn(EARLIER_VERSION)
     while True:
         known, sizes = _answer(problem, *stacked(stored)) if stored else None, problem.residual_sizes
         search = methods.search(problem.space, problem.search, problem.seed, budget, known, sizes, bool(inherited))
-        trail = yield from Trail.recall(evaluator, stacked(stored)[0] if evaluator.account.searches else None)
+        replay = yield from Replay.open(evaluator, stacked(stored)[0] if evaluator.log.searches else None)
         try:
-            return (yield from _follow(evaluator, search, stored, trail, strict=True))
+            return (yield from _follow(evaluator, search, stored, replay, strict=True))
         except Diverged:
-            paid_for = yield from trail.recover()
+            paid_for = yield from replay.recover()
             stored, budget = [*stored, *paid_for], max(budget - len(paid_for), 0)
-            evaluator.account.warn(
+            evaluator.log.warn(
                 "On resuming, the search proposed other points than the stored ones, as it can on another CPU or with "
                 f"other library versions. It went on from all {len(paid_for):,} stored points, so no work was lost, "
                 "but its path is not that of an unbroken run."
@@ -120,8 +120,8 @@ def refit(evaluator: Evaluator, baseline: Fit, starts: Sequence[Array] | None = 
         known = _answer(problem, *stacked(stored))
     noise, sizes = baseline.outcome.noise_radius, problem.residual_sizes
     search = methods.refine(problem.space, problem.search, problem.seed, problem.budget, known, points, noise, sizes)
-    trail = yield from Trail.recall(evaluator, np.array([*starts, *(trial.values for trial in stored)]))
-    return (yield from _follow(evaluator, search, stored, trail, strict=False))
+    replay = yield from Replay.open(evaluator, np.array([*starts, *(trial.values for trial in stored)]))
+    return (yield from _follow(evaluator, search, stored, replay, strict=False))
 
 
 def _answer(problem: Problem, values: Array, matched: Array) -> Answer:
@@ -149,27 +149,25 @@ def _stored_neighbours(evaluator: Evaluator, baseline: Fit, starts: list[Array])
     return [trials[i] for i in keep.tolist()], Answer(known.points[keep], known.residuals[keep])
 
 
-def _follow(evaluator: Evaluator, search: Search, stored: Sequence[Trial], trail: Trail, strict: bool) -> Task[Fit]:
-    problem, account = evaluator.problem, evaluator.account
+def _follow(evaluator: Evaluator, search: Search, stored: Sequence[Trial], replay: Replay, strict: bool) -> Task[Fit]:
+    problem, log = evaluator.problem, evaluator.log
     parameters, seen = problem.parameters, {trial.values.tobytes(): trial for trial in stored}
     lowest = np.inf
     try:
         batch = next(search)
         while True:
-            position, space = trail.position, batch.space
-            values = trail.follow(space, batch.points, strict)
-            ahead = None if batch.ahead is None else trail.preview(space, batch.ahead)
-            trials = yield from evaluator.evaluate(values, batch.stage, trail=position, ahead=ahead)
+            position, space = replay.position, batch.space
+            values = replay.follow(space, batch.points, strict)
+            ahead = None if batch.ahead is None else replay.preview(space, batch.ahead)
+            trials = yield from evaluator.evaluate(values, batch.phase, origin=position, ahead=ahead)
             values, matched = stacked(trials)
             answer = Answer(space.to_unit(parameters.x(values)), residuals(problem, matched))
             seen.update((trial.values.tobytes(), trial) for trial in trials)
-            if account.on_best is not None:
+            if log.on_best is not None:
                 losses = np.nan_to_num((answer.residuals**2).sum(axis=1), nan=np.inf)
                 if losses.min() < lowest:
                     lowest, x = losses.min(), parameters.x(trials[losses.argmin()].values)
-                    account.on_best(
-                        len(account.statuses), float(lowest), dict(zip(space.names, x.tolist(), strict=True))
-                    )
+                    log.on_best(len(log.statuses), float(lowest), dict(zip(space.names, x.tolist(), strict=True)))
             batch = search.send(answer)
     except StopIteration as stop:
         outcome: Outcome = stop.value

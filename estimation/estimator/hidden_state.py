@@ -22,14 +22,14 @@ NEAR = 0.1  # of the range that was tried; closer than this, noise would pass fo
 
 def begin_confirming(evaluator: Evaluator, fit: Fit) -> Task[list[Point]]:
     """Sets one worker to it, while the others go on with inference. Returns the points, for `confirm`."""
-    account, problem = evaluator.account, evaluator.problem
-    account.to_repeat = None  # if the search needed a single round, this check serves for that one too
+    log, problem = evaluator.log, evaluator.problem
+    log.to_repeat = None  # if the search needed a single round, this check serves for that one too
     trials = [fit.best]
     for other in _unlike(fit):
         trials += [other, fit.best]
     # The numbers are this estimate's own, so that a call made for another, before a larger budget, stands in for none.
     first = 2 + int(digest(fit.best.values)[:6], 16)
-    points = [Point(problem.settings[0], tuple(t.values.tolist()), first + i) for i, t in enumerate(trials)]
+    points = [Point(problem.setups[0], tuple(t.values.tolist()), first + i) for i, t in enumerate(trials)]
     yield Ask([], STAGE, ahead=points, where="new")
     return points
 
@@ -41,7 +41,7 @@ def confirm(evaluator: Evaluator, points: Sequence[Point]) -> Task[None]:
         is_judged = after.status not in ("timeout", "crashed")  # those depend on the machine
         if is_judged and (change := difference(before, after, OTHER_MACHINE, names, least)):
             where = "the estimate" if point.values == points[0].values else "a point of the search"
-            evaluator.account.warn(
+            evaluator.log.warn(
                 f"{NOT_DETERMINISTIC} when {where} was evaluated again after other calls, {change}. The estimate and "
                 "its standard errors cannot be trusted. Keep nothing from call to call: a solver that starts from its "
                 "last answer may end in another equilibrium. Draw all shocks from the `seed` argument, and leave the "

@@ -6,29 +6,29 @@ from typing import Any
 import numpy as np
 
 from estimation.estimator.evaluator import Evaluator, Trial
-from estimation.execution.tasks import REUSED, Recall, Task
+from estimation.execution.tasks import REUSED, StoredPoints, Task
 from estimation.model.evaluation import Point
 
 
 def reused_trials(evaluator: Evaluator) -> Task[list[Trial]]:
     """The evaluations that `--reuse` copied, as far as they are points of this problem."""
     problem = evaluator.problem
-    stored = yield Recall(REUSED)
+    stored = yield StoredPoints(REUSED)
     by_point: dict[tuple[float, ...], dict[str, Any]] = defaultdict(dict)
-    for (setting, values, _), evaluation in stored.values():
-        by_point[values][setting] = evaluation
+    for (setup, values, _), evaluation in stored.values():
+        by_point[values][setup] = evaluation
     parameters, trials = problem.parameters, []
     for values, found in sorted(by_point.items()):
-        if all(setting.key in found for setting in problem.settings):
+        if all(setup.key in found for setup in problem.setups):
             x = parameters.x(np.array(values))
             if tuple(parameters.values(x)) == values and problem.space.allows(x):
-                trials.append(evaluator.trial([(Point(s, values), found[s.key]) for s in problem.settings], REUSED))
-    if any(problem.settings[0].key in found for found in by_point.values()) and not trials:
-        evaluator.account.warn("No stored evaluation was reused: the fixed parameters, bounds or replications differ.")
-    account = evaluator.account
-    account.has_succeeded |= any(trial.status == "ok" for trial in trials)  # `recheck` has tried some of them again
-    if not account.has_succeeded:
+                trials.append(evaluator.trial([(Point(s, values), found[s.key]) for s in problem.setups], REUSED))
+    if any(problem.setups[0].key in found for found in by_point.values()) and not trials:
+        evaluator.log.warn("No stored evaluation was reused: the fixed parameters, bounds or replications differ.")
+    log = evaluator.log
+    log.has_succeeded |= any(trial.status == "ok" for trial in trials)  # `recheck` has tried some of them again
+    if not log.has_succeeded:
         for trial in trials:
-            account.returned.note(trial.names)
-        account.returned.refuse_unknown(problem, is_final=False)
+            log.returned.note(trial.names)
+        log.returned.refuse_unknown(problem, is_final=False)
     return trials

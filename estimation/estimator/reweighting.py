@@ -45,13 +45,13 @@ def reweighted(evaluator: Evaluator, fit: Fit, baseline: Fit | None = None) -> T
         reason = f"The iterated weighting had not settled after {MOST_STEPS} steps. Consider two_step."
         fit = _unfinished(evaluator, fit, reason)
     for warning in weighting.warnings:
-        evaluator.account.warn(warning)
+        evaluator.log.warn(warning)
     return fit
 
 
 def _minimised(evaluator: Evaluator, problem: Problem, before: Fit, baseline: Fit | None) -> Task[Fit]:
     """One step, from the last step's minima and stored moments. All the steps share one budget."""
-    spent = len(evaluator.account.trials)
+    spent = len(evaluator.log.trials)
     if spent >= problem.budget:
         return (yield from fitting.fit(evaluator.with_problem(problem), before.trials, spent))
     left = (problem.budget - spent) * problem.evaluation.replications
@@ -67,7 +67,7 @@ def _minimised(evaluator: Evaluator, problem: Problem, before: Fit, baseline: Fi
 
 def _searched_afresh(evaluator: Evaluator, local: Fit, first_step: Fit) -> Task[Fit]:
     """The better of `local` and a new global search, if the spec asks for one. Its opening sample is in the journal."""
-    problem, spent = local.problem, len(evaluator.account.trials)
+    problem, spent = local.problem, len(evaluator.log.trials)
     if problem.search.method not in ("auto", "optuna") and (problem.search.starts or 1) == 1:
         return local
     out_of_budget = replace(local.outcome, converged=False, reason="The budget ran out in the second weighting step.")
@@ -86,5 +86,5 @@ def _searched_afresh(evaluator: Evaluator, local: Fit, first_step: Fit) -> Task[
 
 
 def _unfinished(evaluator: Evaluator, fit: Fit, reason: str) -> Fit:
-    evaluator.account.warn(reason)
+    evaluator.log.warn(reason)
     return replace(fit, outcome=replace(fit.outcome, converged=False, reason=reason))

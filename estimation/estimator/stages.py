@@ -6,7 +6,7 @@ from typing import Any
 
 from estimation.errors import RunError
 from estimation.estimator.counterfactuals import counterfactuals
-from estimation.estimator.evaluator import Account, Evaluator
+from estimation.estimator.evaluator import Evaluator, TaskLog
 from estimation.estimator.fit import Fit, fit
 from estimation.estimator.hidden_state import begin_confirming, confirm
 from estimation.estimator.reused import reused_trials
@@ -22,7 +22,7 @@ class Stage:
     """One stage's work. It is filled in as the task goes, so a run that is stopped can still say how far it got."""
 
     problem: Problem
-    account: Account
+    log: TaskLog
     first_fit: Fit | None = None  # under the first step's weighting
     fit: Fit | None = None
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
@@ -30,7 +30,7 @@ class Stage:
     is_done: bool = False
 
 
-def new_stages(problem: Problem, new_account: Callable[[Problem], Account]) -> list[Stage]:
+def new_stages(problem: Problem, new_account: Callable[[Problem], TaskLog]) -> list[Stage]:
     return [Stage(stage, new_account(stage)) for stage in problem.stages]
 
 
@@ -46,7 +46,7 @@ def estimate_stages(stages: list[Stage]) -> Task[None]:
         for name in passed.keys() & set(stage.problem.parameters.fixed) - set(stage.problem.inherited):
             if passed[name] != stage.problem.parameters.fixed[name]:
                 earlier = f"the earlier stage's value of it, {passed[name]:.6g},"
-                stage.account.warn(f"'{name}' is fixed in this spec, so {earlier} is not used.")
+                stage.log.warn(f"'{name}' is fixed in this spec, so {earlier} is not used.")
         passed = passed_on((yield from _estimate(stage, uncertainty)))
         uncertainty = stage.uncertainty
 
@@ -62,23 +62,23 @@ def passed_on(found: Fit) -> dict[str, float]:
 
 
 def _estimate(stage: Stage, earlier: Uncertainty | None) -> Task[Fit]:
-    evaluator, account = Evaluator(stage.problem, stage.account), stage.account
+    evaluator, log = Evaluator(stage.problem, stage.log), stage.log
     if stage.problem.weighting.kind not in ("two_step", "iterated"):
         for warning in stage.problem.weighting.warnings:
-            account.warn(warning)
+            log.warn(warning)
     try:
         stage.first_fit = yield from fit(evaluator, (yield from reused_trials(evaluator)))
     except RunError:
-        if not account.has_succeeded:  # a wrong name says more than that every point failed
-            account.returned.refuse_unknown(stage.problem)
+        if not log.has_succeeded:  # a wrong name says more than that every point failed
+            log.returned.refuse_unknown(stage.problem)
         raise
     stage.fit = found = yield from reweighted(evaluator, stage.first_fit)
-    account.on_best = None
+    log.on_best = None
     confirming = yield from begin_confirming(evaluator, found)
     yield from check_replications(evaluator, found.best)
     stage.uncertainty = yield from assess(evaluator, found, earlier)
     stage.counterfactuals, warnings = yield from counterfactuals(evaluator, found, stage.uncertainty)
     yield from confirm(evaluator, confirming)
-    account.warnings += [*stage.uncertainty.warnings, *warnings]
+    log.warnings += [*stage.uncertainty.warnings, *warnings]
     stage.is_done = True
     return found

@@ -46,7 +46,7 @@ class Uncertainty:
     def linearisation(self) -> Linearisation | None:
         return None if self.analysis is None else self.analysis.linear
 
-    def bequest(self, inherited: Sequence[str]) -> Inheritance:
+    def passed_on(self, inherited: Sequence[str]) -> Inheritance:
         """The errors of those estimates that a later stage takes over."""
         if self.covariance is None:
             return Inheritance((), np.zeros((0, 0)), np.zeros(0))
@@ -63,7 +63,7 @@ def assess(evaluator: Evaluator, fit: Fit, earlier: Uncertainty | None) -> Task[
     if not fit.problem.inference.enabled:
         return Uncertainty(warnings=["Inference is off, so there are no standard errors, J test or sensitivities."])
     evaluator = evaluator.with_problem(fit.problem)
-    inherited = (earlier or Uncertainty()).bequest(fit.problem.inherited)
+    inherited = (earlier or Uncertainty()).passed_on(fit.problem.inherited)
     report: dict[str, Any] = dict.fromkeys(KEYS)
     warnings: list[str] = []
     analysis = None

@@ -9,7 +9,7 @@ from estimation.arrays import Array
 from estimation.estimator.fit import Fit
 from estimation.inference.caveats import listed
 from estimation.problem.weighting import standard_errors
-from estimation.search.race import MOST_NOISE
+from estimation.search.local_searches import MOST_NOISE
 
 # With no more targets than parameters a fit should be exact, to this share of a target or of its standard error.
 EXACT_SHARE, EXACT_ERRORS = 1e-4, 0.05

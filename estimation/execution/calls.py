@@ -14,7 +14,7 @@ from estimation.arrays import Array
 from estimation.errors import Infeasible, InputError
 from estimation.execution.program import ProgramFailed, run_program
 from estimation.execution.watchdog import Watchdog
-from estimation.model.evaluation import REFUSAL, Evaluation, Limits, Point, Setting, Status
+from estimation.model.evaluation import REFUSAL, Evaluation, Limits, Point, Setup, Status
 from estimation.model.flatten import flatten
 from estimation.model.loader import Signature, load_model, users_traceback
 from estimation.model.source import ModelSource
@@ -44,7 +44,7 @@ class ModelCaller:
         began = time.perf_counter()
         status: Status
         try:
-            output = self._call(point.setting, dict(zip(point.setting.parameters, point.values, strict=True)))
+            output = self._call(point.setup, dict(zip(point.setup.parameters, point.values, strict=True)))
         except Infeasible as error:
             status, message = "infeasible", str(error) or "The model raised Infeasible."
         except ProgramFailed as error:
@@ -56,54 +56,54 @@ class ModelCaller:
         except KeyboardInterrupt:
             raise
         except BaseException as error:  # a panic in a Rust extension is no Exception
-            _explain_misuse(error, point.setting)
+            _explain_misuse(error, point.setup)
             status, message = "error", users_traceback(error)
         else:
-            return self._success(point.setting, output, time.perf_counter() - began)
+            return self._success(point.setup, output, time.perf_counter() - began)
         return failure(status, message, time.perf_counter() - began)
 
     def forget_instances(self) -> None:
         self._instances.clear()
 
-    def _success(self, setting: Setting, output: Any, seconds: float) -> Evaluation:
+    def _success(self, setup: Setup, output: Any, seconds: float) -> Evaluation:
         try:
-            names, moments = _matrix(output) if setting.model.endswith("covariance") else flatten(output)
+            names, moments = _matrix(output) if setup.model.endswith("covariance") else flatten(output)
         except (TypeError, ValueError, OverflowError) as error:
             return failure("error", f"{self.source.label} returned something that cannot be used. {error}", seconds)
         if names != self._names:  # one tuple serves all evaluations, so a batch pickles it once
             self._names = names
         return Evaluation("ok", self._names, np.where(np.isfinite(moments), moments, np.nan), "", seconds)
 
-    def _call(self, setting: Setting, params: dict[str, float]) -> Any:
+    def _call(self, setup: Setup, params: dict[str, float]) -> Any:
         if self._signature is None:
-            return run_program(self.source, params, setting, self._limits.timeout, self._scratch)
+            return run_program(self.source, params, setup, self._limits.timeout, self._scratch)
         if self._signature.is_class:
-            function, keywords = self._instance(setting), {}
+            function, keywords = self._instance(setup), {}
         else:
-            function, keywords = self._function, self._keywords(setting)
+            function, keywords = self._function, self._keywords(setup)
         with self._watchdog.limit(self._limits.timeout):
             return function(params, **keywords)
 
-    def _keywords(self, setting: Setting) -> dict[str, Any]:
+    def _keywords(self, setup: Setup) -> dict[str, Any]:
         """Options are copied, so a model may write to its arrays and the next call still gets clean ones."""
         assert self._signature is not None
-        keywords = {name: _writable_copy(value) for name, value in setting.options.items()}
-        return keywords | {"seed": setting.seed} if self._signature.takes_seed else keywords
+        keywords = {name: _writable_copy(value) for name, value in setup.options.items()}
+        return keywords | {"seed": setup.seed} if self._signature.takes_seed else keywords
 
-    def _instance(self, setting: Setting) -> Callable[..., Any]:
-        if setting.key not in self._instances:
+    def _instance(self, setup: Setup) -> Callable[..., Any]:
+        if setup.key not in self._instances:
             if len(self._instances) >= self._limits.replications + SPARE_INSTANCES:
                 self._instances.popitem(last=False)
-            self._instances[setting.key] = self._function(**self._keywords(setting))
-        self._instances.move_to_end(setting.key)
-        return self._instances[setting.key]
+            self._instances[setup.key] = self._function(**self._keywords(setup))
+        self._instances.move_to_end(setup.key)
+        return self._instances[setup.key]
 
 
-def _explain_misuse(error: BaseException, setting: Setting) -> None:
+def _explain_misuse(error: BaseException, setup: Setup) -> None:
     """Those who come from an optimiser that passes an array or a record often treat the parameters as one."""
     by_position = isinstance(error, KeyError) and error.args == (0,)
-    by_attribute = isinstance(error, AttributeError) and type(error.obj) is dict and error.name in setting.parameters
-    example = f"params[{setting.parameters[0]!r}]" if setting.parameters else "params[name]"
+    by_attribute = isinstance(error, AttributeError) and type(error.obj) is dict and error.name in setup.parameters
+    example = f"params[{setup.parameters[0]!r}]" if setup.parameters else "params[name]"
     if by_position or by_attribute:
         error.add_note(f"A model is given a dict of its parameters by name, as in {example}.")
     elif type(error).__name__ == "TypingError" and JITTED_DICT in str(error):

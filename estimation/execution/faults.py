@@ -68,7 +68,7 @@ class FailureGuard:
     def __init__(self) -> None:
         self._held: list[_Failure] = []
         self._believed: dict[Status, set[str]] = defaultdict(set)
-        self._successes: dict[str, Finished] = {}  # the quickest of each setting, of each model, and of all
+        self._successes: dict[str, Finished] = {}  # the quickest of each setup, of each model, and of all
         self._streaks: Counter[int] = Counter()  # by worker
         self._longest = FIRST_STREAK
         self._passed: dict[int, list[_Failure]] = defaultdict(list)  # stored since their worker last succeeded
@@ -79,7 +79,7 @@ class FailureGuard:
         """Those of a worker's evaluations that may be stored now."""
         admitted = []
         for point, evaluation in finished:
-            if not evaluation.fails(point.setting):
+            if not evaluation.fails(point.setup):
                 self._note_success(point, evaluation, worker)
             elif point.is_recorded and self._holds(_Failure(point, evaluation, kind_of(evaluation), worker)):
                 continue
@@ -134,7 +134,7 @@ class FailureGuard:
             for where in TRIES:
                 answers = yield Ask(points, "checking a failure", where=where)
                 before, again, _ = (evaluation for _, evaluation in answers)
-                works_before, works_again, works_after = (not e.fails(point.setting) for point, e in answers)
+                works_before, works_again, works_after = (not e.fails(point.setup) for point, e in answers)
                 if works_again:
                     return self._has_passed(failure, again)
                 if works_before and works_after:
@@ -192,4 +192,4 @@ class FailureGuard:
 
 def _groups(point: Point) -> tuple[str, str, str]:
     """A success says most of a failure if it ran the same code."""
-    return point.setting.key, point.setting.model, ""
+    return point.setup.key, point.setup.model, ""

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from estimation.execution.forks import forks_tied
+from estimation.execution.loaded_models import LoadedModels, Reply
 from estimation.execution.printing import flush_output
 from estimation.execution.threads import thread_limit
-from estimation.execution.workbench import Reply, Workbench
 from estimation.model.evaluation import Evaluation, Limits, Point
 from estimation.model.source import ModelSource
 
@@ -23,7 +23,7 @@ DEAD = 0  # the number of every worker that died, so that timeouts and crashes t
 
 
 @dataclass
-class Harvest:
+class BatchResult:
     """What came of one batch. Its points that are not in `finished` must be sent again."""
 
     sent: list[Point]
@@ -55,7 +55,7 @@ class Pool(Protocol):
     def replace(self, worker: int) -> None:
         """Give this worker no more points, and start another."""
 
-    def collect(self, timeout: float, waiting: int) -> list[Harvest]:
+    def collect(self, timeout: float, waiting: int) -> list[BatchResult]:
         """Wait until something finishes, or for `timeout`. `waiting` points have no worker yet."""
 
     def close(self) -> None: ...
@@ -68,7 +68,7 @@ class InProcessPool:
     size, call_seconds = 1, 0.0003
 
     def __init__(self, models: Models, capture: bool = True) -> None:
-        self._bench = Workbench(models, time.time())
+        self._models = LoadedModels(models, time.time())
         self._threads = max(limits.cpus for _, limits in models.values())
         self._batch: list[Point] = []
         self._is_series = False
@@ -93,18 +93,18 @@ class InProcessPool:
 
     def replace(self, worker: int) -> None:
         """As far as that can be done here: a class is built again, but a module or a closure stays as it is."""
-        self._bench.forget_instances()
+        self._models.forget_instances()
 
-    def collect(self, timeout: float, waiting: int) -> list[Harvest]:
+    def collect(self, timeout: float, waiting: int) -> list[BatchResult]:
         points, self._batch = self._batch, []
         with ExitStack() as stack:
             stack.enter_context(forks_tied())
             if self._threads > 1:  # the whole run is already held to one
                 stack.enter_context(thread_limit(self._threads))
             printed = stack.enter_context(self._capturing()) if self._output else io.StringIO()
-            reply = self._bench.evaluate(points, is_series=self._is_series)
+            reply = self._models.evaluate(points, is_series=self._is_series)
         reply.printed = printed.getvalue()
-        return [Harvest(points, list(zip(points, reply.evaluations, strict=False)), reply, self.NUMBER)]
+        return [BatchResult(points, list(zip(points, reply.evaluations, strict=False)), reply, self.NUMBER)]
 
     @contextmanager
     def _capturing(self) -> Iterator[io.StringIO]:

@@ -14,7 +14,7 @@ from typing import Any
 
 from estimation.errors import Infeasible
 from estimation.execution.stopwatch import time_left
-from estimation.model.evaluation import Setting, Status
+from estimation.model.evaluation import Setup, Status
 from estimation.model.source import ModelSource, existing_files
 
 SHOWN_BYTES = 2000
@@ -36,12 +36,12 @@ class ProgramFailed(Exception):
 
 
 def run_program(
-    source: ModelSource, params: dict[str, float], setting: Setting, timeout: float | None, scratch: Path | None
+    source: ModelSource, params: dict[str, float], setup: Setup, timeout: float | None, scratch: Path | None
 ) -> Any:
     with tempfile.TemporaryDirectory(prefix="smm-", dir=scratch, ignore_cleanup_errors=True) as name:
         folder = Path(name)
         work, request, reply = _scratch_with_inputs(source, folder), folder / "input.json", folder / "output.json"
-        content = {"params": params, "seed": setting.seed, "options": dict(setting.options)}
+        content = {"params": params, "seed": setup.seed, "options": dict(setup.options)}
         request.write_text(json.dumps(content, default=_plain), encoding="utf-8")
         files = existing_files(source.command, source.workdir)
         words = [*(str(files.get(word, word)) for word in source.command), str(request), str(reply)]

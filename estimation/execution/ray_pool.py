@@ -12,12 +12,12 @@ from typing import Any
 
 from estimation.errors import InputError, RunError
 from estimation.execution.calls import failure
-from estimation.execution.pool import DEAD, Harvest, Models
+from estimation.execution.loaded_models import Reply
+from estimation.execution.pool import DEAD, BatchResult, Models
 from estimation.execution.ray_session import ray_session, session_folder
 from estimation.execution.shipment import Shipment, pickled
 from estimation.execution.threads import usable_cpus
-from estimation.execution.workbench import Reply
-from estimation.execution.worker import Remains, Worker, examine
+from estimation.execution.worker import CrashReport, Worker, examine
 from estimation.model.evaluation import Evaluation, Key, Point
 
 SURVEY_SECONDS = 2.0  # between looks at the cluster's size
@@ -30,14 +30,14 @@ UNEXPLAINED_DEATHS = 2  # at one point before it counts as crashed; the first ma
 
 
 @dataclass(eq=False)
-class _Hand:
+class _WorkerState:
     actor: Any
     is_retry: bool  # it takes the place of one that died as it started
     number: int
     folder: str = ""  # empty until it has started
     node: str = ""
     batch: list[Point] = field(default_factory=list)
-    settings: set[str] = field(default_factory=set)  # empty until it is sent a point
+    setups: set[str] = field(default_factory=set)  # empty until it is sent a point
     is_unfit: bool = False  # it is replaced when it returns
     dead: bool = False
     preempted: bool = False  # its machine is being taken away
@@ -75,11 +75,11 @@ class RayPool:
         self._elastic = address is not None
         self._programs = {role for role, (source, _) in models.items() if source.kind == "command"}
         self._numbers = count(DEAD + 1)
-        self._hands: list[_Hand] = []
-        self._free: deque[_Hand] = deque()
-        self._working: set[_Hand] = set()
+        self._workers: list[_WorkerState] = []
+        self._free: deque[_WorkerState] = deque()
+        self._working: set[_WorkerState] = set()
         self._for_new: deque[tuple[list[Point], float]] = deque()  # series for the next worker to start; since when
-        self._awaited: dict[Any, _Hand] = {}
+        self._awaited: dict[Any, _WorkerState] = {}
         self._deaths: Counter[Key] = Counter()
         self._pickled: dict[str, bytes] = {}
         self._names: dict[str, str] = {}  # of nodes, by id
@@ -109,38 +109,38 @@ class RayPool:
         self._send(self._free.popleft(), points, is_series=False)
 
     def submit_series(self, points: list[Point], to_new_worker: bool) -> None:
-        hand = self._free.popleft()
-        if to_new_worker and hand.settings and not all(point.setting.model in self._programs for point in points):
-            self._retire(hand)  # which makes room for the new one
+        worker = self._free.popleft()
+        if to_new_worker and worker.setups and not all(point.setup.model in self._programs for point in points):
+            self._retire(worker)  # which makes room for the new one
             self._for_new.append((points, time.monotonic()))
         else:
-            self._send(hand, points, is_series=True)
+            self._send(worker, points, is_series=True)
 
     def replace(self, worker: int) -> None:
-        for hand in [hand for hand in self._hands if hand.number == worker]:
-            hand.is_unfit = True
-            if hand in self._free:
-                self._free.remove(hand)
-                self._retire(hand)
+        for state in [state for state in self._workers if state.number == worker]:
+            state.is_unfit = True
+            if state in self._free:
+                self._free.remove(state)
+                self._retire(state)
 
-    def _retire(self, hand: _Hand) -> None:
-        self._hands.remove(hand)
+    def _retire(self, worker: _WorkerState) -> None:
+        self._workers.remove(worker)
         with suppress(self._ray.exceptions.RayError):
-            self._ray.wait([hand.actor.stop.remote()], timeout=TIDYING_SECONDS)
-        self._ray.kill(hand.actor)
+            self._ray.wait([worker.actor.stop.remote()], timeout=TIDYING_SECONDS)
+        self._ray.kill(worker.actor)
 
-    def _send(self, hand: _Hand, points: list[Point], is_series: bool) -> None:
-        self._working.add(hand)
-        new = {point.setting.key: point.setting for point in points if point.setting.key not in hand.settings}
+    def _send(self, worker: _WorkerState, points: list[Point], is_series: bool) -> None:
+        self._working.add(worker)
+        new = {point.setup.key: point.setup for point in points if point.setup.key not in worker.setups}
         for key in new.keys() - self._pickled.keys():
             self._pickled[key] = pickled(new[key], "An option")
-        hand.settings.update(new)
-        hand.batch = points
-        batch = [(point.setting.key, point.values) for point in points]
+        worker.setups.update(new)
+        worker.batch = points
+        batch = [(point.setup.key, point.values) for point in points]
         request = pickle.dumps(({key: self._pickled[key] for key in new}, batch, is_series))
-        self._awaited[hand.actor.serve.remote(request)] = hand
+        self._awaited[worker.actor.serve.remote(request)] = worker
 
-    def collect(self, timeout: float, waiting: int) -> list[Harvest]:
+    def collect(self, timeout: float, waiting: int) -> list[BatchResult]:
         if self._for_new and self._free and time.monotonic() - self._for_new[0][1] > NEW_WORKER_SECONDS:
             self._send(self._free.popleft(), self._for_new.popleft()[0], is_series=True)
         self._staff(waiting + len(self._for_new))
@@ -150,13 +150,13 @@ class RayPool:
         ready, rest = self._ray.wait(list(self._awaited), timeout=timeout)
         if ready and len(rest) > 2:
             ready += self._ray.wait(rest, num_returns=len(rest), timeout=0)[0]
-        harvests = []
+        results = []
         for reference in ready:
-            hand = self._awaited.pop(reference)
-            receive = self._examined if hand.dead else self._evaluated if hand.folder else self._started
-            if harvest := receive(hand, reference):
-                harvests.append(harvest)
-        return harvests
+            worker = self._awaited.pop(reference)
+            receive = self._examined if worker.dead else self._evaluated if worker.folder else self._started
+            if result := receive(worker, reference):
+                results.append(result)
+        return results
 
     def _staff(self, waiting: int) -> None:
         """Start workers for the points that wait, as far as the cluster has room."""
@@ -164,11 +164,11 @@ class RayPool:
         if now - self._surveyed > SURVEY_SECONDS:
             self._surveyed = now
             self._survey(waiting)
-        starting = len(self._hands) - self.size if waiting and len(self._hands) < self._room else waiting
-        for _ in range(min(self._room - len(self._hands), waiting - starting)):
-            hand = _Hand(self._actor_class.remote(), self._failed_starts > 0, next(self._numbers))
-            self._hands.append(hand)
-            self._awaited[hand.actor.begin.remote(self._shipments, self._began)] = hand
+        starting = len(self._workers) - self.size if waiting and len(self._workers) < self._room else waiting
+        for _ in range(min(self._room - len(self._workers), waiting - starting)):
+            worker = _WorkerState(self._actor_class.remote(), self._failed_starts > 0, next(self._numbers))
+            self._workers.append(worker)
+            self._awaited[worker.actor.begin.remote(self._shipments, self._began)] = worker
 
     def _survey(self, waiting: int) -> None:
         alive = [node for node in self._ray.nodes() if node["Alive"]]
@@ -204,15 +204,15 @@ class RayPool:
             self._requested, self._requested_at = max(workers, self._requested), time.monotonic()
             _quietly(request_resources, bundles=[{"CPU": self._cpus}] * self._requested)
 
-    def _started(self, hand: _Hand, reference: Any) -> None:
+    def _started(self, worker: _WorkerState, reference: Any) -> None:
         try:
-            hand.node, folder, problem = self._ray.get(reference)
+            worker.node, folder, problem = self._ray.get(reference)
         except self._ray.exceptions.RayError as error:
-            self._hands.remove(hand)
-            self._ray.kill(hand.actor)
+            self._workers.remove(worker)
+            self._ray.kill(worker.actor)
             self._failed_starts += 1
             # A lost node takes all of its starting workers at once, so their replacements must fail too.
-            if hand.is_retry and self._failed_starts > FAILED_STARTS + len(self._hands):
+            if worker.is_retry and self._failed_starts > FAILED_STARTS + len(self._workers):
                 raise RunError(
                     "Workers die as they start. Every node needs this package and all that the model imports. "
                     f"Ray says:\n{str(error).strip()[-1500:]}"
@@ -220,62 +220,62 @@ class RayPool:
             return
         if problem:
             raise RunError(problem)
-        hand.folder, self._failed_starts = folder, 0
+        worker.folder, self._failed_starts = folder, 0
         if self._for_new:
-            self._send(hand, self._for_new.popleft()[0], is_series=True)
+            self._send(worker, self._for_new.popleft()[0], is_series=True)
         else:
-            self._free.append(hand)
+            self._free.append(worker)
 
-    def _evaluated(self, hand: _Hand, reference: Any) -> Harvest | None:
-        self._working.remove(hand)
+    def _evaluated(self, worker: _WorkerState, reference: Any) -> BatchResult | None:
+        self._working.remove(worker)
         try:
             reply = pickle.loads(self._ray.get(reference))
         except self._ray.exceptions.RayTaskError as error:
             raise RunError(f"A worker failed outside the model:\n{str(error).strip()[-1500:]}") from None
         except self._ray.exceptions.RayError as error:
-            hand.dead, hand.preempted = True, getattr(error, "preempted", False)
-            self._hands.remove(hand)
+            worker.dead, worker.preempted = True, getattr(error, "preempted", False)
+            self._workers.remove(worker)
             # Ask the node what happened. If the node is gone too, this fails, and the points are not to blame.
-            pinned = self._ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(hand.node, soft=False)
-            self._awaited[self._examine.options(scheduling_strategy=pinned).remote(hand.folder)] = hand
+            pinned = self._ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(worker.node, soft=False)
+            self._awaited[self._examine.options(scheduling_strategy=pinned).remote(worker.folder)] = worker
             return None
-        points, hand.batch = hand.batch, []
-        if hand.is_unfit:
-            self._retire(hand)
+        points, worker.batch = worker.batch, []
+        if worker.is_unfit:
+            self._retire(worker)
         else:
-            self._free.append(hand)
-        return Harvest(points, list(zip(points, reply.evaluations, strict=False)), reply, hand.number)
+            self._free.append(worker)
+        return BatchResult(points, list(zip(points, reply.evaluations, strict=False)), reply, worker.number)
 
-    def _examined(self, hand: _Hand, reference: Any) -> Harvest:
-        self._ray.kill(hand.actor)  # only now: it may have been out of reach and not dead
+    def _examined(self, worker: _WorkerState, reference: Any) -> BatchResult:
+        self._ray.kill(worker.actor)  # only now: it may have been out of reach and not dead
         try:
-            remains: Remains = self._ray.get(reference)
+            crash: CrashReport = self._ray.get(reference)
         except self._ray.exceptions.RayError:
             self._surveyed = 0.0
-            if name := self._names.pop(hand.node, None):
+            if name := self._names.pop(worker.node, None):
                 logging.getLogger("estimation").warning(f"The node {name} is gone. Its points are evaluated elsewhere.")
-            return Harvest(hand.batch, [])
+            return BatchResult(worker.batch, [])
         finished = []
         if (
-            remains.index is not None
-            and not hand.preempted
-            and (verdict := self._verdict(hand.batch[remains.index], remains))
+            crash.index is not None
+            and not worker.preempted
+            and (verdict := self._verdict(worker.batch[crash.index], crash))
         ):
-            finished.append((hand.batch[remains.index], verdict))
-        return Harvest(hand.batch, finished, Reply(printed=remains.printed))
+            finished.append((worker.batch[crash.index], verdict))
+        return BatchResult(worker.batch, finished, Reply(printed=crash.printed))
 
-    def _verdict(self, point: Point, remains: Remains) -> Evaluation | None:
+    def _verdict(self, point: Point, crash: CrashReport) -> Evaluation | None:
         """The evaluation of the point at which a worker died, or None if it deserves another try."""
-        where = f" It was at:\n{remains.stack}" if remains.stack else ""
-        if remains.timed_out:
-            limit = self._limits[point.setting.model].timeout or 0.0
+        where = f" It was at:\n{crash.stack}" if crash.stack else ""
+        if crash.timed_out:
+            limit = self._limits[point.setup.model].timeout or 0.0
             return failure("timeout", f"The model was still running after {limit:g} s.{where}", limit)
-        if remains.fault:
-            return failure("crashed", f"The model crashed: {remains.fault}.{where}")
+        if crash.fault:
+            return failure("crashed", f"The model crashed: {crash.fault}.{where}")
         self._deaths[point.key] += 1
         if self._deaths[point.key] < UNEXPLAINED_DEATHS:
             return None
-        last_words = f" Its last output:\n{remains.printed[-1000:]}" if remains.printed.strip() else ""
+        last_words = f" Its last output:\n{crash.printed[-1000:]}" if crash.printed.strip() else ""
         cause = "It ran out of memory, or compiled code ended the process."
         return failure(
             "crashed", f"The worker was killed at this point {UNEXPLAINED_DEATHS} times. {cause}{last_words}"
@@ -283,10 +283,10 @@ class RayPool:
 
     def close(self) -> None:
         with self._stack, suppress(self._ray.exceptions.RayError):
-            if tidying := [hand.actor.stop.remote() for hand in self._free]:
+            if tidying := [worker.actor.stop.remote() for worker in self._free]:
                 self._ray.wait(tidying, num_returns=len(tidying), timeout=TIDYING_SECONDS)
-            for hand in {*self._hands, *self._awaited.values()}:
-                self._ray.kill(hand.actor)
+            for worker in {*self._workers, *self._awaited.values()}:
+                self._ray.kill(worker.actor)
 
 
 def _quietly(function: Any, **keywords: Any) -> None:

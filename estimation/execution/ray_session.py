@@ -69,7 +69,7 @@ def ray_session(cpus: int, address: str | None, host: str | None = None, token: 
                 if threading.current_thread() is threading.main_thread() and on_term is not None:
                     signal.signal(signal.SIGTERM, on_term)  # Ray puts its own in place, which exits without saving
                 if not address:
-                    afterwards.enter_context(_janitor(os.path.dirname(settings["_temp_dir"])))
+                    afterwards.enter_context(_cleanup(os.path.dirname(settings["_temp_dir"])))
         except Exception as error:
             reason = str(error).strip().splitlines()[0] if str(error).strip() else type(error).__name__
             if unknown := [name for name in settings if name.startswith("_") and re.search(rf"\b{name}\b", reason)]:
@@ -101,8 +101,8 @@ def session_folder() -> str:
     return str(ask())
 
 
-def _janitor(folder: str) -> subprocess.Popen[bytes]:
-    command = [sys.executable, "-I", "-S", str(Path(__file__).with_name("janitor.py")), folder, str(os.getpid())]
+def _cleanup(folder: str) -> subprocess.Popen[bytes]:
+    command = [sys.executable, "-I", "-S", str(Path(__file__).with_name("cleanup.py")), folder, str(os.getpid())]
     return subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True
     )

@@ -14,10 +14,10 @@ from itertools import count
 from typing import Any, Protocol, TypeVar
 
 from estimation.execution.faults import FailureGuard, Finished, Verdict
-from estimation.execution.pool import Harvest, Pool
+from estimation.execution.loaded_models import Reply
+from estimation.execution.pool import BatchResult, Pool
 from estimation.execution.stopping import check_stop
-from estimation.execution.tasks import Ask, Fork, Recall, Task, Trails, Where
-from estimation.execution.workbench import Reply
+from estimation.execution.tasks import Ask, Fork, StoredOrigins, StoredPoints, Task, Where
 from estimation.model.evaluation import Evaluation, Key, Point
 
 T = TypeVar("T")
@@ -34,9 +34,9 @@ QUEUED_PER_WORKER = 4  # forked tasks start only while fewer batches wait, which
 class Store(Protocol):
     def find(self, key: Key) -> Evaluation | None: ...
 
-    def recall(self, trail: str) -> dict[int, tuple[Key, Evaluation]]: ...
+    def asked_by(self, search: str) -> dict[int, tuple[Key, Evaluation]]: ...
 
-    def trails(self, task: str) -> list[str]: ...
+    def origins(self, task: str) -> list[str]: ...
 
     def add(self, finished: list[tuple[Point, Evaluation, Origin]], reply: Reply) -> None:
         """Keep evaluations. Tasks see them only after this has returned."""
@@ -49,7 +49,7 @@ class Store(Protocol):
 class Activity:
     """What the progress line shows."""
 
-    stage: str = "starting"
+    phase: str = "starting"
     evaluated: int = 0  # and stored, by this process
     failures: Counter[str] = field(default_factory=Counter)
     model_seconds: float = 0.0
@@ -152,25 +152,27 @@ class Scheduler:
             self._unstarted.pop()
         return None
 
-    def _serve(self, running: _Running, request: Ask | Recall | Trails | Fork) -> None:
+    def _serve(self, running: _Running, request: Ask | StoredPoints | StoredOrigins | Fork) -> None:
         if isinstance(request, Ask):
             self._ask(running, request)
         elif isinstance(request, Fork):
             self._fork(running, request)
         else:
             store, task = self._store, running.name
-            running.answer = store.trails(task) if isinstance(request, Trails) else store.recall(task + request.trail)
+            running.answer = (
+                store.origins(task) if isinstance(request, StoredOrigins) else store.asked_by(task + request.origin)
+            )
             self._ready.appendleft(running)
 
     def _ask(self, running: _Running, ask: Ask) -> None:
-        self.activity.stage = ask.stage
+        self.activity.phase = ask.phase
         series = []
         running.answer, running.missing = [None] * len(ask.points), 0
-        trail, position = ask.trail or ("", 0)
+        search, position = ask.origin or ("", 0)
         for i, point in enumerate([*ask.points, *ask.ahead]):
             key = point.key
             if (stored := self._store.find(key)) is None and key not in self._wanted:
-                origin = (running.name + trail, position) if trail and not point.repeat else None
+                origin = (running.name + search, position) if search and not point.repeat else None
                 self._wanted[key] = origin, []
                 if ask.where == "any":
                     self._queue[key] = point
@@ -213,14 +215,14 @@ class Scheduler:
 
     def _exchange(self, timeout: float) -> None:
         if self._pool is None:
-            stage, self.activity.stage = self.activity.stage, "starting workers"
+            phase, self.activity.phase = self.activity.phase, "starting workers"
             self._on_tick(self.activity)
-            self._pool, self.activity.stage = self._open_pool(), stage
+            self._pool, self.activity.phase = self._open_pool(), phase
         self._dispatch(self._pool)
-        harvests = self._pool.collect(timeout, self._waiting)
-        for harvest in harvests:
-            self._receive(harvest)
-        if harvests and self._pool.size > 1:
+        results = self._pool.collect(timeout, self._waiting)
+        for result in results:
+            self._receive(result)
+        if results and self._pool.size > 1:
             self._dispatch(self._pool)
 
     def _affordable(self) -> int:
@@ -252,14 +254,14 @@ class Scheduler:
             share = len(self._queue) // (3 * workers)
         return max(share, int(pool.call_seconds / each), 1)
 
-    def _receive(self, harvest: Harvest) -> None:
-        self._keep(self._guard.admit(harvest.finished, harvest.worker), harvest.reply)
+    def _receive(self, result: BatchResult) -> None:
+        self._keep(self._guard.admit(result.finished, result.worker), result.reply)
         left = []
-        if len(harvest.finished) < len(harvest.sent):
-            finished = {point.key for point, _ in harvest.finished}
-            left = [point for point in harvest.sent if point.key not in finished]
-        if (where := self._series_sent.pop(harvest.sent[0].key, None)) is None:
-            self._due_sum -= self._due.pop(harvest.sent[0].key)
+        if len(result.finished) < len(result.sent):
+            finished = {point.key for point, _ in result.finished}
+            left = [point for point in result.sent if point.key not in finished]
+        if (where := self._series_sent.pop(result.sent[0].key, None)) is None:
+            self._due_sum -= self._due.pop(result.sent[0].key)
             self._requeue(left)
         elif left:
             self._series.appendleft((left, where))

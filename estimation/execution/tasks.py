@@ -8,7 +8,7 @@ from estimation.model.evaluation import Point
 
 T = TypeVar("T")
 
-REUSED = "reused"  # the trail of evaluations that were copied from another run
+REUSED = "reused"  # the origin of evaluations that were copied from another run
 
 # Any workers; or one worker, which takes the points in turn; or likewise one that has evaluated nothing yet.
 Where = Literal["any", "one", "new"]
@@ -19,22 +19,22 @@ class Ask:
     """Answered with one (Point, Evaluation) pair for each point, in order."""
 
     points: Sequence[Point]
-    stage: str
-    trail: tuple[str, int] | None = None  # which of this task's searches asks, and how many points it asked before
+    phase: str
+    origin: tuple[str, int] | None = None  # which of this task's searches asks, and how many points it asked before
     ahead: Sequence[Point] = ()  # the search's next points, to begin on now and answer when they are asked for
     where: Where = "any"
 
 
 @dataclass(frozen=True)
-class Recall:
+class StoredPoints:
     """Answered with the stored (Key, Evaluation) pairs that one of this task's searches asked for, by position."""
 
-    trail: str
+    origin: str
 
 
 @dataclass(frozen=True)
-class Trails:
-    """Answered with the names of this task's searches that have stored points, as `Recall` takes them."""
+class StoredOrigins:
+    """Answered with the names of this task's searches that have stored points, as `StoredPoints` takes them."""
 
 
 @dataclass(frozen=True)
@@ -44,4 +44,4 @@ class Fork:
     tasks: Mapping[str, "Task[Any]"]
 
 
-Task = Generator[Ask | Recall | Trails | Fork, Any, T]
+Task = Generator[Ask | StoredPoints | StoredOrigins | Fork, Any, T]

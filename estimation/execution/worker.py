@@ -1,4 +1,4 @@
-"""The process behind one Ray actor. It leaves a trail on its node, so that its death can be explained."""
+"""The process behind one Ray actor. It leaves files on its node, so that its death can be explained."""
 
 import faulthandler
 import fcntl
@@ -18,20 +18,20 @@ import cloudpickle
 
 from estimation.errors import InputError, RunError
 from estimation.execution.forks import forks_tied
+from estimation.execution.loaded_models import LoadedModels, Reply
 from estimation.execution.printing import flush_output
 from estimation.execution.program import tail
 from estimation.execution.shipment import FrozenSource, Shipment
 from estimation.execution.threads import LIBRARY_VARIABLES, thread_limit
 from estimation.execution.watchdog import Watchdog
-from estimation.execution.workbench import Reply, Workbench
-from estimation.model.evaluation import Limits, Point, Setting
+from estimation.model.evaluation import Limits, Point, Setup
 from estimation.model.fingerprint import OUR_PACKAGE
 
 MOST_PRINTED = 2**16  # bytes of a model's output that one batch brings back
 
 
 @dataclass(frozen=True)
-class Remains:
+class CrashReport:
     """What a dead worker left."""
 
     index: int | None  # the point of its batch that it was evaluating, if any
@@ -44,7 +44,7 @@ class Remains:
 class Worker:
     def __init__(self) -> None:
         self._stack = ExitStack()
-        self._settings: dict[str, Setting] = {}
+        self._setups: dict[str, Setup] = {}
 
     def start(self, models: Mapping[str, tuple[Shipment, Limits]], began: float, temp: str) -> tuple[str, str]:
         """Load the models. Returns this worker's folder, and why it cannot work, if so."""
@@ -66,7 +66,7 @@ class Worker:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         try:
             sources = {role: (shipment.unpack(folder / "code"), limits) for role, (shipment, limits) in models.items()}
-            self._bench = Workbench(sources, began, Watchdog(report), folder)
+            self._models = LoadedModels(sources, began, Watchdog(report), folder)
         except (InputError, RunError, ImportError) as error:
             return str(folder), f"A worker on {os.uname().nodename} could not load the model: {error}"
         self._frozen = {role: source for role, (source, _) in sources.items() if isinstance(source, FrozenSource)}
@@ -74,12 +74,12 @@ class Worker:
         return str(folder), ""
 
     def evaluate(
-        self, settings: dict[str, bytes], batch: list[tuple[str, tuple[float, ...]]], is_series: bool = False
+        self, setups: dict[str, bytes], batch: list[tuple[str, tuple[float, ...]]], is_series: bool = False
     ) -> Reply:
-        """`settings` are those of the batch that this worker has not been sent before."""
-        self._settings.update({key: cloudpickle.loads(setting) for key, setting in settings.items()})
-        points = [Point(self._settings[key], values) for key, values in batch]
-        reply = self._bench.evaluate(points, self._mark, is_series)
+        """`setups` are those of the batch that this worker has not been sent before."""
+        self._setups.update({key: cloudpickle.loads(setup) for key, setup in setups.items()})
+        points = [Point(self._setups[key], values) for key, values in batch]
+        reply = self._models.evaluate(points, self._mark, is_series)
         self._mark(-1)
         reply.data_files = [
             (role, self._frozen[role].lasting(path) if role in self._frozen else path, sha256)
@@ -111,20 +111,20 @@ def _is_held(path: Path) -> bool:
     return True
 
 
-def examine(folder: str) -> Remains:
-    """Read and remove a lost worker's trail, on its node. If it is alive after all, no point is to blame."""
-    trail, index, fault, printed = Path(folder), -1, "", ""
+def examine(folder: str) -> CrashReport:
+    """Read and remove a lost worker's files, on its node. If it is alive after all, no point is to blame."""
+    files, index, fault, printed = Path(folder), -1, "", ""
     with suppress(OSError, ValueError):
-        is_alive = _is_held(trail / "index")
-        fault, printed = tail(trail / "fault", MOST_PRINTED), tail(trail / "output", MOST_PRINTED)
-        index = -1 if is_alive and not fault else int((trail / "index").read_text())
-    shutil.rmtree(trail, ignore_errors=True)
+        is_alive = _is_held(files / "index")
+        fault, printed = tail(files / "fault", MOST_PRINTED), tail(files / "output", MOST_PRINTED)
+        index = -1 if is_alive and not fault else int((files / "index").read_text())
+    shutil.rmtree(files, ignore_errors=True)
     signal_name = re.search(r"Fatal Python error: (.*)", fault)
     # The main thread comes last. Its frames run from the innermost outwards, and the model's end where ours begin.
     frames = re.findall(r"  File .*", fault.rpartition("most recent call first")[2])
     ours = [i for i, frame in enumerate(frames) if f"{OUR_PACKAGE}/execution/" in frame]
     stack = "\n".join(reversed(frames[: ours[0]])) if ours else ""
-    return Remains(
+    return CrashReport(
         index if index >= 0 else None,
         fault.startswith("Timeout"),
         signal_name[1] if signal_name else "",

@@ -79,7 +79,7 @@ class Analysis:
         used = self.problem.weighting.used
         return -self.linear.sensitivity[:, used] @ slopes[used]
 
-    def drag(self, name: str) -> Array:
+    def forced_move(self, name: str) -> Array:
         """A move of the estimate that keeps the binding constraints binding when this fixed parameter rises by one."""
         linear, n = self.linear, self.n
         if not (binding := linear.binding[2 * n :]).any():
@@ -88,9 +88,9 @@ class Analysis:
         return np.linalg.pinv(A) @ self.problem.parameters.slack_slopes(name, self.x)[binding]
 
     def fixed_sensitivity(self, name: str, slopes: Array) -> Array:
-        """d estimate / d fixed parameter: its `drag`, and the response to what that and the parameter do to g."""
-        drag = self.drag(name)
-        return drag + self.response(slopes + self.linear.G @ drag)
+        """d estimate / d fixed parameter: its `forced_move`, and the response to what both do to g."""
+        forced_move = self.forced_move(name)
+        return forced_move + self.response(slopes + self.linear.G @ forced_move)
 
     @cached_property
     def inputs(self) -> Inputs:

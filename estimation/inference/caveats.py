@@ -135,7 +135,7 @@ def _stages(analysis: Analysis) -> Iterator[str]:
             f"The uncertainty of the earlier stage's {listed(left_out)} is not carried into these errors: that stage "
             "gave no standard error, or this model fails when the value is moved."
         )
-    if limiting := [name for name in measured if analysis.drag(name).any()]:
+    if limiting := [name for name in measured if analysis.forced_move(name).any()]:
         yield (
             f"The estimate is on a constraint that the earlier stage's {listed(limiting)} sets. The errors take that "
             "limit as known; `inference: {bootstrap: 200}` lets it move."

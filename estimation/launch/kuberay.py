@@ -8,9 +8,9 @@ from estimation.errors import InputError, RunError
 from estimation.launch.config import KubeRayConfig
 from estimation.launch.launcher import job_file, write_privately
 from estimation.launch.manifests import as_yaml, ray_job
-from estimation.launch.parcels import requirements
 from estimation.launch.programs import Refused, call, require
 from estimation.launch.rented import DASHBOARD_PORT, UP_SECONDS, Rented
+from estimation.launch.transfer import requirements
 
 DOWN_SECONDS = 600
 

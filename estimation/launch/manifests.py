@@ -12,7 +12,7 @@ from ruamel.yaml import YAML
 
 from estimation.execution.ray_session import QUIET
 from estimation.launch.config import CloudConfig, KubeRayConfig
-from estimation.launch.parcels import requirements
+from estimation.launch.transfer import requirements
 
 # Ubuntu 24.04, which has a Python that is new enough.
 IMAGES = {

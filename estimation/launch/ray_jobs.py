@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from estimation.errors import InputError, RunError
-from estimation.launch import parcels
+from estimation.launch import transfer
 from estimation.launch.config import RayJobsConfig
 from estimation.launch.jobs_api import JobsApi
 from estimation.launch.launcher import C, Launcher, Phase, State
@@ -49,19 +49,19 @@ class RayJob(Launcher[C]):
         stem = re.sub(r"[^a-z0-9]+", "-", self.name.lower())[:12].strip("-") or "run"
         return str(self.job.get("id") or f"smm-{stem}-{secrets.token_hex(4)}")
 
-    def _courier(self, command: str, *words: str) -> str:
+    def _remote_entry(self, command: str, *words: str) -> str:
         return f"exec {shell_path(self.python)} " + shlex.join(
-            ["courier.py", command, f"{self.folder}/{self.id}", *words]
+            ["remote_entry.py", command, f"{self.folder}/{self.id}", *words]
         )
 
     def _entrypoint(self, workers: int | None) -> str:
-        return self._courier("run", "--tracking", "off", *(["--workers", str(workers)] if workers else []))
+        return self._remote_entry("run", "--tracking", "off", *(["--workers", str(workers)] if workers else []))
 
-    def _send(self, parcel: bytes, workers: int | None, packages: list[str], variables: Mapping[str, str]) -> None:
+    def _send(self, package: bytes, workers: int | None, packages: list[str], variables: Mapping[str, str]) -> None:
         environment: dict[str, Any] = {"env_vars": {"RAY_JOB_STOP_WAIT_TIME_S": str(SAVE_SECONDS), **variables}}
         if packages:
             environment |= {"pip": packages, "config": {"setup_timeout_seconds": INSTALL_SECONDS}}
-        self.api.submit(self.id, self._entrypoint(workers), parcel, environment)
+        self.api.submit(self.id, self._entrypoint(workers), package, environment)
 
     def _state_of(self, name: str) -> State:
         if (job := self.api.job(name)) is None:
@@ -102,7 +102,7 @@ class RayJob(Launcher[C]):
                     packed.write(self._part(part)[1])
                 if parts:
                     packed.seek(0)
-                    parcels.unpack(packed, self.directory)
+                    transfer.unpack(packed, self.directory)
                 elif state.phase == "finished":
                     raise RunError(f"The run's folder, {self.folder}/{self.id}, is no longer on the cluster's head.")
         self.note(fetched=state.is_over, phase=state.phase, words=state.words)
@@ -110,13 +110,13 @@ class RayJob(Launcher[C]):
 
     def _part(self, part: int) -> tuple[int, bytes]:
         name = f"{self.id}-fetch-{secrets.token_hex(4)}"
-        self.api.submit(name, self._courier("send", str(part)), parcels.outbound(None), {})
+        self.api.submit(name, self._remote_entry("send", str(part)), transfer.outbound(None), {})
         state, log = self._await_end(name), self.api.log(name)
         with suppress(RunError):
             self.api.forget(name)
         if state.phase != "finished":
             raise RunError(f"The run could not be fetched. {state.words}\n{last_lines(log)}")
-        return parcels.read_part(log)
+        return transfer.read_part(log)
 
     def _noted_state(self) -> State:
         return State(self.job["phase"], self.job["words"])
@@ -149,7 +149,7 @@ class RunningCluster(RayJob[RayJobsConfig]):
 
     @property
     def _packages(self) -> list[str]:
-        return [*(parcels.requirements() if self.config.install else ()), *self.config.packages]
+        return [*(transfer.requirements() if self.config.install else ()), *self.config.packages]
 
     def preview(self) -> str:
         return (
@@ -169,10 +169,10 @@ class RunningCluster(RayJob[RayJobsConfig]):
         return self.config.workers
 
     def submit(self, tracking: str | None) -> None:
-        parcel = parcels.outbound(self.directory)
+        package = transfer.outbound(self.directory)
         self.log_file.unlink(missing_ok=True)  # an earlier job's would pass for this one's
         self.note(id=self.id)  # first, since the job may start even if its answer is lost
-        self._send(parcel, self.config.workers, self._packages, self.config.environment)
+        self._send(package, self.config.workers, self._packages, self.config.environment)
 
 
 def token_file(named: str | None) -> Path:

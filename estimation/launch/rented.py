@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO, Any, TypeVar
 
 from estimation.errors import InputError, RunError
-from estimation.launch import parcels
+from estimation.launch import transfer
 from estimation.launch.config import RentedConfig, seconds_in
 from estimation.launch.jobs_api import JobsApi
 from estimation.launch.launcher import State, job_file, say
@@ -137,7 +137,7 @@ class Rented(RayJob[R]):
         time.sleep(seconds)
 
     def submit(self, tracking: str | None) -> None:
-        parcel = parcels.outbound(self.directory)
+        package = transfer.outbound(self.directory)
         deadline = time.time() + seconds_in(self.config.time)
         with self.directory.locked(), _on_signals(signal.default_int_handler):
             self._cancel_file.unlink(missing_ok=True)
@@ -148,7 +148,7 @@ class Rented(RayJob[R]):
                 self.note(id=self.id, up=True, follower=self._holder(), phase="waiting", words=words)
                 say(f"Starting the cluster {self.id}. Keep this command running: it takes the cluster down.")
                 self.bring_up()
-                self._send(parcel, None, self.packages(), {})
+                self._send(package, None, self.packages(), {})
                 self.note(sent=True)
                 self.announce()
                 self._follow(deadline)

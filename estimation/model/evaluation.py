@@ -14,7 +14,7 @@ REFUSAL = "InputError: "  # begins the message of a model that refuses its optio
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class Setup:
     """Everything that an evaluation depends on, apart from the parameters' values."""
 
     model: str  # which of the run's models: see Problem.models
@@ -29,7 +29,7 @@ class Setting:
 
 
 class Point(NamedTuple):
-    setting: Setting
+    setup: Setup
     values: tuple[float, ...]
     repeat: int = 0  # not 0 to have a point evaluated again, as a check
 
@@ -40,7 +40,7 @@ class Point(NamedTuple):
 
     @property
     def key(self) -> "Key":
-        return self.setting.key, self.values, self.repeat
+        return self.setup.key, self.values, self.repeat
 
 
 Key = tuple[str, tuple[float, ...], int]
@@ -68,12 +68,12 @@ class Evaluation(NamedTuple):
         """Whether it is a failure under some targets."""
         return self.status != "ok" or isnan(self.moments.sum())
 
-    def fails(self, setting: Setting) -> bool:
-        """Whether it is one under this setting's."""
+    def fails(self, setup: Setup) -> bool:
+        """Whether it is one under this setup's."""
         if self.has_failed or not self.has_gaps:
             return self.has_failed
         moments = zip(self.names, self.moments, strict=False)
-        return any(isnan(value) and name in setting.needed for name, value in moments)
+        return any(isnan(value) and name in setup.needed for name, value in moments)
 
 
 class Limits(NamedTuple):

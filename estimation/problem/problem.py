@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from estimation.arrays import Array
-from estimation.model.evaluation import Limits, Setting
+from estimation.model.evaluation import Limits, Setup
 from estimation.model.source import ModelSource
 from estimation.problem.parameters import Parameters
 from estimation.problem.space import Focus, Space
@@ -88,7 +88,7 @@ class Problem:
 
     @property
     def models(self) -> dict[str, tuple[ModelSource, Limits]]:
-        """Every function that workers may be asked to call, by the name that a `Setting` uses."""
+        """Every function that workers may be asked to call, by the name that a `Setup` uses."""
         models = {}
         for stage in self.stages:
             models[stage.role("model")] = stage.model, stage.limits
@@ -104,7 +104,7 @@ class Problem:
         return "after." * self.depth + name
 
     @cached_property
-    def settings(self) -> tuple[Setting, ...]:
+    def setups(self) -> tuple[Setup, ...]:
         """One for each replication. The first has the run's seed and the others seeds drawn from it."""
         count = self.evaluation.replications
         drawn = np.random.default_rng(self.seed).choice(2**31 - 1, count - 1, replace=False)
@@ -113,7 +113,7 @@ class Problem:
         needed = frozenset(
             name for name, is_used in zip(self.targets.names, self.weighting.used, strict=True) if is_used
         )
-        return tuple(Setting(self.role("model"), self.parameters.names, seed, options, needed) for seed in seeds)
+        return tuple(Setup(self.role("model"), self.parameters.names, seed, options, needed) for seed in seeds)
 
     def retargeted(self, **changes: Any) -> "Problem":
         """This problem with other targets, covariance or choice of weighting, and the weighting that they imply."""
@@ -138,5 +138,5 @@ class Problem:
         return (
             self.model is other.model
             and self.parameters.fixed == other.parameters.fixed
-            and [s.key for s in self.settings] == [s.key for s in other.settings]
+            and [s.key for s in self.setups] == [s.key for s in other.setups]
         )

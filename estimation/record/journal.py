@@ -12,9 +12,9 @@ import numpy as np
 import orjson
 
 from estimation.errors import RunError
+from estimation.execution.loaded_models import Reply
 from estimation.execution.scheduler import Origin
-from estimation.execution.workbench import Reply
-from estimation.model.evaluation import Evaluation, Key, Point, Setting
+from estimation.model.evaluation import Evaluation, Key, Point, Setup
 from estimation.model.file_watch import OUTPUT
 from estimation.model.fingerprint import digest
 
@@ -42,17 +42,17 @@ class Memory:
     def __init__(self) -> None:
         self.evaluations: dict[Key, Evaluation] = {}
         self.withdrawn = 0
-        self._trails: dict[str, dict[int, Key]] = defaultdict(dict)
-        self._tasks: dict[str, list[str]] = defaultdict(list)  # the names of each one's trails
+        self._asked: dict[str, dict[int, Key]] = defaultdict(dict)
+        self._tasks: dict[str, list[str]] = defaultdict(list)  # the names of each one's searches
         self._origins: dict[Key, Origin] = {}  # of failures, which may be withdrawn
 
     def _keep(self, key: Key, evaluation: Evaluation, origin: Origin) -> None:
         self.evaluations[key] = evaluation
         if origin:
-            if origin[0] not in self._trails:
+            if origin[0] not in self._asked:
                 task, slash, name = origin[0].rpartition("/")
                 self._tasks[task + slash].append(name)
-            self._trails[origin[0]][origin[1]] = key
+            self._asked[origin[0]][origin[1]] = key
             if evaluation.has_gaps:
                 self._origins[key] = origin
 
@@ -60,8 +60,8 @@ class Memory:
         if key in self.evaluations and self.evaluations[key].has_gaps:
             del self.evaluations[key]
             self.withdrawn += 1
-            if (origin := self._origins.pop(key, None)) and self._trails[origin[0]].get(origin[1]) == key:
-                del self._trails[origin[0]][origin[1]]
+            if (origin := self._origins.pop(key, None)) and self._asked[origin[0]].get(origin[1]) == key:
+                del self._asked[origin[0]][origin[1]]
 
     def withdraw(self, keys: list[Key]) -> None:
         for key in keys:
@@ -74,11 +74,11 @@ class Memory:
     def find(self, key: Key) -> Evaluation | None:
         return self.evaluations.get(key)
 
-    def trails(self, task: str) -> list[str]:
+    def origins(self, task: str) -> list[str]:
         return sorted(self._tasks.get(task, ()))
 
-    def recall(self, trail: str) -> dict[int, tuple[Key, Evaluation]]:
-        asked = self._trails.get(trail, {})
+    def asked_by(self, search: str) -> dict[int, tuple[Key, Evaluation]]:
+        asked = self._asked.get(search, {})
         return {position: (key, self.evaluations[key]) for position, key in asked.items() if key in self.evaluations}
 
 
@@ -88,7 +88,7 @@ class Journal(Memory):
     def __init__(self, path: Path) -> None:
         super().__init__()
         self.path = path
-        self.settings: dict[str, dict[str, Any]] = {}
+        self.setups: dict[str, dict[str, Any]] = {}
         self.data_files: dict[tuple[str, str], str] = {}  # digests, by model and path from its folder
         self.damaged = 0  # whole lines that could not be used
         self._names: dict[str, tuple[str, ...]] = {}
@@ -124,7 +124,7 @@ class Journal(Memory):
             for waiting in self._nameless.pop(record["id"], ()):  # the id is a digest, so they are the same names
                 self._take(waiting)
         elif kind == "setting":
-            self.settings[record["id"]] = record
+            self.setups[record["id"]] = record
         elif kind == "data":
             self.data_files[record["model"], record["path"]] = record["sha256"]
 
@@ -149,7 +149,7 @@ class JournalWriter(Journal):
         for point, evaluation, origin in finished:
             record = {
                 "record": "evaluation",
-                "setting": self._setting_id(point.setting, lines),
+                "setting": self._setup_id(point.setup, lines),
                 "values": point.values,
                 "status": evaluation.status,
                 "names": self._names_id(evaluation.names, lines),
@@ -174,18 +174,18 @@ class JournalWriter(Journal):
         self._append(encode({"record": "data", "model": model, "path": path, "sha256": sha256}))
         self.data_files[model, path] = sha256
 
-    def _setting_id(self, setting: Setting, lines: list[bytes]) -> str:
-        if setting.key not in self.settings:
-            self.settings[setting.key] = record = {
+    def _setup_id(self, setup: Setup, lines: list[bytes]) -> str:
+        if setup.key not in self.setups:
+            self.setups[setup.key] = record = {
                 "record": "setting",
-                "id": setting.key,
-                "model": setting.model,
-                "parameters": list(setting.parameters),
-                "seed": setting.seed,
-                "options": digest(setting.options),
+                "id": setup.key,
+                "model": setup.model,
+                "parameters": list(setup.parameters),
+                "seed": setup.seed,
+                "options": digest(setup.options),
             }
             lines.append(encode(record))
-        return setting.key
+        return setup.key
 
     def _names_id(self, names: tuple[str, ...], lines: list[bytes]) -> str:
         if (name_id := self._name_ids.get(names)) is None:

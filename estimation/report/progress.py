@@ -14,7 +14,7 @@ already_said: set[str] = set()  # so that a log does not get a warning once as i
 
 @dataclass(frozen=True)
 class Progress:
-    stage: str
+    stage: str  # the phase, by the name that the progress file stores
     evaluations: int = 0
     best_loss: float | None = None
     failures: dict[str, int] = field(default_factory=dict)

@@ -6,7 +6,7 @@ from enum import Enum, auto
 import numpy as np
 
 from estimation.arrays import Array
-from estimation.search.ledger import join, losses
+from estimation.search.budget import join, losses
 from estimation.search.protocol import Answer
 from estimation.search.region import Region
 

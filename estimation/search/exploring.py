@@ -17,43 +17,43 @@ SAME_PLACE = 0.005  # in the cube; a best point that has moved less is not check
 
 def explore(multistart: Multistart, survey: Survey, is_global: bool, seed: int) -> Generator[Batch, Answer, None]:
     """Whatever a check turns up is followed by more searching, and a new best point is checked in its turn."""
-    race, ledger = multistart.race, multistart.ledger
-    surveyed, has_shrunk, checked = (ledger.spent, race.rounds), not is_global, None
+    searches, budget = multistart.searches, multistart.budget
+    surveyed, has_shrunk, checked = (budget.spent, searches.rounds), not is_global, None
 
     def is_survey_due() -> bool:
         """A cube that is too coarse should be found early, as searching in it is wasted."""
-        points, rounds = ledger.spent - surveyed[0], race.rounds - surveyed[1]
+        points, rounds = budget.spent - surveyed[0], searches.rounds - surveyed[1]
         is_overdue = points >= SURVEY_POINTS * (multistart.n + 1) and rounds >= SURVEY_ROUNDS
-        if race.leader is None:
+        if searches.leader is None:
             return is_overdue and not has_shrunk
-        return (race.leader.done or is_overdue) and survey.suspects_at(ledger.best_point)
+        return (searches.leader.done or is_overdue) and survey.suspects_at(budget.best_point)
 
     while True:
-        ledger.note([])
+        budget.note([])
         has_ended = yield from multistart.run(pause=is_survey_due)
         if has_ended:
-            yield from second_look(race)
-        is_exact = race.leader is not None and race.leader.exact
+            yield from second_look(searches)
+        is_exact = searches.leader is not None and searches.leader.exact
         may_be_beaten, is_thrifty = is_global and not is_exact, multistart.is_settled_by_credit
-        if (may_be_beaten or not np.all(ledger.sizes)) and not has_shrunk:  # with no sizes, exact may be an illusion
-            has_shrunk, before = True, ledger.best_loss
+        if (may_be_beaten or not np.all(budget.sizes)) and not has_shrunk:  # with no sizes, exact may be an illusion
+            has_shrunk, before = True, budget.best_loss
             small = yield from survey.shrink(np.random.default_rng([seed % 2**64, 1]))
             if small is not None and may_be_beaten and not is_thrifty:
                 multistart.scout(small)
-            has_ended &= ledger.best_loss == before
-        is_checked = has_ended and (ledger.best_point is None or _is_at(ledger.best_point, checked))
-        if is_checked and not race.running:
+            has_ended &= budget.best_loss == before
+        is_checked = has_ended and (budget.best_point is None or _is_at(budget.best_point, checked))
+        if is_checked and not searches.running:
             return
         if not is_checked:
-            checked = ledger.best_point if has_ended else checked
+            checked = budget.best_point if has_ended else checked
             in_place = may_be_beaten or (has_ended and not (is_exact or is_thrifty))
             yield from survey.examine(in_place, elsewhere=may_be_beaten)
-            surveyed = ledger.spent, race.rounds
-            if has_ended and may_be_beaten and race.leader is not None and race.leader.loss > 0:
-                for point in (yield from starts_around(ledger, race.leader, only_dips=is_thrifty)):
+            surveyed = budget.spent, searches.rounds
+            if has_ended and may_be_beaten and searches.leader is not None and searches.leader.loss > 0:
+                for point in (yield from starts_around(budget, searches.leader, only_dips=is_thrifty)):
                     multistart.scout(point)
-        if ledger.best_point is not None and ledger.best_loss < race.best_loss:
-            multistart.offer(Answer(ledger.best_point[None], ledger.best_residual[None]))
+        if budget.best_point is not None and budget.best_loss < searches.best_loss:
+            multistart.offer(Answer(budget.best_point[None], budget.best_residual[None]))
 
 
 def _is_at(point: Array, other: Array | None) -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 from estimation.arrays import Array
 from estimation.problem.in_step import Probe, together
 from estimation.problem.space import Focus, Space
-from estimation.search.ledger import CutShort, Ledger, losses, relocated
+from estimation.search.budget import Budget, CutShort, losses, relocated
 from estimation.search.own_size import NOTICEABLE, PROMISING, RESOLVED, Axis, anchors, nearest_anchors, rounded
 from estimation.search.protocol import Answer, Batch
 from estimation.search.region import Region
@@ -32,23 +32,23 @@ class Refocus(Exception):
         self.space = space
 
 
-def at_the_outset(ledger: Ledger, has_start: bool) -> Generator[Batch, Answer, Ledger]:
+def at_the_outset(budget: Budget, has_start: bool) -> Generator[Batch, Answer, Budget]:
     """With the focus that the constraints call for, and the user's start, which one coarse step would leave behind."""
-    if (space := _within_constraints(ledger.space)) is not ledger.space:
-        ledger = ledger.moved_to(space)
-    region = Region(ledger.space)
-    if not has_start or ledger.best_point is not None or not Survey(region, ledger).suspects_at(region.start()):
-        return ledger
+    if (space := _within_constraints(budget.space)) is not budget.space:
+        budget = budget.moved_to(space)
+    region = Region(budget.space)
+    if not has_start or budget.best_point is not None or not Survey(region, budget).suspects_at(region.start()):
+        return budget
     with suppress(CutShort):  # the search will find the same, and say so
-        start = yield from ledger.ask(region.start()[None], "scaling")
+        start = yield from budget.ask(region.start()[None], "scaling")
         for in_place in (False, True):
             try:
-                there = relocated(start, region.space, ledger.space)
-                yield from Survey(Region(ledger.space), ledger).examine(in_place, at=there)
+                there = relocated(start, region.space, budget.space)
+                yield from Survey(Region(budget.space), budget).examine(in_place, at=there)
                 break
             except Refocus as wanted:
-                ledger = ledger.moved_to(wanted.space)
-    return ledger
+                budget = budget.moved_to(wanted.space)
+    return budget
 
 
 def _within_constraints(space: Space) -> Space:
@@ -81,9 +81,9 @@ def sample(region: Region, rng: np.random.Generator, best: Array | None) -> Iter
 class Survey:
     """Finds out whether one search's cube is fine enough."""
 
-    def __init__(self, region: Region, ledger: Ledger, examined: Array | None = None) -> None:
+    def __init__(self, region: Region, budget: Budget, examined: Array | None = None) -> None:
         """`examined` is a point for which it is known to be."""
-        self.region, self.ledger, self.space = region, ledger, region.space
+        self.region, self.budget, self.space = region, budget, region.space
         self._cleared = np.full(region.n, np.inf) if examined is None else self._own(self.space.from_unit(examined))
 
     def suspects_at(self, point: Array | None) -> bool:
@@ -96,7 +96,7 @@ class Survey:
         If that is promising and too small for this cube, it raises Refocus. While the model has failed everywhere, the
         point is drawn towards the lower and the upper bounds too.
         """
-        space, rival = self.space, self.ledger.best_loss
+        space, rival = self.space, self.budget.best_loss
         x, ends = space.from_unit(rng.uniform(0.6, 0.9, space.n)), anchors(space)[: 1 if rival < np.inf else None]
         answer = yield from self._ask(np.vstack([end + SHRINKINGS[:, None] * (x - end) for end in ends]))
         if (loss := losses(answer.residuals)).min() == np.inf:
@@ -120,7 +120,7 @@ class Survey:
 
         The flags are for a fit that is not exact. Each adds the measure of `Axis` that has its name, on every axis.
         """
-        u, r = (self.ledger.best_point, self.ledger.best_residual) if at is None else (at.points[0], at.residuals[0])
+        u, r = (self.budget.best_point, self.budget.best_residual) if at is None else (at.points[0], at.residuals[0])
         if u is None or np.isnan(r).any():
             return
         space, x = self.space, self.space.from_unit(u)
@@ -153,7 +153,7 @@ class Survey:
 
         Nor does it give up a fine focus for one that is little better than none: a passing best point is often far out.
         """
-        history = [space.focus.get(self.space.names[i]) for space in self.ledger.spaces]
+        history = [space.focus.get(self.space.names[i]) for space in self.budget.spaces]
         coarse = RESOLVED / 10 * (self.space.upper[i] - self.space.lower[i])
         if history[-1] and focus.size > max(history[-1].size, coarse):
             return False
@@ -171,16 +171,16 @@ class Survey:
 
         None if the fit is exact with the `near` parameters at their anchors: then nothing has a size.
         """
-        known = np.fmax(self.ledger.sizes, np.abs(r))
-        if np.all(self.ledger.sizes):
+        known = np.fmax(self.budget.sizes, np.abs(r))
+        if np.all(self.budget.sizes):
             return known
         anchor = nearest_anchors(self.space, x)
         nudged = x - NOTICEABLE * (x - anchor) * np.linspace(0.5, 1, len(x))
         answer = yield from self._ask(np.array([np.where(near, anchor, x), np.where(near, x, nudged)]))
         largest = np.nanmax([known, *(np.abs(answer.residuals - r) / [[1.0], [NOTICEABLE]])])
         is_sizeless = largest == 0 or not answer.residuals[0].any()
-        return None if is_sizeless else np.where(np.equal(self.ledger.sizes, 0), largest, known)
+        return None if is_sizeless else np.where(np.equal(self.budget.sizes, 0), largest, known)
 
     def _ask(self, x: Array) -> Generator[Batch, Answer, Answer]:
         x = np.clip(x, self.space.lower, self.space.upper)
-        return self.ledger.ask(self.region.project(self.space.to_unit(x)), "scaling")
+        return self.budget.ask(self.region.project(self.space.to_unit(x)), "scaling")

@@ -19,7 +19,7 @@ from estimation.search.descent import LOOSE, TIGHT, Descent, Ending, Steps
 from estimation.search.neighbourhood import Neighbourhood
 from estimation.search.protocol import Answer
 from estimation.search.region import Region
-from estimation.search.roughness import NoiseTest, tread
+from estimation.search.roughness import NoiseTest, step_width
 from estimation.search.surrogate import ETAS, Care, Guess, Surrogate
 from estimation.search.trust_region import best_step, linear_step
 
@@ -52,7 +52,7 @@ class LeastSquares(Descent):
         self.noise_test = NoiseTest()
         self.basin: Basin | None = None  # as of the last fit
         self.effort = 0.0  # iterations so far
-        self._trail: list[tuple[float, float]] = []  # (effort, loss)
+        self._progress: list[tuple[float, float]] = []  # (effort, loss)
         self._fits = 0
         self._blocked = 0  # steps that ended where the model fails
         self._upsets = 0  # tiny steps on good slopes that failed all the same, as happens only at a kink
@@ -80,7 +80,7 @@ class LeastSquares(Descent):
         """Take it as proved that slopes must be measured over about this distance."""
         self.near.guess = _noisy_guess(radius)
         self.noise_test.assume(float(ETAS[self.near.guess.least_eta]))
-        self.radius, self._trail = FIRST_RADIUS, []
+        self.radius, self._progress = FIRST_RADIUS, []
 
     def close(self) -> None:
         super().close()
@@ -175,7 +175,7 @@ class LeastSquares(Descent):
         if self.radius > 0.01 or self.noise_radius:
             self._upsets = 0
         self.ending = Ending.SNAGGED if held_back or self._upsets >= (5 if self.leading else 2) else Ending.MINIMUM
-        self.at_edge = self.near.fence(self.point, 1e-4) is not None
+        self.at_edge = self.near.wall(self.point, 1e-4) is not None
         return Plan(model, walls, step, length, expected, held_back, model.blur[0][0] > max(self.radius, 4 * model.eta))
 
     def _step(self, plan: Plan, test_noise: bool) -> Generator[Array, Answer, float]:
@@ -299,7 +299,7 @@ class LeastSquares(Descent):
         answer = yield points
         self.near.add(answer, self.point)
         self.effort += min(1.0, len(points) / (self.n + 1))
-        self._trail.append((self.effort, self.loss))
+        self._progress.append((self.effort, self.loss))
         return answer
 
     def _ask_and_test(self, points: Array, model: Surrogate) -> Generator[Array, Answer, Answer]:
@@ -311,7 +311,7 @@ class LeastSquares(Descent):
     def _fit(self) -> Surrogate:
         self.noise_test.age(self.effort, self.loss)
         clear_of_steps = min(
-            30 * tread(self.near.good.points - self.point, self.near.good.residuals - self.residual), 0.03
+            30 * step_width(self.near.good.points - self.point, self.near.good.residuals - self.residual), 0.03
         )
         # Expecting noise starts the descent afresh, so it is done only if it rules out another level.
         least = self.near.guess.least_eta
@@ -330,15 +330,15 @@ class LeastSquares(Descent):
 
     def _walls(self, centre: Array) -> tuple[Array, Array]:
         G, h = self.region.walls(centre)
-        fence = self.near.fence(centre, 3 * self.radius)
-        return (G, h) if fence is None else (np.vstack([G, fence[0]]), np.append(h, fence[1]))
+        wall = self.near.wall(centre, 3 * self.radius)
+        return (G, h) if wall is None else (np.vstack([G, wall[0]]), np.append(h, wall[1]))
 
     def _cloud(self, centre: Array, axes: Array, size: float, count: int) -> Array:
         return probes.cloud(self.region, self.rng, centre, axes, size, count)
 
     def _gained(self, iterations: float) -> float:
         """The fall in the loss over the last so many iterations; infinite before there have been that many."""
-        for effort, loss in reversed(self._trail):
+        for effort, loss in reversed(self._progress):
             if effort <= self.effort - iterations:
                 return loss - self.loss if loss < np.inf else np.inf
         return np.inf

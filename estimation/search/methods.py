@@ -8,16 +8,16 @@ from numpy.linalg import norm
 
 from estimation.arrays import Array
 from estimation.problem.space import Space
-from estimation.search import probes, recall
+from estimation.search import known_points, probes
+from estimation.search.budget import Budget, CutShort, join, losses, relocated, rows
 from estimation.search.descent import Descent, Ending
 from estimation.search.exploring import explore
 from estimation.search.focus import Refocus, Survey, at_the_outset
 from estimation.search.least_squares import LeastSquares
-from estimation.search.ledger import CutShort, Ledger, join, losses, relocated, rows
+from estimation.search.local_searches import LocalSearches
 from estimation.search.multistart import Multistart, patience
 from estimation.search.nelder_mead import NelderMead
 from estimation.search.protocol import Answer, Batch, Search
-from estimation.search.race import Race
 from estimation.search.region import Region
 from estimation.search.samplers import LocalCmaEs, Sampler, check_sampler
 from estimation.search.second_look import second_look
@@ -45,7 +45,7 @@ def search(
     space: Space,
     settings: SearchSettings,
     seed: int,
-    budget: int,
+    limit: int,
     known: Answer | None = None,
     sizes: Array | float = 0.0,
     is_trusted: bool = False,
@@ -56,21 +56,21 @@ def search(
     `sizes` are those of the weighted moments, against which a change in them is judged; 0 where that is not known.
     With `is_trusted`, known starts that settle the search end it, with no further look for a better basin.
     """
-    ledger = Ledger(space, settings.batch_size, budget, known, sizes)
-    known = None if ledger.best_point is None else known
+    budget = Budget(space, settings.batch_size, limit, known, sizes)
+    known = None if budget.best_point is None else known
 
-    def attempt(ledger: Ledger, is_first: bool) -> Search:
-        earlier = known and relocated(known, space, ledger.space)
-        return _search(ledger, settings, seed, earlier, is_first, is_trusted and is_first)
+    def attempt(budget: Budget, is_first: bool) -> Search:
+        earlier = known and relocated(known, space, budget.space)
+        return _search(budget, settings, seed, earlier, is_first, is_trusted and is_first)
 
-    return _in_focus(ledger, attempt, not np.isnan(space.start).all() and settings.local != "none")
+    return _in_focus(budget, attempt, not np.isnan(space.start).all() and settings.local != "none")
 
 
 def refine(
     space: Space,
     settings: SearchSettings,
     seed: int,
-    budget: int,
+    limit: int,
     known: Answer,
     starts: Sequence[Array],
     noise_radius: float = 0.0,
@@ -83,90 +83,90 @@ def refine(
     """
     points = np.array(starts).reshape(-1, space.n)
 
-    def attempt(ledger: Ledger, is_first: bool) -> Search:
-        if ledger.space is space:
-            return _refine(ledger, settings, seed, points, noise_radius)
-        return _refine(ledger, settings, seed, ledger.space.to_unit(space.from_unit(points)), 0.0)
+    def attempt(budget: Budget, is_first: bool) -> Search:
+        if budget.space is space:
+            return _refine(budget, settings, seed, points, noise_radius)
+        return _refine(budget, settings, seed, budget.space.to_unit(space.from_unit(points)), 0.0)
 
-    return _in_focus(Ledger(space, settings.batch_size, budget, known, sizes), attempt)
+    return _in_focus(Budget(space, settings.batch_size, limit, known, sizes), attempt)
 
 
-def _in_focus(ledger: Ledger, attempt: Callable[[Ledger, bool], Search], has_start: bool = False) -> Search:
+def _in_focus(budget: Budget, attempt: Callable[[Budget, bool], Search], has_start: bool = False) -> Search:
     """Runs a search, and again with all that it has evaluated whenever it finds its cube too coarse."""
-    ledger = yield from at_the_outset(ledger, has_start)
+    budget = yield from at_the_outset(budget, has_start)
     for count in range(MOST_FOCUSINGS):
         try:
-            return (yield from attempt(ledger, count == 0))
+            return (yield from attempt(budget, count == 0))
         except Refocus as wanted:
-            ledger = ledger.moved_to(wanted.space)
-    return Race(ledger).outcome(False, NO_FOCUS)
+            budget = budget.moved_to(wanted.space)
+    return LocalSearches(budget).outcome(False, NO_FOCUS)
 
 
 def _search(
-    ledger: Ledger, settings: SearchSettings, seed: int, earlier: Answer | None, is_first: bool, is_trusted: bool
+    budget: Budget, settings: SearchSettings, seed: int, earlier: Answer | None, is_first: bool, is_trusted: bool
 ) -> Search:
     """The search in one cube. `earlier` are the points of another run."""
-    region, is_local = Region(ledger.space), settings.method in LOCAL
+    region, is_local = Region(budget.space), settings.method in LOCAL
     first = LOCAL.get(settings.method if is_local else settings.local or "", LeastSquares)
     starts = settings.starts or (None if settings.method == "auto" else 1)
-    multistart, survey = Multistart(region, _generator(seed), ledger, first, starts), Survey(region, ledger)
-    race, has_start = multistart.race, not np.isnan(region.space.start).all()
+    multistart, survey = Multistart(region, _generator(seed), budget, first, starts), Survey(region, budget)
+    searches, has_start = multistart.searches, not np.isnan(region.space.start).all()
     try:
         if settings.method == "optuna" and is_first:
             reason = yield from _run_optuna(multistart, settings, earlier)
             if settings.local == "none":
-                return race.outcome(False, reason)
+                return searches.outcome(False, reason)
         if earlier is not None:
-            _resume(multistart, earlier, recall.Adopted if is_trusted else recall.Resumed)
+            _resume(multistart, earlier, known_points.Adopted if is_trusted else known_points.Resumed)
         elif (is_local and is_first) or (has_start and settings.method != "optuna"):
             multistart.launch(region.start())
         if not is_first:
             _carry_on(multistart)
         is_finished = is_trusted and multistart.is_settled_by_credit
         yield from explore(multistart, survey, not (is_local or is_finished), seed)
-        if is_local and settings.local in LOCAL and race.minima:
-            yield from race.polish(race.listed, LOCAL[settings.local])
-        yield from merge_neighbours(race)
+        if is_local and settings.local in LOCAL and searches.minima:
+            yield from searches.polish(searches.listed, LOCAL[settings.local])
+        yield from merge_neighbours(searches)
         reason, doubts = multistart.reason, multistart.doubts
-        yield from _unsnag(race)
+        yield from _unsnag(searches)
         yield from survey.examine()
     except CutShort as cut:
-        return race.outcome(False, str(cut))
-    return replace(race.outcome(True, reason), doubts=doubts)
+        return searches.outcome(False, str(cut))
+    return replace(searches.outcome(True, reason), doubts=doubts)
 
 
-def _refine(ledger: Ledger, settings: SearchSettings, seed: int, starts: Array, noise_radius: float) -> Search:
-    space, known = ledger.space, ledger.known or Answer(starts[:0], np.zeros((0, 0)))
-    region, rng, race, began = Region(space), _generator(seed), Race(ledger), dict[Descent, int]()
+def _refine(budget: Budget, settings: SearchSettings, seed: int, starts: Array, noise_radius: float) -> Search:
+    space, known = budget.space, budget.known or Answer(starts[:0], np.zeros((0, 0)))
+    region, rng, searches, began = Region(space), _generator(seed), LocalSearches(budget), dict[Descent, int]()
     points = np.where(space.allows(space.from_unit(starts))[:, None], starts, region.project(starts))
     try:
         if len(points):
-            known = yield from _evaluate_starts(region, rng, ledger, points, known)
+            known = yield from _evaluate_starts(region, rng, budget, points, known)
         for origin, i in _footholds(known, points):
-            descent = recall.Refinement(region, rng.spawn(1)[0], known.points[i], known)
+            descent = known_points.Refinement(region, rng.spawn(1)[0], known.points[i], known)
             descent.move_to_best(rows(known, [i]))
             if noise_radius:
                 descent.expect_noise(noise_radius)
             if origin is not None:
                 began[descent] = origin
-            race.running.append(descent)
-            yield from race.finish("refining")
-        yield from Survey(region, ledger, points[0] if len(points) else None).examine()
-        yield from second_look(race)
-        yield from _unsnag(race)
-        yield from merge_neighbours(race)
+            searches.running.append(descent)
+            yield from searches.finish("refining")
+        yield from Survey(region, budget, points[0] if len(points) else None).examine()
+        yield from second_look(searches)
+        yield from _unsnag(searches)
+        yield from merge_neighbours(searches)
     except CutShort as cut:
-        return race.outcome(False, str(cut), _origins(race, began, points))
-    if not race.minima:
-        return (yield from search(space, settings, seed, ledger.budget - ledger.spent, known, ledger.sizes))
-    return race.outcome(True, "The search converged from the earlier minima.", _origins(race, began, points))
+        return searches.outcome(False, str(cut), _origins(searches, began, points))
+    if not searches.minima:
+        return (yield from search(space, settings, seed, budget.limit - budget.spent, known, budget.sizes))
+    return searches.outcome(True, "The search converged from the earlier minima.", _origins(searches, began, points))
 
 
 def _run_optuna(
     multistart: Multistart, settings: SearchSettings, known: Answer | None
 ) -> Generator[Batch, Answer, str]:
     """The global stage of method optuna. Its trials become the candidates for the local stage."""
-    region, ledger = multistart.region, multistart.ledger
+    region, budget = multistart.region, multistart.budget
     to_the_budget = settings.local == "none" and settings.max_evaluations
     trials = settings.trials or (np.inf if to_the_budget else 30 * (region.n + 1))
     done = idle = 0
@@ -174,54 +174,54 @@ def _run_optuna(
     if known is not None and (done := len(known.points)) >= trials:
         return f"Optuna's {settings.trials or trials} trials were already known."
     seed = int(multistart.rng.integers(2**31))
-    sampler = Sampler(region, settings.sampler, settings.sampler_settings, seed, ledger.width)
+    sampler = Sampler(region, settings.sampler, settings.sampler_settings, seed, budget.width)
     if known is not None:
         sampler.add(known)
     elif not np.isnan(region.space.start).all():
         sampler.enqueue(region.start())
     free = done
-    while done < trials and (ledger.best_point is not None or done < patience(region.n)):
-        spent, points = ledger.spent, sampler.ask(int(min(ledger.width, trials - done)))
-        answer = yield from ledger.ask(points, "optuna")
+    while done < trials and (budget.best_point is not None or done < patience(region.n)):
+        spent, points = budget.spent, sampler.ask(int(min(budget.width, trials - done)))
+        answer = yield from budget.ask(points, "optuna")
         sampler.tell(answer)
         multistart.offer(answer)
-        done, idle = done + len(points), idle + len(points) if ledger.spent == spent else 0
+        done, idle = done + len(points), idle + len(points) if budget.spent == spent else 0
         if idle > free + 200:
             return f"After {done} trials, Optuna proposed no new points."
     return f"Optuna ran its {done} trials, with no local stage to converge on a minimum."
 
 
 def _resume(multistart: Multistart, known: Answer, kind: type[Descent]) -> None:
-    earlier = recall.earlier_starts(known, multistart.ledger.space, multistart.ledger.width)
+    earlier = known_points.earlier_starts(known, multistart.budget.space, multistart.budget.width)
     multistart.credit(earlier)
-    for i in recall.earlier_ends(known):
+    for i in known_points.earlier_ends(known):
         multistart.launch(rows(known, [i]), known, kind, counts=not len(earlier)).starts = 1
 
 
 def _carry_on(multistart: Multistart) -> None:
     """Go on from the best point of the cube before this one."""
-    ledger = multistart.ledger
-    assert ledger.best_point is not None
-    kind = recall.Resumed if multistart.local is LeastSquares else None
-    multistart.launch(Answer(ledger.best_point[None], ledger.best_residual[None]), ledger.known, kind)
+    budget = multistart.budget
+    assert budget.best_point is not None
+    kind = known_points.Resumed if multistart.local is LeastSquares else None
+    multistart.launch(Answer(budget.best_point[None], budget.best_residual[None]), budget.known, kind)
 
 
-def _unsnag(race: Race) -> Generator[Batch, Answer, None]:
+def _unsnag(searches: LocalSearches) -> Generator[Batch, Answer, None]:
     """Surrogates are smooth, so they cannot follow a kink. Nelder-Mead can, if there are not too many parameters."""
-    if race.leader is not None and race.leader.ending is Ending.SNAGGED and race.leader.n <= 12:
-        yield from race.polish([race.leader], NelderMead)
+    if searches.leader is not None and searches.leader.ending is Ending.SNAGGED and searches.leader.n <= 12:
+        yield from searches.polish([searches.leader], NelderMead)
 
 
 def _evaluate_starts(
-    region: Region, rng: np.random.Generator, ledger: Ledger, starts: Array, known: Answer
+    region: Region, rng: np.random.Generator, budget: Budget, starts: Array, known: Answer
 ) -> Generator[Batch, Answer, Answer]:
     """`known` with the starts added. Where the model now fails at a start, look for a solution close by."""
-    spent = ledger.spent
-    answers = [(yield from ledger.ask(starts, "refining"))]
+    spent = budget.spent
+    answers = [(yield from budget.ask(starts, "refining"))]
     for start in starts[losses(answers[0].residuals) == np.inf]:
         nearby = probes.cloud(region, rng, start, np.eye(region.n), SAME_BASIN / 2, 2 * region.n)
-        answers.append((yield from ledger.ask(nearby, "refining")))
-    if ledger.spent == spent:
+        answers.append((yield from budget.ask(nearby, "refining")))
+    if budget.spent == spent:
         return known
     return join([known, *answers] if len(known.points) else answers)
 
@@ -241,15 +241,15 @@ def _footholds(known: Answer, starts: Array) -> list[tuple[int | None, int]]:
         if own.min() < np.inf:
             found.append((origin, int(own.argmin())))
     to_beat = min((loss[i] for _, i in found), default=np.inf)
-    found += [(None, i) for i in recall.lowest_around(known, 2 * SAME_BASIN, 3, below=to_beat)]
+    found += [(None, i) for i in known_points.lowest_around(known, 2 * SAME_BASIN, 3, below=to_beat)]
     return sorted(found, key=lambda foothold: loss[foothold[1]])
 
 
-def _origins(race: Race, began: dict[Descent, int], starts: Array) -> dict[Descent, int]:
+def _origins(searches: LocalSearches, began: dict[Descent, int], starts: Array) -> dict[Descent, int]:
     """For each end, the nearest of the starts that led to it."""
     origins: dict[Descent, int] = {}
     for descent, origin in began.items():
-        end = race.destination(descent)
+        end = searches.destination(descent)
         origins[end] = min(origins.get(end, origin), origin, key=lambda i: float(norm(starts[i] - end.point)))
     return origins
 

@@ -4,10 +4,10 @@ import numpy as np
 from numpy.linalg import norm
 
 from estimation.arrays import Array
-from estimation.search.fence import fence
-from estimation.search.ledger import join, losses, rows
+from estimation.search.budget import join, losses, rows
 from estimation.search.protocol import Answer
 from estimation.search.surrogate import ETAS, Care, Guess, Surrogate, fit
+from estimation.search.wall import wall
 
 
 class Neighbourhood:
@@ -40,13 +40,13 @@ class Neighbourhood:
         self.guess = model.guess
         return model
 
-    def fence(self, centre: Array, reach: float) -> tuple[Array, float] | None:
+    def wall(self, centre: Array, reach: float) -> tuple[Array, float] | None:
         """A wall (normal, distance) that keeps steps from the failures within reach, if there are any."""
         failed = self._failed[norm(self._failed - centre, axis=1) <= reach] - centre
         if not len(failed):
             return None
         good = self.good.points - centre
-        return fence(np.vstack([np.zeros(len(centre)), good[norm(good, axis=1) <= reach]]), failed)
+        return wall(np.vstack([np.zeros(len(centre)), good[norm(good, axis=1) <= reach]]), failed)
 
     def _nearest(self, centre: Array, count: int) -> Answer:
         distance = norm(self.good.points - centre, axis=1)

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.linalg import norm
 
 from estimation.arrays import Array
+from estimation.search.budget import losses
 from estimation.search.descent import LOOSE, TIGHT, Descent, Ending, Steps
-from estimation.search.ledger import losses
 from estimation.search.protocol import Answer
 
 FIRST_SIZE = 0.15

@@ -10,7 +10,7 @@ import numpy as np
 from estimation.arrays import Array
 from estimation.problem.in_step import Probe
 from estimation.problem.space import Focus, Space
-from estimation.search.ledger import losses
+from estimation.search.budget import losses
 from estimation.search.surroundings import lowest_dip
 
 RESOLVED = 0.02  # a parameter's size must be this share of the cube

@@ -17,7 +17,7 @@ class Batch:
 
     space: Space  # whose cube it is, and the answer's. A search that finds the bounds too wide changes its focus.
     points: Array
-    stage: str  # a word or two for the progress line
+    phase: str  # a word or two for the progress line
     # The points of the next batch, where they do not wait for this one's answer. They may be begun at once, so that no
     # worker idles behind this batch's slowest point. Two such batches make a round, and keep to its width together.
     ahead: Array | None = None

@@ -51,7 +51,7 @@ class NoiseTest:
         self._expires, self._least_loss = effort + LIFETIME, float(at_centre @ at_centre) / 10 if confirmed else 0.0
 
 
-def tread(offsets: Array, change: Array) -> float:
+def step_width(offsets: Array, change: Array) -> float:
     """If a residual moves in steps, as a count of simulated people does, the width of the centre's step; else 0.
 
     `change`, shape (K, m), is how the residuals at `offsets` differ from the centre's. A stepped residual is exactly

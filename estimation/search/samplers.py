@@ -12,8 +12,8 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.errors import InputError, suggestion
+from estimation.search.budget import losses
 from estimation.search.descent import LOOSE, TIGHT, Descent, Ending, Steps
-from estimation.search.ledger import losses
 from estimation.search.optuna_adapter import Tpe, tpe_keywords
 from estimation.search.protocol import Answer
 from estimation.search.region import Region

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.linalg import norm
 
 from estimation.arrays import Array
+from estimation.search.budget import Budget, losses
 from estimation.search.descent import LOOSE, Descent
-from estimation.search.ledger import Ledger, losses
+from estimation.search.local_searches import LocalSearches
 from estimation.search.protocol import Answer, Batch
-from estimation.search.race import Race
 
 DISTANCES = 0.008 * 2.0 ** np.arange(7)  # in the cube, of the points along a ray
 PARALLEL = 0.98  # the cosine above which two rays are one
@@ -22,10 +22,10 @@ CLOSE_BY = 0.25  # two points serve alike if they are this share of their distan
 MOST_STARTS = 6
 NEIGHBOURS = 0.05  # minima this near each other are tested for a ridge between them
 SPLITS = np.array([0.276, 0.618])  # where. Unequal, so that no row of evenly spaced minima can pass for one
-STAGE = "looking around"
+PHASE = "looking around"
 
 
-def starts_around(ledger: Ledger, best: Descent, only_dips: bool) -> Generator[Batch, Answer, list[Array]]:
+def starts_around(budget: Budget, best: Descent, only_dips: bool) -> Generator[Batch, Answer, list[Array]]:
     """Points near the best minimum that may drain to another, the most promising first.
 
     Each ray moves one parameter, with the others following so as to keep the loss low, as in a profile. It offers the
@@ -35,7 +35,7 @@ def starts_around(ledger: Ledger, best: Descent, only_dips: bool) -> Generator[B
     rays = [ray for d in _profile_directions(J) for way in (1, -1) if len(ray := _ray(best, way * d))]
     if not rays:
         return []
-    answer = yield from ledger.ask(_known_instead(ledger, best.point, np.vstack(rays)), STAGE)
+    answer = yield from budget.ask(_known_instead(budget, best.point, np.vstack(rays)), PHASE)
     ends, unit = np.cumsum([len(ray) for ray in rays])[:-1], best.loss**0.5
     margin, dips, beyond = 0.01 + 3 * best.roughness / best.loss, [], []
     for points, residuals in zip(np.split(answer.points, ends), np.split(answer.residuals, ends), strict=True):
@@ -78,9 +78,9 @@ def _ray(best: Descent, direction: Array) -> Array:
     return points[np.cumprod(gained > 0.15 * distances, dtype=bool)]
 
 
-def _known_instead(ledger: Ledger, centre: Array, points: Array) -> Array:
+def _known_instead(budget: Budget, centre: Array, points: Array) -> Array:
     """The points, or in the place of each a known one that is close by, and free."""
-    known = points[:0] if ledger.known is None else ledger.known.points
+    known = points[:0] if budget.known is None else budget.known.points
     for point in points if len(known) else ():
         distances = norm(known - point, axis=1)
         if distances.min() < CLOSE_BY * norm(point - centre):
@@ -100,9 +100,9 @@ def lowest_dip(points: Array, residuals: Array, margin: float) -> tuple[float, A
     return float(lowest[k]), points[k] + share[k] * (points[k + 1] - points[k])
 
 
-def merge_neighbours(race: Race) -> Generator[Batch, Answer, None]:
+def merge_neighbours(searches: LocalSearches) -> Generator[Batch, Answer, None]:
     """Lists as one the minima that no ridge divides. Slopes cannot tell, where they vanish or the ends are rough."""
-    pairs, listed = [], race.listed
+    pairs, listed = [], searches.listed
     for place, end in enumerate(listed[1:], 1):
         better = min(listed[:place], key=lambda other: float(norm(other.point - end.point)))
         is_level = end.loss - better.loss <= 1e3 * LOOSE * end.loss and not end.exact
@@ -111,7 +111,7 @@ def merge_neighbours(race: Race) -> Generator[Batch, Answer, None]:
     if not pairs:
         return
     between = np.vstack([end.point + np.outer(SPLITS, better.point - end.point) for end, better in pairs])
-    answer = yield from race.ledger.ask(listed[0].region.project(between), STAGE)
+    answer = yield from searches.budget.ask(listed[0].region.project(between), PHASE)
     for (end, better), ridge in zip(pairs, losses(answer.residuals).reshape(len(pairs), -1).max(axis=1), strict=True):
         if ridge <= (1 + LOOSE) * end.loss + 2 * max(end.roughness, better.roughness):
-            race.absorb(end, race.destination(better))
+            searches.absorb(end, searches.destination(better))

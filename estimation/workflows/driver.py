@@ -16,7 +16,7 @@ from estimation.execution.stopping import stoppable, undisturbed
 from estimation.execution.tasks import Task
 from estimation.execution.threads import thread_limit
 from estimation.launch.allocation import allocation_for
-from estimation.launch.nearby import with_copied_files
+from estimation.launch.side_files import with_copied_files
 from estimation.record.directory import RunDirectory
 from estimation.record.local_store import defer
 from estimation.record.provenance import amend

@@ -10,7 +10,7 @@ from dataclasses import asdict
 import orjson
 
 from estimation.errors import InputError
-from estimation.estimator.evaluator import Account
+from estimation.estimator.evaluator import TaskLog
 from estimation.execution.scheduler import Activity
 from estimation.problem.problem import Problem
 from estimation.record.directory import RunDirectory
@@ -28,9 +28,7 @@ class Monitor:
         self._directory = directory
         self._line = ProgressLine()
         self._began, self._written = time.monotonic(), 0.0
-        self._accounts: list[
-            tuple[Account, int, int]
-        ] = []  # each with the evaluations that it is likely to, and may, use
+        self._logs: list[tuple[TaskLog, int, int]] = []  # each with the evaluations that it is likely to, and may, use
         self._best: float | None = None
         self._trace = directory.trace.open("ab", buffering=0)
         self._has_traced = False  # a replay writes it all again, but a refused one must leave it
@@ -49,7 +47,7 @@ class Monitor:
         if self._may_owe_warning:
             self._may_owe_warning = not say_addition_is_unfinished(self._directory)
 
-    def account_for(self, problem: Problem) -> Account:
+    def log_for(self, problem: Problem) -> TaskLog:
         def on_best(evaluations: int, loss: float, parameters: dict[str, float]) -> None:
             self._best = loss
             if not problem.depth:
@@ -60,11 +58,11 @@ class Monitor:
                         self._trace.truncate(0)
                     self._trace.write(orjson.dumps(entry, option=orjson.OPT_APPEND_NEWLINE))
 
-        account = Account(on_warning=self.warn, on_best=on_best)
+        log = TaskLog(on_warning=self.warn, on_best=on_best)
         if problem.parameters.free:
-            repeats = len(problem.settings)
-            self._accounts.append((account, repeats * likely_points(problem)[1], repeats * problem.budget))
-        return account
+            repeats = len(problem.setups)
+            self._logs.append((log, repeats * likely_points(problem)[1], repeats * problem.budget))
+        return log
 
     def warn(self, text: str) -> None:
         self._line.say(f"Warning: {text}")
@@ -76,7 +74,7 @@ class Monitor:
         now = time.monotonic()
         left, is_bound = self._time_left(activity, now)
         self._progress = Progress(
-            stage=activity.stage,
+            stage=activity.phase,
             evaluations=stored,
             best_loss=self._best,
             failures=failures,
@@ -120,7 +118,7 @@ class Monitor:
         if self._first_seen is None or activity.evaluated == self._first_seen[1]:
             return None, True
         pace = (activity.evaluated - self._first_seen[1]) / (now - self._first_seen[0])
-        searching = [(len(account.statuses), *limits) for account, *limits in self._accounts if account.on_best]
+        searching = [(len(log.statuses), *limits) for log, *limits in self._logs if log.on_best]
         left = sum(max((likely if used < likely else budget) - used, 0) for used, likely, budget in searching)
         return (left / pace if left else None), True
 

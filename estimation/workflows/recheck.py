@@ -53,7 +53,7 @@ def comparable(start: Start) -> dict[Key, Evaluation]:
 
 
 def has_only_reused(start: Start) -> bool:
-    return 0 < len(start.journal.recall(REUSED)) == len(start.journal.evaluations)
+    return 0 < len(start.journal.asked_by(REUSED)) == len(start.journal.evaluations)
 
 
 def recheck(

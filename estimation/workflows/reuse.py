@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from estimation.errors import InputError
+from estimation.execution.loaded_models import Reply
 from estimation.execution.tasks import REUSED
-from estimation.execution.workbench import Reply
 from estimation.model.evaluation import Evaluation, Point
 from estimation.model.fingerprint import digest
 from estimation.problem.problem import Problem
@@ -66,15 +66,15 @@ def _weighs_alike(targets: Targets, table: Path) -> bool:
 def _matching(
     problem: Problem, role: str, models: dict[str, dict[str, str]], stored: Journal
 ) -> tuple[list[tuple[Point, Evaluation]], str]:
-    """The stored points of this stage's settings, with their values in its order; or why there are none."""
+    """The stored points of this stage's setups, with their values in its order; or why there are none."""
     if changed := changes(models, {role: problem.model}, stored):
         return [], f"the model's code or data differs ({', '.join(changed)})"
-    names, wanted = problem.parameters.names, {setting.seed: setting for setting in problem.settings}
-    candidates = [record for record in stored.settings.values() if record["model"] == role]
+    names, wanted = problem.parameters.names, {setup.seed: setup for setup in problem.setups}
+    candidates = [record for record in stored.setups.values() if record["model"] == role]
     tests = [
         ("it has no evaluations", lambda record: True),
         ("its parameters have other names", lambda record: set(record["parameters"]) == set(names)),
-        ("its options differ", lambda record: record["options"] == digest(problem.settings[0].options)),
+        ("its options differ", lambda record: record["options"] == digest(problem.setups[0].options)),
         ("its seed differs", lambda record: record["seed"] in wanted),
     ]
     for why_not, test in tests:
@@ -82,10 +82,10 @@ def _matching(
             return [], why_not
     layouts = {r["id"]: (wanted[r["seed"]], [r["parameters"].index(name) for name in names]) for r in candidates}
     points = [
-        (Point(layouts[setting][0], tuple(values[i] for i in layouts[setting][1])), evaluation)
-        for (setting, values, repeat), evaluation in stored.evaluations.items()
+        (Point(layouts[setup][0], tuple(values[i] for i in layouts[setup][1])), evaluation)
+        for (setup, values, repeat), evaluation in stored.evaluations.items()
         # Whether a point ran out of time or memory depends on limits that may since have been raised.
-        if setting in layouts and not repeat and evaluation.status not in ("timeout", "crashed")
+        if setup in layouts and not repeat and evaluation.status not in ("timeout", "crashed")
     ]
     for name, value in problem.parameters.fixed.items():
         if name not in problem.inherited:

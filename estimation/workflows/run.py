@@ -110,7 +110,7 @@ def _carry_out(
     for warning in notes:
         driver.monitor.warn(warning)
     driver.cells = len(cells or ())
-    stages = new_stages(problem, driver.monitor.account_for)
+    stages = new_stages(problem, driver.monitor.log_for)
     has_begun = not journal.evaluations
 
     def task() -> Task[dict[str, Any]]:
@@ -130,7 +130,7 @@ def _carry_out(
         error.directory = directory  # type: ignore[union-attr]
         if isinstance(error, MachineFault):
             error.args = (f"{error} Mend the cause. {how_to_go_on(directory)} then continues it.",)
-            stages[0].account.has_succeeded = True  # though the round of that success may not have ended
+            stages[0].log.has_succeeded = True  # though the round of that success may not have ended
         if not has_begun and has_only_reused(start) and not isinstance(error, KeyboardInterrupt):
             with suppress(OSError), undisturbed():  # the next run in this folder is to start afresh
                 save(directory, stages, {"nothing_to_resume": True}, notes, ("failed", str(error)))

@@ -68,11 +68,11 @@ def _write(directory: RunDirectory, stage: Stage, result: dict[str, Any]) -> dic
 def history(stage: Stage) -> tuple[list[str], Iterator[Row]]:
     """The losses are under the weighting that was minimised last."""
     problem = stage.fit.problem if stage.fit else stage.problem
-    trials = list(stage.account.trials.values())
+    trials = list(stage.log.trials.values())
     names = tuple(dict.fromkeys(name for names in dict.fromkeys(trial.names for trial in trials) for name in names))
     losses = loss(problem, stacked(trials)[1]) if trials else np.zeros(0)
     rows = (
-        Row(t.round, t.stage, t.status, np.concatenate([[value], t.values, pick(t.names, t.moments, names)]))
+        Row(t.round, t.phase, t.status, np.concatenate([[value], t.values, pick(t.names, t.moments, names)]))
         for t, value in zip(trials, losses, strict=True)
     )
     return columns(problem.parameters.names, names), rows

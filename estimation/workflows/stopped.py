@@ -22,11 +22,11 @@ def save_unfinished(
         if directory.damaged_result.is_file():  # the history and the tables may be those of a finished run
             return
         if stages[-1].fit is None:
-            add_stored(stages[-1], journal, {setting.key: setting for setting in stages[-1].problem.settings})
+            add_stored(stages[-1], journal, {setup.key: setup for setup in stages[-1].problem.setups})
         stop = "interrupted", f"The run was stopped. {how_to_go_on(directory)} continues it."
         save(directory, stages, {}, notes, stop)
     else:
-        first = stages[0].account
+        first = stages[0].log
         is_hopeless = not first.has_succeeded and (
             bool(first.statuses) or (isinstance(error, InputError) and not is_untried)
         )

@@ -10,9 +10,9 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.errors import InputError
-from estimation.estimator.evaluator import covariance_setting, pick
+from estimation.estimator.evaluator import covariance_setup, pick
 from estimation.estimator.fit import loss
-from estimation.model.evaluation import Evaluation, Key, Point, Setting
+from estimation.model.evaluation import Evaluation, Key, Point, Setup
 from estimation.problem.problem import Problem
 from estimation.problem.sweep_plan import Cell
 
@@ -26,48 +26,48 @@ Stored = Mapping[Key, Evaluation]
 
 def of_run(problem: Problem, cells: Sequence[Cell], stored: Stored) -> list[Point]:
     """Of each stage its best point and a few far apart, and one point of each other way in which a model is called."""
-    by_setting: dict[str, list[Key]] = defaultdict(list)
+    by_setup: dict[str, list[Key]] = defaultdict(list)
     for key in stored:
-        by_setting[key[0]].append(key)
-    tables = {setting: np.array([key[1] for key in keys]) for setting, keys in by_setting.items()}
+        by_setup[key[0]].append(key)
+    tables = {setup: np.array([key[1] for key in keys]) for setup, keys in by_setup.items()}
 
-    def points(setting: Setting, fixed: Mapping[str, float]) -> Array:
-        table = _within_limit(problem, setting, by_setting[setting.key], tables, stored)
+    def points(setup: Setup, fixed: Mapping[str, float]) -> Array:
+        table = _within_limit(problem, setup, by_setup[setup.key], tables, stored)
         for name, value in fixed.items():
             if np.isfinite(value):  # an inherited value is not known yet
-                table = table[table[:, setting.parameters.index(name)] == value]
+                table = table[table[:, setup.parameters.index(name)] == value]
         return table
 
     chosen = []
     for stage in problem.stages:
-        setting = stage.settings[0]
-        own = points(setting, stage.parameters.fixed)
-        chosen += [Point(setting, tuple(own[i].tolist())) for i in _spread(own, _best(stage, own, stored))]
+        setup = stage.setups[0]
+        own = points(setup, stage.parameters.fixed)
+        chosen += [Point(setup, tuple(own[i].tolist())) for i in _spread(own, _best(stage, own, stored))]
     for variants in (_variants(problem.stages), _variants(_of_cells(problem, cells))):
-        distinct = {(setting.key, repr(fixed)): (setting, fixed) for setting, fixed in variants}
-        covered = {(stage.settings[0].key, repr(stage.parameters.fixed)) for stage in problem.stages}
+        distinct = {(setup.key, repr(fixed)): (setup, fixed) for setup, fixed in variants}
+        covered = {(stage.setups[0].key, repr(stage.parameters.fixed)) for stage in problem.stages}
         found = [(each[0], points(*each)[-1:].tolist()) for name, each in distinct.items() if name not in covered]
-        chosen += _evenly([Point(setting, tuple(last[0])) for setting, last in found if last], MOST_VARIANTS)
+        chosen += _evenly([Point(setup, tuple(last[0])) for setup, last in found if last], MOST_VARIANTS)
     return list({point.key: point for point in chosen}.values())
 
 
 def of_table(points: Sequence[Point], stored: Stored) -> list[Point]:
     """Cases that are far apart, and one with each set of options."""
     points = [point for point in points if point.key in stored]
-    alike = [point for point in points if point.setting.parameters == points[0].setting.parameters]
+    alike = [point for point in points if point.setup.parameters == points[0].setup.parameters]
     spread = [alike[i] for i in _spread(np.array([point.values for point in alike]), len(alike) // 2)]
-    by_options = {replace(point.setting, seed=0).key: point for point in points}
+    by_options = {replace(point.setup, seed=0).key: point for point in points}
     for point in spread:
-        by_options.pop(replace(point.setting, seed=0).key, None)
+        by_options.pop(replace(point.setup, seed=0).key, None)
     return spread + _evenly(list(by_options.values()), MOST_VARIANTS)
 
 
 def _within_limit(
-    problem: Problem, setting: Setting, keys: list[Key], tables: Mapping[str, Array], stored: Stored
+    problem: Problem, setup: Setup, keys: list[Key], tables: Mapping[str, Array], stored: Stored
 ) -> Array:
-    """A setting's stored values. Those that took nearly all of the time that is now allowed are left out."""
-    table = tables.get(setting.key, np.zeros((0, len(setting.parameters))))
-    if keys and (limit := problem.models[setting.model][1].timeout):
+    """A setup's stored values. Those that took nearly all of the time that is now allowed are left out."""
+    table = tables.get(setup.key, np.zeros((0, len(setup.parameters))))
+    if keys and (limit := problem.models[setup.model][1].timeout):
         is_quick = np.array([stored[key].seconds < limit / 2 for key in keys])
         return table[is_quick] if is_quick.any() else table
     return table
@@ -76,7 +76,7 @@ def _within_limit(
 def _best(stage: Problem, values: Array, stored: Stored) -> int:
     if not len(values) or not stage.targets.names:
         return 0
-    evaluations = (stored[stage.settings[0].key, tuple(row), 0] for row in values.tolist())
+    evaluations = (stored[stage.setups[0].key, tuple(row), 0] for row in values.tolist())
     matched = np.array([pick(each.names, each.moments, stage.targets.names) for each in evaluations])
     return int(np.nan_to_num(loss(stage, matched), nan=np.inf).argmin())
 
@@ -104,15 +104,15 @@ def _of_cells(problem: Problem, cells: Sequence[Cell]) -> Iterator[Problem]:
                     yield cell.applied_to(stage)
 
 
-def _variants(problems: Iterable[Problem]) -> Iterator[tuple[Setting, dict[str, float]]]:
+def _variants(problems: Iterable[Problem]) -> Iterator[tuple[Setup, dict[str, float]]]:
     """Each way in which these problems call a model, with the values of the parameters that it holds fixed."""
     for problem in problems:
         fixed = problem.parameters.fixed
-        yield problem.settings[0], fixed
+        yield problem.setups[0], fixed
         if problem.covariance_function is not None:
-            yield covariance_setting(problem), fixed
+            yield covariance_setup(problem), fixed
         for change in problem.counterfactuals.values():
-            yield replace(problem, options={**problem.options, **change.options}).settings[0], fixed | change.parameters
+            yield replace(problem, options={**problem.options, **change.options}).setups[0], fixed | change.parameters
 
 
 def _evenly(items: list[T], most: int) -> list[T]:

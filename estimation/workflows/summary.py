@@ -24,10 +24,10 @@ FEWEST_TO_LOCATE = 5  # failures of one kind, before the summary says where they
 
 def stage_result(stage: Stage, status: str | None = None, reason: str = "") -> dict[str, Any]:
     """`status` and `reason` are given for a run that did not finish, which reports the best point that it reached."""
-    problem, account, found = (stage.fit.problem if stage.fit else stage.problem), stage.account, stage.fit
-    trials = list(account.trials.values())
+    problem, log, found = (stage.fit.problem if stage.fit else stage.problem), stage.log, stage.fit
+    trials = list(log.trials.values())
     best = found.best if found else best_of(problem, trials)
-    warnings = list(account.warnings)
+    warnings = list(log.warnings)
     if found is not None and status is None:
         status, reason = "converged" if found.outcome.converged else "budget", found.outcome.reason
         doubts = found.outcome.doubts if found.outcome.converged else [reason]
@@ -61,9 +61,9 @@ def stage_result(stage: Stage, status: str | None = None, reason: str = "") -> d
         "target_standard_errors": named(problem.targets.names, errors) if np.isfinite(errors).any() else None,
         "parameter_labels": {name: text for each in problem.stages for name, text in each.parameter_labels.items()},
         "weighting": problem.weighting.kind,
-        "evaluations": len(account.statuses),
-        "rounds": account.rounds,
-        "failures": account.failures,
+        "evaluations": len(log.statuses),
+        "rounds": log.rounds,
+        "failures": log.failures,
         "failure_regions": regions,
         "minima": minima(found) if found else [],
         **stage.uncertainty.report,

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import orjson
 
-from estimation.estimator.evaluator import Account, Evaluator
+from estimation.estimator.evaluator import Evaluator, TaskLog
 from estimation.estimator.stages import Stage, inheriting
 from estimation.execution.tasks import REUSED
-from estimation.model.evaluation import Evaluation, Point, Setting
+from estimation.model.evaluation import Evaluation, Point, Setup
 from estimation.model.fingerprint import digest
 from estimation.problem.build import build_problem
 from estimation.record.directory import RunDirectory
@@ -29,19 +29,19 @@ def best_so_far(run: RunDirectory) -> tuple[dict[str, Any], "pd.DataFrame"]:
     problem = build_problem(read_document(run.spec), with_models=False)
     journal = Journal(run.journal)
     # Sweep cells and counterfactuals have other options. The problem's own are those of its first search.
-    first = [name for name in journal.trails("") if name.partition(" #")[0] == problem.role("search 1")]
-    asked = [key for name in first for key, _ in journal.recall(name).values()]
-    seeds = {setting.seed: setting for setting in problem.settings}
-    own = {journal.settings[key[0]]["options"] for key in asked if key[0] in journal.settings} or {digest({})}
-    settings = {
+    first = [name for name in journal.origins("") if name.partition(" #")[0] == problem.role("search 1")]
+    asked = [key for name in first for key, _ in journal.asked_by(name).values()]
+    seeds = {setup.seed: setup for setup in problem.setups}
+    own = {journal.setups[key[0]]["options"] for key in asked if key[0] in journal.setups} or {digest({})}
+    setups = {
         key: seeds[record["seed"]]
-        for key, record in journal.settings.items()
+        for key, record in journal.setups.items()
         if record["model"] == "model" and record["options"] in own and record["seed"] in seeds
     }
     if asked:
         problem = inheriting(problem, dict(zip(problem.parameters.names, asked[0][1], strict=True)))
-    stage = Stage(problem, Account())
-    add_stored(stage, journal, settings)
+    stage = Stage(problem, TaskLog())
+    add_stored(stage, journal, setups)
     reason = "The run is still going." if run.is_live() else "The run was stopped. `smm resume` continues it."
     record = orjson.loads(to_json(stage_result(stage, "interrupted", reason)))
     record["warnings"] += (read_json(run.provenance) or {}).get("warnings", [])
@@ -49,21 +49,21 @@ def best_so_far(run: RunDirectory) -> tuple[dict[str, Any], "pd.DataFrame"]:
     return record, as_frame(header, list(rows))
 
 
-def add_stored(stage: Stage, journal: Journal, settings: Mapping[str, Setting]) -> None:
-    """Put on a stage's account the stored points that its search has not been told of, as in a round cut short."""
-    parameters, account = stage.problem.parameters, stage.account
+def add_stored(stage: Stage, journal: Journal, setups: Mapping[str, Setup]) -> None:
+    """Put on a stage's log the stored points that its search has not been told of, as in a round cut short."""
+    parameters, log = stage.problem.parameters, stage.log
     fixed = [(parameters.names.index(name), value) for name, value in parameters.fixed.items()]
     points: dict[tuple[float, ...], list[tuple[Point, Evaluation]]] = defaultdict(list)
-    reused = {key for key, _ in journal.recall(REUSED).values()}
+    reused = {key for key, _ in journal.asked_by(REUSED).values()}
     for key, evaluation in journal.evaluations.items():
-        setting, values, repeat = key
-        is_new = key not in account.statuses and key not in reused
-        if is_new and setting in settings and not repeat and all(values[i] == value for i, value in fixed):
-            points[values].append((Point(settings[setting], values), evaluation))
-            account.statuses[key] = evaluation.status
-    evaluator = Evaluator(stage.problem, Account(has_succeeded=True, rounds=account.rounds))
+        setup, values, repeat = key
+        is_new = key not in log.statuses and key not in reused
+        if is_new and setup in setups and not repeat and all(values[i] == value for i, value in fixed):
+            points[values].append((Point(setups[setup], values), evaluation))
+            log.statuses[key] = evaluation.status
+    evaluator = Evaluator(stage.problem, TaskLog(has_succeeded=True, rounds=log.rounds))
     for replications in points.values():
         if len(replications) == stage.problem.evaluation.replications:
-            account.trials[replications[0][0].key] = trial = evaluator.trial(replications, "unfinished")
+            log.trials[replications[0][0].key] = trial = evaluator.trial(replications, "unfinished")
             if trial.status != "ok":  # perhaps for a targeted moment that is not finite, which the journal cannot know
-                account.statuses |= {one[0].key: evaluator.trial([one], "unfinished").status for one in replications}
+                log.statuses |= {one[0].key: evaluator.trial([one], "unfinished").status for one in replications}

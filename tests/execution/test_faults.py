@@ -31,10 +31,10 @@ def machine(monkeypatch):
     class Machine:
         calls, bad, fault = 0, (), FULL
 
-    def call(self, setting, params):
+    def call(self, setup, params):
         Machine.calls += 1
         if Machine.calls not in Machine.bad:
-            return real(self, setting, params)
+            return real(self, setup, params)
         if isinstance(Machine.fault, Exception):
             raise Machine.fault
         return Machine.fault

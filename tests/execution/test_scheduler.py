@@ -9,15 +9,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from estimation.execution.pool import Harvest
+from estimation.execution.pool import BatchResult
 from estimation.execution.scheduler import Scheduler
 from estimation.execution.stopping import stoppable
 from estimation.execution.tasks import Ask, Fork
 from estimation.execution.threads import usable_cpus
-from estimation.model.evaluation import Evaluation, Point, Setting
+from estimation.model.evaluation import Evaluation, Point, Setup
 from estimation.record.journal import Memory
 
-SETTING = Setting("model", ("x",), 0)
+SETTING = Setup("model", ("x",), 0)
 
 
 class ShufflingPool:
@@ -43,7 +43,9 @@ class ShufflingPool:
         points = self.pick()
         done = [point for point in points if self.random.random() >= self.loses]
         self.evaluated += [point.values[0] for point in done]
-        return [Harvest(points, [(p, Evaluation("ok", ("y",), np.square(p.values), "", self.seconds)) for p in done])]
+        return [
+            BatchResult(points, [(p, Evaluation("ok", ("y",), np.square(p.values), "", self.seconds)) for p in done])
+        ]
 
 
 class OneIsSlow(ShufflingPool):

@@ -13,7 +13,7 @@ import pytest
 import estimation
 from estimation.execution.ray_pool import RayPool
 from estimation.execution.worker import examine
-from estimation.model.evaluation import Limits, Point, Setting
+from estimation.model.evaluation import Limits, Point, Setup
 from estimation.model.source import find_model
 from estimation.record.directory import RunDirectory
 from tests.helpers import HERE, QUIETLY, until
@@ -128,12 +128,12 @@ def test_a_worker_that_is_out_of_reach_but_alive_leaves_its_point_blameless(proj
     with closing(RayPool(models, 1, None)) as pool:
         while not pool.idle:
             pool.collect(0.1, 1)
-        pool.submit([Point(Setting("model", (), 0), ())])
+        pool.submit([Point(Setup("model", (), 0), ())])
         while not Path("pid").exists():
             pool.collect(0.1, 0)
         if killed:
             os.kill(int(Path("pid").read_text()), signal.SIGKILL)
-        assert examine(pool._hands[0].folder).index == (0 if killed else None)
+        assert examine(pool._workers[0].folder).index == (0 if killed else None)
 
 
 def test_a_model_that_hangs_in_its_own_pool_of_processes_is_timed_out(project):

@@ -9,13 +9,13 @@ import pytest
 
 from estimation import RunError
 from estimation.execution import ray_pool
+from estimation.execution.loaded_models import Reply
 from estimation.execution.ray_session import import_ray
-from estimation.execution.workbench import Reply
-from estimation.execution.worker import Remains
-from estimation.model.evaluation import Limits, Point, Setting
+from estimation.execution.worker import CrashReport
+from estimation.model.evaluation import Limits, Point, Setup
 from estimation.model.source import ModelSource
 
-POINT = Point(Setting("model", (), 0), ())
+POINT = Point(Setup("model", (), 0), ())
 
 
 class Cluster:
@@ -25,7 +25,7 @@ class Cluster:
         self.exceptions, self.util, self.kill, self.put = import_ray().exceptions, MagicMock(), id, pickle.dumps
         self.cpus, self.now, self.requests = 1, 1000.0, []
         self.begin, self.serve, self.stop = ("node", "folder", ""), None, None
-        self.examine = Remains(0, False, "", "", "")
+        self.examine = CrashReport(0, False, "", "", "")
 
     def _call(self, name):
         return SimpleNamespace(remote=lambda *_: lambda: getattr(self, name), options=lambda **_: self._call(name))
@@ -67,9 +67,9 @@ def test_deaths_by_preemption_are_never_held_against_a_point_and_others_are(clus
         cluster.serve = cluster.exceptions.RayActorError(preempted=is_preempted)
         pool.collect(0, 1)
         pool.submit([POINT])
-        (harvest,) = [*pool.collect(0, 0), *pool.collect(0, 0)]
-        assert harvest.sent == [POINT]
-        return [evaluation.status for _, evaluation in harvest.finished]
+        (result,) = [*pool.collect(0, 0), *pool.collect(0, 0)]
+        assert result.sent == [POINT]
+        return [evaluation.status for _, evaluation in result.finished]
 
     assert [die(True) for _ in range(3)] == [[], [], []]
     assert [die(False) for _ in range(2)] == [[], ["crashed"]]
@@ -98,11 +98,11 @@ def test_a_series_for_a_new_worker_waits_for_one_and_takes_a_used_one_if_none_ca
     pool.collect(0, 2)
     pool.submit([POINT])
     pool.submit([POINT])
-    used = {harvest.worker for harvest in pool.collect(0, 0)}
-    series = [Point(Setting("python", (), 0), ())]  # a program needs no new worker
+    used = {result.worker for result in pool.collect(0, 0)}
+    series = [Point(Setup("python", (), 0), ())]  # a program needs no new worker
 
     def served():
-        return [harvest.worker for _ in range(3) for harvest in pool.collect(0, 0)]
+        return [result.worker for _ in range(3) for result in pool.collect(0, 0)]
 
     pool.submit_series(series, to_new_worker=True)
     (new,) = served()

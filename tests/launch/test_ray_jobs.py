@@ -17,10 +17,10 @@ from estimation import InputError, RunError
 from estimation.commands import jobs
 from estimation.commands.submit import Request, submit
 from estimation.execution.ray_pool import RayPool
-from estimation.launch import courier, parcels, ray_jobs
+from estimation.launch import ray_jobs, remote_entry, transfer
 from estimation.launch.jobs_api import JobsApi
-from estimation.launch.nearby import with_copied_files
-from estimation.model.evaluation import Limits, Point, Setting
+from estimation.launch.side_files import with_copied_files
+from estimation.model.evaluation import Limits, Point, Setup
 from estimation.model.source import find_model
 from estimation.record.directory import RunDirectory
 from estimation.record.journal import Journal
@@ -67,19 +67,19 @@ def test_a_fetched_run_is_never_overwritten_and_a_cluster_without_tokens_is_sent
 
 
 def test_a_large_run_comes_back_in_parts_and_a_damaged_part_is_noticed(project, monkeypatch, capsys):
-    monkeypatch.setattr(courier, "PART_BYTES", 4000)
+    monkeypatch.setattr(remote_entry, "PART_BYTES", 4000)
     content = os.urandom(10_000)
     project.write("head/run/tables/a.csv", "").write_bytes(content)
     logs = []
     for part in range(3):
-        courier.send(project.path / "head/run", part)
+        remote_entry.send(project.path / "head/run", part)
         logs.append(capsys.readouterr().out)
-    counts, pieces = zip(*map(parcels.read_part, logs), strict=True)
-    parcels.unpack(io.BytesIO(b"".join(pieces)), RunDirectory.at("home"))
+    counts, pieces = zip(*map(transfer.read_part, logs), strict=True)
+    transfer.unpack(io.BytesIO(b"".join(pieces)), RunDirectory.at("home"))
     assert counts == (3, 3, 3) and Path("home/tables/a.csv").read_bytes() == content
     for cut in range(2, 7):
         with pytest.raises(RunError, match="damaged"):
-            parcels.read_part(logs[0][:-cut][:-4])
+            transfer.read_part(logs[0][:-cut][:-4])
 
 
 def test_what_comes_back_stays_in_the_runs_folder_and_cannot_replace_its_code(project):
@@ -95,13 +95,13 @@ def test_what_comes_back_stays_in_the_runs_folder_and_cannot_replace_its_code(pr
         ):
             archive.addfile(tarfile.TarInfo(name), io.BytesIO())
     packed.seek(0)
-    parcels.unpack(packed, RunDirectory.at("home"))
+    transfer.unpack(packed, RunDirectory.at("home"))
     assert [path.name for path in project.path.rglob("*")] == ["home", "result.json"]
 
 
 def test_the_package_that_is_shipped_runs_without_being_installed(project):
     project.write("run/spec.yaml", "")
-    Path("parcel.zip").write_bytes(parcels.outbound(RunDirectory.at("run")))
+    Path("parcel.zip").write_bytes(transfer.outbound(RunDirectory.at("run")))
     code = "import sys; sys.path.insert(0, 'parcel.zip'); import estimation.errors as e; print(e.__file__)"
     assert subprocess.check_output([sys.executable, "-IS", "-c", code], text=True).startswith("parcel.zip")
 
@@ -145,20 +145,20 @@ def test_data_on_the_clusters_storage_is_recorded_by_a_path_that_holds_when_the_
             shutil.rmtree(run.path)
         while not pool.idle:
             pool.collect(0.1, 1)
-        pool.submit([Point(Setting("model", (), 0), ())])
-        (harvest,) = until(lambda: pool.collect(0.1, 0))
-    assert [path for _, path, _ in harvest.reply.data_files] == [str(panel)]
+        pool.submit([Point(Setup("model", (), 0), ())])
+        (result,) = until(lambda: pool.collect(0.1, 0))
+    assert [path for _, path, _ in result.reply.data_files] == [str(panel)]
 
 
 def test_a_run_that_was_unpacked_only_in_part_is_never_sent_back(project, monkeypatch, capsys):
     project.write("run/journal.jsonl", "a record\n")
     project.write("run/large", "").write_bytes(os.urandom(100_000))
-    Path(courier.ARCHIVE).write_bytes(parcels._packed(RunDirectory.at(RUN))[:50_000])
-    monkeypatch.setattr(courier, "__file__", str(project.path / "courier.py"))
+    Path(remote_entry.ARCHIVE).write_bytes(transfer._packed(RunDirectory.at(RUN))[:50_000])
+    monkeypatch.setattr(remote_entry, "__file__", str(project.path / "remote_entry.py"))
     with pytest.raises((EOFError, tarfile.ReadError)):
-        courier.run(project.path / "head/run", [])
-    courier.send(project.path / "head/run", 0)
-    assert parcels.read_part(capsys.readouterr().out) == (0, b"")
+        remote_entry.run(project.path / "head/run", [])
+    remote_entry.send(project.path / "head/run", 0)
+    assert transfer.read_part(capsys.readouterr().out) == (0, b"")
 
 
 @pytest.mark.parametrize("is_finished", [True, False])
@@ -172,7 +172,7 @@ def test_a_fetch_loses_nothing_of_a_run_that_was_resumed_here_meanwhile(user, ca
     expected = user.result("here" if is_finished else "there")
     if not is_finished:
         here.result.unlink()
-    courier.send(there.path, 0)
-    parcels.unpack(io.BytesIO(parcels.read_part(capsys.readouterr().out)[1]), here)
+    remote_entry.send(there.path, 0)
+    transfer.unpack(io.BytesIO(transfer.read_part(capsys.readouterr().out)[1]), here)
     journal = Journal(here.journal)
     assert (set(journal.evaluations), journal.damaged, user.result("here")) == (points, 0, expected)

@@ -14,7 +14,7 @@ import estimation
 from estimation import InputError, RunError
 from estimation.commands import jobs
 from estimation.commands.submit import Request, preview, submit
-from estimation.launch import nearby
+from estimation.launch import side_files
 from estimation.model.fingerprint import file_digest
 from estimation.record.directory import RunDirectory
 from estimation.record.journal import JournalWriter
@@ -111,7 +111,7 @@ def test_an_unset_width_fits_the_allocation_and_then_stays(user, nodes, dotted, 
 
 
 def test_small_files_are_frozen_large_ones_are_linked_and_private_ones_stay(user, monkeypatch, capsys):
-    monkeypatch.setattr(nearby, "LARGEST_FILE", 1000)
+    monkeypatch.setattr(side_files, "LARGEST_FILE", 1000)
     for name in (".env", "id.pem", "old/provenance.json", "env/pyvenv.cfg", "panel/small.csv"):
         user.write(f"study/{name}", "x")
     user.write("study/panel/large.csv", "x" * 1001)
@@ -122,7 +122,7 @@ def test_small_files_are_frozen_large_ones_are_linked_and_private_ones_stay(user
 
 
 def test_running_in_a_submitted_folder_never_replaces_a_linked_file(user, monkeypatch):
-    monkeypatch.setattr(nearby, "LARGEST_FILE", 0)
+    monkeypatch.setattr(side_files, "LARGEST_FILE", 0)
     monkeypatch.setattr("estimation.record.frozen.LARGEST_SHIPPED", 0)
     assert (send().code / "inputs").is_symlink()
     estimation.run("study/spec.yaml", out=RUN, **HERE)

@@ -7,11 +7,11 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from estimation.execution.workbench import Reply
-from estimation.model.evaluation import Evaluation, Point, Setting
+from estimation.execution.loaded_models import Reply
+from estimation.model.evaluation import Evaluation, Point, Setup
 from estimation.record.journal import Journal, JournalWriter
 
-SETTING = Setting("model", ("x",), 0)
+SETTING = Setup("model", ("x",), 0)
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False)
 EVALUATIONS = st.dictionaries(NUMBERS, st.tuples(st.text(), NUMBERS | st.just(np.nan)), min_size=1, max_size=4)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimation.problem.space import Space
 from estimation.search import methods
-from estimation.search.ledger import relocated
+from estimation.search.budget import relocated
 from estimation.search.protocol import Answer, Outcome
 from estimation.spec.search_settings import SearchSettings
 

@@ -15,7 +15,7 @@ from estimation import RunError
 from estimation.commands import jobs
 from estimation.commands.report import report_on
 from estimation.launch.launcher import has_estimate
-from estimation.launch.parcels import unpack
+from estimation.launch.transfer import unpack
 from estimation.record.directory import RunDirectory
 from estimation.record.journal import JournalWriter
 from estimation.workflows.opening import open_problem

@@ -6,7 +6,7 @@ from numpy.linalg import norm
 from estimation.arrays import Array
 
 
-def fence(good: Array, failed: Array) -> tuple[Array, float] | None:
+def wall(good: Array, failed: Array) -> tuple[Array, float] | None:
     """A wall (unit normal, distance) in the widest gap between offsets `good`, the origin among them, and `failed`.
 
     It stands nearer the good side. The edge of the failing region may bend, so the farthest points are left out until

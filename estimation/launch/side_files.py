@@ -85,7 +85,7 @@ class _Copier:
                 shutil.copy2(path, self._place(path))
 
 
-def copy_nearby(
+def copy_side_files(
     directory: RunDirectory, root: Path, sources: Collection[ModelSource], secrets: Collection[Path], refresh: bool
 ) -> list[Path]:
     """Complete `code/`, which mirrors `root`. Returns what is only linked. Earlier copies stay unless `refresh`."""

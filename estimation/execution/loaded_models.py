@@ -13,7 +13,7 @@ from estimation.execution.calls import ModelCaller
 from estimation.execution.imports import imported_versions
 from estimation.execution.stopping import check_stop
 from estimation.execution.watchdog import Watchdog
-from estimation.model.evaluation import Evaluation, Limits, Point, Setting
+from estimation.model.evaluation import Evaluation, Limits, Point, Setup
 from estimation.model.file_watch import OUTPUT, inputs_among, watching
 from estimation.model.fingerprint import file_digest
 from estimation.model.source import ModelSource, named_paths
@@ -32,7 +32,7 @@ class Reply:
     imports: dict[str, str] = field(default_factory=dict)  # versions by package, if more have been imported
 
 
-class Workbench:
+class LoadedModels:
     def __init__(
         self,
         models: Mapping[str, tuple[ModelSource, Limits]],
@@ -58,12 +58,12 @@ class Workbench:
     ) -> Reply:
         """A series is evaluated to its end, however long that takes."""
         reply, deadline = Reply(), time.monotonic() + (math.inf if is_series else LONGEST_BATCH)
-        for role, group in groupby(points, lambda point: point.setting.model):
+        for role, group in groupby(points, lambda point: point.setup.model):
             caller, done = self._callers[role], len(reply.evaluations)
             opened: set[str] = set()
             written: set[str] = set()
             batch = list(group)
-            named = self._named(caller.source, batch[0].setting)
+            named = self._named(caller.source, batch[0].setup)
             is_first = role not in self._has_run
             stamps = {path: _stamp(path) for path in named if is_first and caller.source.kind == "command"}
             with caller.loaded.active(caller.source.workdir):
@@ -86,10 +86,10 @@ class Workbench:
                 break
         return reply
 
-    def _named(self, source: ModelSource, setting: Setting) -> set[str]:
-        if setting.key not in self._paths:
-            self._paths[setting.key] = set(named_paths(setting.options, source.workdir).values())
-        return self._paths[setting.key]
+    def _named(self, source: ModelSource, setup: Setup) -> set[str]:
+        if setup.key not in self._paths:
+            self._paths[setup.key] = set(named_paths(setup.options, source.workdir).values())
+        return self._paths[setup.key]
 
     def _note_files(self, role: str, opened: set[str], written: set[str], reply: Reply) -> None:
         """Tell of data that the model read, and of files that an option names but that are the model's output."""

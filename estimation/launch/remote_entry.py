@@ -1,7 +1,7 @@
 """Runs on a Ray cluster's head, as a job's entry point. It is sent by itself, so it uses the standard library alone.
 
-courier.py run FOLDER [FLAG...]     unpack the run into FOLDER and resume it there
-courier.py send FOLDER PART         print one part of FOLDER, packed: a job's log is the only way back
+remote_entry.py run FOLDER [FLAG...]     unpack the run into FOLDER and resume it there
+remote_entry.py send FOLDER PART         print one part of FOLDER, packed: a job's log is the only way back
 """
 
 import base64

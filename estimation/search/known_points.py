@@ -8,9 +8,9 @@ from numpy.linalg import norm
 from estimation.arrays import Array
 from estimation.problem.space import Space
 from estimation.search import probes
+from estimation.search.budget import keys, losses
 from estimation.search.descent import Ending, Steps
 from estimation.search.least_squares import LeastSquares, Plan
-from estimation.search.ledger import keys, losses
 from estimation.search.own_size import anchors
 from estimation.search.protocol import Answer
 from estimation.search.surrogate import ETAS, Surrogate

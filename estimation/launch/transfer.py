@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from estimation.errors import InputError, RunError
-from estimation.launch import courier
+from estimation.launch import remote_entry
 from estimation.launch.launcher import PREFIX, has_estimate
 from estimation.model.fingerprint import OUR_PACKAGE
 from estimation.record.directory import RunDirectory
@@ -29,10 +29,10 @@ def requirements() -> list[str]:
 
 
 def outbound(directory: RunDirectory | None) -> bytes:
-    """A job's working directory: the courier and, with a run, that run and this package."""
-    files = {"courier.py": Path(courier.__file__).read_bytes()}
+    """A job's working directory: remote_entry.py and, with a run, that run and this package."""
+    files = {"remote_entry.py": Path(remote_entry.__file__).read_bytes()}
     if directory is not None:
-        files[courier.ARCHIVE] = _packed(directory)
+        files[remote_entry.ARCHIVE] = _packed(directory)
         for path in sorted(OUR_PACKAGE.rglob("*")):
             name = path.relative_to(OUR_PACKAGE)
             if path.is_file() and not {"__pycache__", "_bundled"} & set(name.parts):
@@ -65,7 +65,7 @@ def _anonymous(member: tarfile.TarInfo) -> tarfile.TarInfo | None:
 
 def read_part(log: str) -> tuple[int, bytes]:
     """How many parts there are, and the one that this log holds."""
-    if found := re.search(rf"^{courier.MARK} (\d+) (\S+) (\S+)$", log, re.MULTILINE):
+    if found := re.search(rf"^{remote_entry.MARK} (\d+) (\S+) (\S+)$", log, re.MULTILINE):
         if found[1] == "0":
             return 0, b""
         with suppress(ValueError):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from estimation.search import ledger, methods, recall
+from estimation.search import budget, known_points, methods
 from estimation.search.descent import Descent
 from estimation.search.protocol import Answer
 from estimation.spec.search_settings import SearchSettings
@@ -14,7 +14,7 @@ LINE = box([0], [1])
 
 class Circling(Descent):
     def run(self):
-        for _ in range(100 * ledger.MOST_IDLE):
+        for _ in range(100 * budget.MOST_IDLE):
             yield np.array([[0.25], [0.5]])
 
 
@@ -26,12 +26,12 @@ class Silent(Descent):
 
     def propose(self, width):
         self.turns += 1
-        return np.zeros((0, 1)) if 1 < self.turns < 100 * ledger.MOST_IDLE else super().propose(width)
+        return np.zeros((0, 1)) if 1 < self.turns < 100 * budget.MOST_IDLE else super().propose(width)
 
 
 @pytest.fixture(autouse=True)
 def short_patience(monkeypatch):
-    monkeypatch.setattr(ledger, "MOST_IDLE", 20)
+    monkeypatch.setattr(budget, "MOST_IDLE", 20)
 
 
 @pytest.mark.parametrize("kind", [Circling, Silent])
@@ -44,13 +44,13 @@ def test_a_search_that_gets_nowhere_is_stopped_and_has_not_converged(monkeypatch
 
 
 def test_so_is_one_whose_points_are_forgotten_and_asked_for_again(monkeypatch):
-    monkeypatch.setattr(ledger, "MEMORY", 0)
+    monkeypatch.setattr(budget, "MEMORY", 0)
     monkeypatch.setitem(methods.LOCAL, "least_squares", Circling)
     assert "already tried" in run(LINE, lambda x: x + 1, method="least_squares", width=1).outcome.reason
 
 
 def test_so_is_a_refinement_among_known_points(monkeypatch):
-    monkeypatch.setattr(recall, "Refinement", Circling)
+    monkeypatch.setattr(known_points, "Refinement", Circling)
     points = np.array([[0.25], [0.5]])
     search = methods.refine(LINE, SearchSettings(), 0, 100, Answer(points, points), [points[0]])
     found = drive(LINE, search, lambda x: x)
@@ -59,5 +59,5 @@ def test_so_is_a_refinement_among_known_points(monkeypatch):
 
 def test_a_long_walk_over_known_points_is_progress():
     points = np.linspace(0, 1, 100)[:, None]
-    book = ledger.Ledger(LINE, 1, 0, Answer(points, points))
+    book = budget.Budget(LINE, 1, 0, Answer(points, points))
     assert [batch for u in points for batch in book.ask(u[None], "walking")] == []

@@ -44,12 +44,12 @@ def keys(points: Array, digits: int = 14) -> list[bytes]:
     return [u.tobytes() for u in np.round(points, digits) + 0.0]
 
 
-class Ledger:
+class Budget:
     def __init__(
-        self, space: Space, width: int, budget: int, known: Answer | None = None, sizes: Array | float = 0.0
+        self, space: Space, width: int, limit: int, known: Answer | None = None, sizes: Array | float = 0.0
     ) -> None:
         """`sizes` are those of the weighted moments, against which a change in them is judged; 0 where not known."""
-        self.space, self.width, self.budget, self.known, self.sizes = space, width, budget, known, sizes
+        self.space, self.width, self.limit, self.known, self.sizes = space, width, limit, known, sizes
         self.spent = self._spent_before = self._moments = self._idle = 0
         self.spaces = [space]  # every cube that the search has had, this one last
         self.best_point: Array | None = None
@@ -62,20 +62,20 @@ class Ledger:
             self._known = dict(zip(keys(known.points), zip(known.points, known.residuals, strict=True), strict=True))
             self._note_best(known)
 
-    def ask(self, points: Array, stage: str, ahead: Array | None = None) -> Generator[Batch, Answer, Answer]:
+    def ask(self, points: Array, phase: str, ahead: Array | None = None) -> Generator[Batch, Answer, Answer]:
         """Evaluate one or more points, in as many rounds as the width needs. `ahead` are those of the next call."""
         wanted = keys(points)
         self.note(wanted)
         found = {key: pair for key in wanted if (pair := self._known.get(key) or self._recent.get(key))}
         missing = list({key: u for key, u in zip(wanted, points, strict=True) if key not in found}.items())
         while missing:
-            room = min(self.width, self.budget - self.spent)
+            room = min(self.width, self.limit - self.spent)
             if room <= 0:
-                raise CutShort(f"The budget of {self.budget} points ran out before the search ended.")
+                raise CutShort(f"The budget of {self.limit} points ran out before the search ended.")
             batch, missing = dict(missing[:room]), missing[room:]
             self._forget_oldest()
             early = [] if ahead is None else self._unseen(ahead, batch)[: room - len(batch)]
-            answer = yield Batch(self.space, np.array(list(batch.values())), stage, np.array(early) if early else None)
+            answer = yield Batch(self.space, np.array(list(batch.values())), phase, np.array(early) if early else None)
             self._note_best(answer)
             self._paid.update(batch)
             self.spent, self._moments = self._spent_before + len(self._paid), answer.residuals.shape[1]
@@ -83,13 +83,13 @@ class Ledger:
                 found[key] = self._recent[key] = (u, r)
         return Answer(np.array([found[key][0] for key in wanted]), np.array([found[key][1] for key in wanted]))
 
-    def moved_to(self, space: Space) -> "Ledger":
+    def moved_to(self, space: Space) -> "Budget":
         """The same budget and the same evaluated points, in another cube."""
         pairs = [*self._known.values(), *self._recent.values()]
         if self.best_point is not None and keys(self.best_point[None])[0] not in self._known | self._recent:
             pairs.append((self.best_point, self.best_residual))
         seen = Answer(np.array([u for u, _ in pairs]), np.array([r for _, r in pairs])) if pairs else None
-        moved = Ledger(space, self.width, self.budget, seen and relocated(seen, self.space, space), self.sizes)
+        moved = Budget(space, self.width, self.limit, seen and relocated(seen, self.space, space), self.sizes)
         moved.spent = moved._spent_before = self.spent
         moved.spaces[:0] = self.spaces
         return moved

@@ -1,4 +1,4 @@
-"""Tidies up after a driver that was killed outright: janitor.py FOLDER DRIVER_PID, until its input closes.
+"""Tidies up after a driver that was killed outright: cleanup.py FOLDER DRIVER_PID, until its input closes.
 
 The kernel ends Ray's servers with the driver, but the raylet's agents would stay for a minute, and its folder for ever.
 """

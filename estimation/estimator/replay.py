@@ -7,13 +7,15 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.estimator.evaluator import Evaluator, Trial
-from estimation.execution.tasks import Recall, Task, Trails
+from estimation.execution.tasks import StoredOrigins, StoredPoints, Task
 from estimation.model.fingerprint import digest
 from estimation.problem.problem import Problem
 from estimation.problem.space import Space
 
 SAME_PROPOSAL = 1e-7  # distance in the unit cube within which a proposal is taken to be the stored one
-REVISION = " #2"  # ends the name of a trail. Raise it in any release whose searches propose other points
+REVISION = (
+    " #2"  # ends the name of a search in the journal. Raise it in any release whose searches propose other points
+)
 
 
 class Diverged(Exception):
@@ -21,26 +23,26 @@ class Diverged(Exception):
 
 
 def _stored(problem: Problem, name: str) -> Task[dict[int, Array]]:
-    """A trail's points by position, as far as they are points of this problem."""
-    parameters, keys = problem.parameters, {setting.key for setting in problem.settings}
+    """A search's points by position, as far as they are points of this problem."""
+    parameters, keys = problem.parameters, {setup.key for setup in problem.setups}
     fixed = [(i, parameters.fixed[p]) for i, p in enumerate(parameters.names) if p in parameters.fixed]
     return {
-        position // len(problem.settings): np.array(values)
-        for position, ((setting, values, _), _evaluation) in sorted((yield Recall(name)).items())
-        if setting in keys and all(values[i] == value for i, value in fixed)
+        position // len(problem.setups): np.array(values)
+        for position, ((setup, values, _), _evaluation) in sorted((yield StoredPoints(name)).items())
+        if setup in keys and all(values[i] == value for i, value in fixed)
     }
 
 
 def of_earlier_version(evaluator: Evaluator) -> Task[list[Trial]]:
     """The points of this problem that an earlier version's searches asked for in this task."""
     problem, points = evaluator.problem, list[Array]()
-    for name in (yield Trails()):
+    for name in (yield StoredOrigins()):
         if name.startswith(problem.role("search ")) and not name.endswith(REVISION):
             points += (yield from _stored(problem, name)).values()
     return (yield from evaluator.evaluate(np.array(points), "recovering")) if points else []
 
 
-class Trail:
+class Replay:
     """The points that one search asked for before the run was stopped, by their position in its sequence."""
 
     def __init__(self, evaluator: Evaluator, name: str, stored: dict[int, Array]) -> None:
@@ -48,16 +50,16 @@ class Trail:
         self._asked = 0
 
     @classmethod
-    def recall(cls, evaluator: Evaluator, known: Array | None = None) -> Task["Trail"]:
+    def open(cls, evaluator: Evaluator, known: Array | None = None) -> Task["Replay"]:
         """`known` are the points that a later search builds on. After a larger budget they differ, and so does it."""
         problem = evaluator.problem
-        evaluator.account.searches += 1
-        name = problem.role(f"search {evaluator.account.searches}") + ("" if known is None else f" {digest(known)[:8]}")
+        evaluator.log.searches += 1
+        name = problem.role(f"search {evaluator.log.searches}") + ("" if known is None else f" {digest(known)[:8]}")
         return cls(evaluator, name + REVISION, (yield from _stored(problem, name + REVISION)))
 
     @property
     def position(self) -> tuple[str, int]:
-        return self._name, self._asked * len(self._evaluator.problem.settings)
+        return self._name, self._asked * len(self._evaluator.problem.setups)
 
     def recover(self) -> Task[list[Trial]]:
         """All of its stored points, with any that this process has added."""
@@ -89,7 +91,7 @@ class Trail:
         u, v = (space.to_unit(parameters.x(values)) for values in (before, proposed))
         if abs(u - v).max() > SAME_PROPOSAL:
             return None
-        self._evaluator.account.warn(
+        self._evaluator.log.warn(
             "On resuming, the search proposed points that differ from the stored ones in their last digits, as it "
             "can on another CPU or with other library versions. The stored points were used."
         )

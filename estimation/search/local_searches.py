@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from estimation.arrays import Array
+from estimation.search.budget import Budget, rows
 from estimation.search.descent import Descent, Ending
-from estimation.search.ledger import Ledger, rows
 from estimation.search.protocol import Answer, Batch, Minimum, Outcome
 
 NO_SOLUTION = "The model failed at every point that was tried."
@@ -19,11 +19,11 @@ CAREFUL = 4  # searches in a round that get the driver's full effort
 
 
 @dataclass(frozen=True)
-class Heat:
+class Round:
     """What is evaluated together: each search's points, then any sample points."""
 
     asked: list[tuple[Descent, Array]]
-    stage: str
+    phase: str
     samples: Array | None = None
 
     @cached_property
@@ -32,9 +32,9 @@ class Heat:
         return np.concatenate(blocks) if blocks else None
 
 
-class Race:
-    def __init__(self, ledger: Ledger) -> None:
-        self.ledger = ledger
+class LocalSearches:
+    def __init__(self, budget: Budget) -> None:
+        self.budget = budget
         self.running: list[Descent] = []
         self.minima: list[Descent] = []  # best first
         self._points: Array | None = None  # theirs, one row each
@@ -64,7 +64,7 @@ class Race:
     @property
     def spare(self) -> int:
         """The width that the running searches do not need. A slow one gives up its claim."""
-        return self.ledger.width - sum(d.appetite for d in self.running if not d.slow)
+        return self.budget.width - sum(d.appetite for d in self.running if not d.slow)
 
     def proposals(self, width: int) -> list[tuple[Descent, Array]]:
         """Share out a round: the lowest loss is served first, but a slow search only every other round."""
@@ -85,29 +85,29 @@ class Race:
                 self._out.add(descent)
         return asked
 
-    def play(self, heat: Heat, following: Heat | None = None) -> Generator[Batch, Answer, Answer | None]:
-        """Evaluate a heat, and retire the searches that are over. Returns the answer for its samples."""
+    def play(self, current: Round, following: Round | None = None) -> Generator[Batch, Answer, Answer | None]:
+        """Evaluate a round, and retire the searches that are over. Returns the answer for its samples."""
         sampled = None
-        if heat.points is None:
-            self.ledger.note([])
+        if current.points is None:
+            self.budget.note([])
         else:
-            answer = yield from self.ledger.ask(heat.points, heat.stage, following.points if following else None)
+            answer = yield from self.budget.ask(current.points, current.phase, following.points if following else None)
             first = 0
-            for descent, points in heat.asked:
+            for descent, points in current.asked:
                 descent.receive(rows(answer, slice(first, first + len(points))))
                 first += len(points)
-            sampled = None if heat.samples is None else rows(answer, slice(first, None))
-        moved = {descent for descent, _ in heat.asked}
+            sampled = None if current.samples is None else rows(answer, slice(first, None))
+        moved = {descent for descent, _ in current.asked}
         self._out -= moved
         for descent in [d for d in self.running if d.done or d in moved]:
             self._review(descent)
         return sampled
 
-    def finish(self, stage: str) -> Generator[Batch, Answer, None]:
+    def finish(self, phase: str) -> Generator[Batch, Answer, None]:
         """Play the running searches to their ends."""
         while self.running:
             self.rounds += 1
-            yield from self.play(Heat(self.proposals(self.ledger.width), stage))
+            yield from self.play(Round(self.proposals(self.budget.width), phase))
 
     def polish(self, ends: list[Descent], kind: type[Descent]) -> Generator[Batch, Answer, None]:
         """Follow each of these ends with another kind of local search."""
@@ -128,7 +128,7 @@ class Race:
         self.running.remove(descent)
         descent.close()
         if descent.exact:  # by its slopes, which are vast in a box that is far too wide. The moments must agree.
-            sizes = self.ledger.sizes
+            sizes = self.budget.sizes
             allowed = np.where(sizes, EXACT * sizes + descent.noise * self.believes_noise(descent), np.inf)
             descent.exact = bool((np.abs(descent.residual) <= allowed).all())
         self.finished += descent.counts and descent.ending is not Ending.BLIND
@@ -141,7 +141,7 @@ class Race:
 
     def believes_noise(self, descent: Descent) -> bool:
         """A model that explodes or bends sharply can pass the test for noise, with noise as large as its moments."""
-        sizes = self.ledger.sizes
+        sizes = self.budget.sizes
         return not np.all(sizes) or bool(descent.noise <= MOST_NOISE * np.linalg.norm(sizes))
 
     def _nearest_better(self, descent: Descent, count: int = 4) -> list[Descent]:
@@ -180,9 +180,9 @@ class Race:
         return descent
 
     def outcome(self, converged: bool, reason: str, origins: Mapping[Descent, int] | None = None) -> Outcome:
-        point, loss, leader = self.ledger.best_point, self.ledger.best_loss, self.leader
+        point, loss, leader = self.budget.best_point, self.budget.best_loss, self.leader
         if point is None:
-            return Outcome(self.ledger.space, (), False, NO_SOLUTION)
+            return Outcome(self.budget.space, (), False, NO_SOLUTION)
         origins = origins or {}
         ends = self.listed
         # A budget can cut a round short, and leave the best point with no search that has seen it.
@@ -194,4 +194,4 @@ class Race:
             noise, is_exact = (leader.noise_radius, leader.noise), leader.exact
             ends = [d for d in ends if d is not leader and not leader.attracts(d)]
         others = (Minimum(d.point, d.loss, d.starts, origins.get(d)) for d in ends)
-        return Outcome(self.ledger.space, (best, *others), converged, reason, *noise, is_exact)
+        return Outcome(self.budget.space, (best, *others), converged, reason, *noise, is_exact)
