@@ -16,10 +16,10 @@ from estimation.errors import RunError
 from estimation.execution.calls import failure
 from estimation.execution.pool import Models
 from estimation.execution.shipment import Shipment, pickled
-from estimation.execution.stopwatch import time_left
 from estimation.execution.worker import Worker, examine
 from estimation.model.evaluation import Evaluation, Point
 from estimation.model.file_watch import OUTPUT
+from estimation.model.stopwatch import time_left
 
 
 class Probe:

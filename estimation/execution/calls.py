@@ -1,10 +1,8 @@
 """Calls a model at one point and turns whatever happens into an Evaluation. The same code serves every pool."""
 
-import copy
 import sys
 import time
-from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +10,13 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.errors import Infeasible, InputError
-from estimation.execution.program import ProgramFailed, run_program
 from estimation.execution.watchdog import Watchdog
 from estimation.model.evaluation import REFUSAL, Evaluation, Limits, Point, Setup, Status
 from estimation.model.flatten import flatten
-from estimation.model.loader import Signature, load_model, users_traceback
+from estimation.model.loader import users_traceback
+from estimation.model.program import ProgramFailed
 from estimation.model.source import ModelSource
 
-SPARE_INSTANCES = 8  # of a class, for other options and seeds than the run's own; each may hold much data
 LONGEST_MESSAGE = 4000
 JITTED_DICT = "argument 0: Cannot determine Numba type of <class 'dict'>"
 
@@ -33,18 +30,14 @@ def failure(status: Status, message: str, seconds: float = 0.0) -> Evaluation:
 class ModelCaller:
     def __init__(self, source: ModelSource, limits: Limits, watchdog: Watchdog, scratch: Path | None) -> None:
         self.source = source
-        self.loaded = load_model(source, scratch)
-        self._function = self.loaded.function(source)
-        self._signature = None if source.kind == "command" else Signature(self._function)
-        self._limits, self._watchdog, self._scratch = limits, watchdog, scratch
-        self._instances: OrderedDict[str, Callable[..., Any]] = OrderedDict()
+        self.runner = source.model.start(limits, watchdog.limit, scratch)
         self._names: tuple[str, ...] = ()
 
     def evaluate(self, point: Point) -> Evaluation:
         began = time.perf_counter()
         status: Status
         try:
-            output = self._call(point.setup, dict(zip(point.setup.parameters, point.values, strict=True)))
+            output = self.runner.call(point.setup, dict(zip(point.setup.parameters, point.values, strict=True)))
         except Infeasible as error:
             status, message = "infeasible", str(error) or "The model raised Infeasible."
         except ProgramFailed as error:
@@ -62,9 +55,6 @@ class ModelCaller:
             return self._success(point.setup, output, time.perf_counter() - began)
         return failure(status, message, time.perf_counter() - began)
 
-    def forget_instances(self) -> None:
-        self._instances.clear()
-
     def _success(self, setup: Setup, output: Any, seconds: float) -> Evaluation:
         try:
             names, moments = _matrix(output) if setup.model.endswith("covariance") else flatten(output)
@@ -73,30 +63,6 @@ class ModelCaller:
         if names != self._names:  # one tuple serves all evaluations, so a batch pickles it once
             self._names = names
         return Evaluation("ok", self._names, np.where(np.isfinite(moments), moments, np.nan), "", seconds)
-
-    def _call(self, setup: Setup, params: dict[str, float]) -> Any:
-        if self._signature is None:
-            return run_program(self.source, params, setup, self._limits.timeout, self._scratch)
-        if self._signature.is_class:
-            function, keywords = self._instance(setup), {}
-        else:
-            function, keywords = self._function, self._keywords(setup)
-        with self._watchdog.limit(self._limits.timeout):
-            return function(params, **keywords)
-
-    def _keywords(self, setup: Setup) -> dict[str, Any]:
-        """Options are copied, so a model may write to its arrays and the next call still gets clean ones."""
-        assert self._signature is not None
-        keywords = {name: _writable_copy(value) for name, value in setup.options.items()}
-        return keywords | {"seed": setup.seed} if self._signature.takes_seed else keywords
-
-    def _instance(self, setup: Setup) -> Callable[..., Any]:
-        if setup.key not in self._instances:
-            if len(self._instances) >= self._limits.replications + SPARE_INSTANCES:
-                self._instances.popitem(last=False)
-            self._instances[setup.key] = self._function(**self._keywords(setup))
-        self._instances.move_to_end(setup.key)
-        return self._instances[setup.key]
 
 
 def _explain_misuse(error: BaseException, setup: Setup) -> None:
@@ -108,13 +74,6 @@ def _explain_misuse(error: BaseException, setup: Setup) -> None:
         error.add_note(f"A model is given a dict of its parameters by name, as in {example}.")
     elif type(error).__name__ == "TypingError" and JITTED_DICT in str(error):
         error.add_note(f"numba cannot take the dict of parameters. From a plain function, pass it {example} and so on.")
-
-
-def _writable_copy(value: Any) -> Any:
-    try:
-        return value if isinstance(value, int | float | str) or callable(value) else copy.deepcopy(value)
-    except TypeError:  # such as an open file, which only a run in this process can be given
-        return value
 
 
 def _matrix(output: Any) -> tuple[tuple[str, ...], Array]:

@@ -49,9 +49,9 @@ class LoadedModels:
         self._paths: dict[str, set[str]] = {}
         self._noticed = {role: set(map(str, source.files.values())) for role, (source, _) in models.items()}
 
-    def forget_instances(self) -> None:
+    def reset(self) -> None:
         for caller in self._callers.values():
-            caller.forget_instances()
+            caller.runner.reset()
 
     def evaluate(
         self, points: Sequence[Point], before_each: Callable[[int], None] | None = None, is_series: bool = False
@@ -60,13 +60,14 @@ class LoadedModels:
         reply, deadline = Reply(), time.monotonic() + (math.inf if is_series else LONGEST_BATCH)
         for role, group in groupby(points, lambda point: point.setup.model):
             caller, done = self._callers[role], len(reply.evaluations)
+            loaded, is_seen = caller.runner.loaded, caller.source.model.runs_in_worker
             opened: set[str] = set()
             written: set[str] = set()
             batch = list(group)
             named = self._named(caller.source, batch[0].setup)
             is_first = role not in self._has_run
-            stamps = {path: _stamp(path) for path in named if is_first and caller.source.kind == "command"}
-            with caller.loaded.active(caller.source.workdir):
+            stamps = {path: _stamp(path) for path in named if is_first and not is_seen}
+            with loaded.active(caller.source.workdir):
                 with watching(opened, written):
                     for point in batch:
                         if reply.evaluations and time.monotonic() > deadline:
@@ -75,13 +76,13 @@ class LoadedModels:
                             before_each(len(reply.evaluations))
                         reply.evaluations.append(caller.evaluate(point))
                         check_stop()
-                if caller.source.kind != "command" and (is_first or len(sys.modules) > self._modules):
+                if is_seen and (is_first or len(sys.modules) > self._modules):
                     reply.imports |= imported_versions()
                     self._modules = len(sys.modules)
             written.update(path for path, stamp in stamps.items() if _stamp(path) != stamp)
             self._note_files(role, opened, written & named, reply)
-            if caller.loaded.cache and any(e.seconds > COMPILED_IF_OVER for e in reply.evaluations[done:]):
-                caller.loaded.cache.publish()
+            if loaded.cache and any(e.seconds > COMPILED_IF_OVER for e in reply.evaluations[done:]):
+                loaded.cache.publish()
             if time.monotonic() > deadline:
                 break
         return reply
@@ -94,12 +95,12 @@ class LoadedModels:
     def _note_files(self, role: str, opened: set[str], written: set[str], reply: Reply) -> None:
         """Tell of data that the model read, and of files that an option names but that are the model's output."""
         caller, noticed = self._callers[role], self._noticed[role]
-        source, known = caller.source, caller.loaded.data_read
+        source, known = caller.source, caller.runner.loaded.data_read
         found = dict.fromkeys(map(Path, written), OUTPUT)
         if role not in self._has_run:  # a model that is still loaded may hold what it read in an earlier run
             found = known | found
             self._has_run.add(role)
-        if source.kind != "command" and (new := opened - noticed):
+        if source.model.runs_in_worker and (new := opened - noticed):
             noticed |= new
             read = {
                 path: file_digest(path) for path in inputs_among(new, self._began) if path not in source.files.values()

@@ -92,8 +92,8 @@ class InProcessPool:
             self.replace(self.NUMBER)
 
     def replace(self, worker: int) -> None:
-        """As far as that can be done here: a class is built again, but a module or a closure stays as it is."""
-        self._models.forget_instances()
+        """As far as that can be done without a new process."""
+        self._models.reset()
 
     def collect(self, timeout: float, waiting: int) -> list[BatchResult]:
         points, self._batch = self._batch, []
@@ -145,4 +145,5 @@ class InProcessPool:
             output.truncate()
 
     def close(self) -> None:
-        self._stack.close()
+        with self._stack:
+            self._models.reset()

@@ -73,7 +73,7 @@ class RayPool:
         local_cpus = (workers or max(1, usable_cpus() // self._cpus)) * self._cpus
         self._ray = ray = self._stack.enter_context(session or ray_session(local_cpus, address))
         self._elastic = address is not None
-        self._programs = {role for role, (source, _) in models.items() if source.kind == "command"}
+        self._memoryless = {role for role, (source, _) in models.items() if not source.model.has_memory}
         self._numbers = count(DEAD + 1)
         self._workers: list[_WorkerState] = []
         self._free: deque[_WorkerState] = deque()
@@ -110,7 +110,7 @@ class RayPool:
 
     def submit_series(self, points: list[Point], to_new_worker: bool) -> None:
         worker = self._free.popleft()
-        if to_new_worker and worker.setups and not all(point.setup.model in self._programs for point in points):
+        if to_new_worker and worker.setups and not all(point.setup.model in self._memoryless for point in points):
             self._retire(worker)  # which makes room for the new one
             self._for_new.append((points, time.monotonic()))
         else:

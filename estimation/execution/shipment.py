@@ -43,7 +43,7 @@ class Shipment:
     def pack(cls, source: ModelSource) -> "Shipment":
         small = {name: path for name, path in source.files.items() if path.stat().st_size <= LARGEST_SHIPPED}
         contents = {name: path.read_bytes() for name, path in small.items()}
-        if source.kind != "object":
+        if not source.is_live:
             return cls(source, source.digests, contents)
         path = tuple(os.path.abspath(folder) for folder in sys.path if not is_library(folder or "."))
         return cls(
@@ -54,7 +54,7 @@ class Shipment:
         source = self.source
         if not (source.workdir.is_dir() and all(self._is_intact(name) for name in source.files)):
             source = self._copied_to(scratch)
-        if source.kind != "object":
+        if not source.is_live:
             return source
         sys.path[:0] = [folder for folder in self.import_path if folder not in sys.path]
         with ExitStack() as stack:
@@ -93,14 +93,7 @@ class Shipment:
                 moved(entry).symlink_to(entry)
         if isinstance(source, FrozenSource):
             source = replace(source, copy=moved(source.copy))
-        return replace(
-            source,
-            kind="file" if source.kind == "installed" and "." in source.module else source.kind,
-            workdir=moved(source.workdir),
-            path=source.path and moved(source.path),
-            root=source.root and moved(source.root),
-            files={name: moved(path) for name, path in source.files.items()},
-        )
+        return source.model.moved(moved)
 
 
 class _Pickler(cloudpickle.Pickler):

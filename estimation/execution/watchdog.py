@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import IO, Any
 
-from estimation.execution import stopwatch
+from estimation.model import stopwatch
 
 
 class Watchdog:

@@ -20,14 +20,15 @@ from estimation.errors import InputError, RunError
 from estimation.execution.forks import forks_tied
 from estimation.execution.loaded_models import LoadedModels, Reply
 from estimation.execution.printing import flush_output
-from estimation.execution.program import tail
 from estimation.execution.shipment import FrozenSource, Shipment
 from estimation.execution.threads import LIBRARY_VARIABLES, thread_limit
 from estimation.execution.watchdog import Watchdog
 from estimation.model.evaluation import Limits, Point, Setup
 from estimation.model.fingerprint import OUR_PACKAGE
+from estimation.model.program import tail
 
 MOST_PRINTED = 2**16  # bytes of a model's output that one batch brings back
+CALLERS = (f"{OUR_PACKAGE}/execution/", f"{OUR_PACKAGE}/model/python.py")  # our code that calls a model
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ def examine(folder: str) -> CrashReport:
     signal_name = re.search(r"Fatal Python error: (.*)", fault)
     # The main thread comes last. Its frames run from the innermost outwards, and the model's end where ours begin.
     frames = re.findall(r"  File .*", fault.rpartition("most recent call first")[2])
-    ours = [i for i, frame in enumerate(frames) if f"{OUR_PACKAGE}/execution/" in frame]
+    ours = [i for i, frame in enumerate(frames) if any(caller in frame for caller in CALLERS)]
     stack = "\n".join(reversed(frames[: ours[0]])) if ours else ""
     return CrashReport(
         index if index >= 0 else None,

@@ -11,8 +11,7 @@ import time
 import traceback
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial, reduce
 from pathlib import Path
 from types import ModuleType
@@ -28,29 +27,17 @@ from estimation.model.source import ModelSource
 
 NUMBA_IMPORT = re.compile(rb"^(from|import|import .*,) +numba\b", re.MULTILINE)
 
-_loaded: dict[str, "LoadedModel"] = {}  # so that a notebook's second run of unchanged code compiles nothing
+_loaded: dict[str, "ImportedModel"] = {}  # so that a notebook's second run of unchanged code compiles nothing
 _library_files: dict[Path | None, set[str]] = defaultdict(set)  # by model; only its first import is seen to read them
 _first_imports: dict[str, tuple[str, dict[str, ModuleType]]] = {}  # by file: its digest, and its package's modules
 
 
 class LoadedModel:
-    """A model's imported code. Call it inside `active()`, where its own modules and folder are in place."""
+    """A model's surroundings in this process. Call it inside `active()`, where its folder and cache are in place."""
 
-    def __init__(self, source: ModelSource, scratch: Path | None = None) -> None:
-        self.source = source
-        self._module: ModuleType | None = None
-        self.cache = None if source.kind == "object" else NumbaCache(source.files.values(), _code(source), scratch)
+    def __init__(self, cache: NumbaCache | None) -> None:
+        self.cache = cache
         self.data_read: dict[Path, str] = {}  # digests of the files that its calls read, and that it may have kept
-        self._modules: dict[str, ModuleType] = {}
-        self._tops: set[str] = set()  # the top-level module names that are this model's own
-        if source.root is not None and (source.kind == "file" or not is_library(source.root)):
-            files = [file for file in source.files.values() if file.suffix == ".py"]
-            names = {file.relative_to(source.root).parts[0] for file in files if file.is_relative_to(source.root)}
-            names |= {file.stem for file in files if source.path is not None and file.parent == source.path.parent}
-            self._tops = {name for name in (n.removesuffix(".py") for n in names) if not _is_taken(name)}
-
-    def _is_own(self, name: str) -> bool:
-        return name in self._modules or name.partition(".")[0] in self._tops
 
     @contextmanager
     def active(self, workdir: Path) -> Iterator[None]:
@@ -63,8 +50,35 @@ class LoadedModel:
                 from estimation.model.jit.cache import caching_all
 
                 stack.enter_context(caching_all())
-            if self.source.kind == "file" or self._tops:
-                stack.enter_context(self._own_modules())
+            yield
+
+    def function(self, source: ModelSource) -> Any:
+        return source.function
+
+
+class ImportedModel(LoadedModel):
+    """One whose code we import. Its own modules too are in place only inside `active()`."""
+
+    cache: NumbaCache
+
+    def __init__(self, source: ModelSource, scratch: Path | None, is_by_path: bool) -> None:
+        super().__init__(cache_for(source, scratch))
+        self.source, self._is_by_path = source, is_by_path
+        self._module: ModuleType | None = None
+        self._modules: dict[str, ModuleType] = {}
+        self._tops: set[str] = set()  # the top-level module names that are this model's own
+        if source.root is not None and (is_by_path or not is_library(source.root)):
+            files = [file for file in source.files.values() if file.suffix == ".py"]
+            names = {file.relative_to(source.root).parts[0] for file in files if file.is_relative_to(source.root)}
+            names |= {file.stem for file in files if source.path is not None and file.parent == source.path.parent}
+            self._tops = {name for name in (n.removesuffix(".py") for n in names) if not _is_taken(name)}
+
+    def _is_own(self, name: str) -> bool:
+        return name in self._modules or name.partition(".")[0] in self._tops
+
+    @contextmanager
+    def active(self, workdir: Path) -> Iterator[None]:
+        with super().active(workdir), self._own_modules() if self._is_by_path or self._tops else nullcontext():
             yield
 
     @contextmanager
@@ -103,7 +117,7 @@ class LoadedModel:
                             raise InputError(f"importing {source.label} failed:\n\n{users_traceback(error)}") from None
             finally:
                 self._adopt(set(sys.modules) - before)
-        _check_numba()
+        check_numba()
 
     def _lend_first_import(self, error: BaseException, lent: set[str]) -> bool:
         """Whether the error came from importing an unchanged library again. Its first import then takes its place."""
@@ -122,12 +136,12 @@ class LoadedModel:
                 return True
         return False
 
-    def _adopt(self, imported: set[str]) -> None:
+    def _adopt(self, names: set[str]) -> None:
         """Own the user's other modules that the import brought in, so that the next one reads them again.
 
         A package with compiled parts cannot be imported twice, nor can many that are installed. They are left alone.
         """
-        files = {name: str(getattr(sys.modules[name], "__file__", "")) for name in imported if is_users_module(name)}
+        files = {name: str(getattr(sys.modules[name], "__file__", "")) for name in names if is_users_module(name)}
         others = {name: file for name, file in files.items() if file.endswith(".py") and not self._is_own(name)}
         installed = {name: file for name, file in others.items() if is_installed(Path(file).absolute())}
         _library_files[self.source.path].update(map(os.path.abspath, installed.values()))
@@ -142,14 +156,12 @@ class LoadedModel:
 
     def widen(self, fuller: ModelSource) -> None:
         """Become the model of a source that also lists the files which the import read."""
-        assert self.cache is not None
         self.source = fuller
         self.cache.key_on(fuller.files.values(), _code(fuller))
 
     def function(self, source: ModelSource) -> Any:
         """The function or class that `source` names. Several, such as a model and its covariance, share one import."""
-        if (module := self._module) is None:
-            return source.function
+        module = self._module
         try:
             function = reduce(getattr, source.attribute.split("."), module)
         except AttributeError:
@@ -164,7 +176,7 @@ class LoadedModel:
 
     def _import_module(self) -> ModuleType:
         source, name = self.source, self.source.module
-        if source.kind == "installed" or "." in name:
+        if not self._is_by_path or "." in name:
             return importlib.import_module(name)
         assert source.path is not None
         name = f"model_{name}" if _is_taken(name) else name
@@ -175,6 +187,10 @@ class LoadedModel:
         sys.modules[name] = module = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
         return module
+
+
+def cache_for(source: ModelSource, scratch: Path | None) -> NumbaCache:
+    return NumbaCache(source.files.values(), _code(source), scratch)
 
 
 def _code(source: ModelSource) -> dict[str, str]:
@@ -197,7 +213,7 @@ def _passes_on(error: BaseException, file: str) -> bool:
     return _first_imports.get(last) is not _first_imports[file]
 
 
-def _check_numba() -> None:
+def check_numba() -> None:
     """Now, so that a numba which cannot be kept from stale code is not taken for a fault of the model."""
     if "numba" in sys.modules:
         from estimation.model.jit.cache import install
@@ -227,42 +243,44 @@ def numba_cache_in(folder: Path) -> Iterator[None]:
 
 
 def load_model(source: ModelSource, scratch: Path | None = None) -> LoadedModel:
-    if source.kind in ("object", "command"):
-        return LoadedModel(source, scratch)
+    return source.model.load(scratch)
+
+
+def examined(source: ModelSource) -> ModelSource:
+    return source.model.examined()
+
+
+def imported(source: ModelSource, scratch: Path | None, is_by_path: bool) -> ImportedModel:
+    """An earlier import serves, if neither the code nor the data that its calls read have changed."""
     key = _key(source)
     if key not in _loaded or any(not p.is_file() or file_digest(p) != sha for p, sha in _loaded[key].data_read.items()):
-        loaded = LoadedModel(source, scratch)
+        loaded = ImportedModel(source, scratch, is_by_path)
         loaded.import_model()
         _loaded[key] = loaded
     return _loaded[key]
 
 
-def examined(source: ModelSource) -> ModelSource:
-    """The source with what importing it shows: the other files that it reads, and the options that it takes."""
-    if source.kind == "command":
-        return source
-    if source.kind == "object":
-        _check_numba()
-        _drop_stale_compilations(source.function)
+def with_files_read(source: ModelSource) -> tuple[ModelSource, LoadedModel]:
+    """The source with the other files that loading it reads, and its loaded model."""
     opened: set[str] = set()
     began = time.time()
     with watching(opened):
-        loaded = load_model(source)
+        loaded = source.model.load()
     opened |= _library_files[source.path]
     read = {os.path.relpath(path, source.workdir): path for path in inputs_among(opened, began)}
     if (fuller := source.including(read)) is not source:
         # Such files can end up in compiled code, so the cache must be keyed on them too. The import itself is good,
         # unless it could take compiled code from under the narrower key.
-        if loaded.cache is not None:
+        if isinstance(loaded, ImportedModel):
             del _loaded[_key(source)]
             if loaded.cache.was_empty and _key(fuller) not in _loaded:
                 loaded.widen(fuller)
                 _loaded[_key(fuller)] = loaded
-        loaded = load_model(source := fuller)
-    return replace(source, keywords=Signature(loaded.function(source)).options)
+        loaded = fuller.model.load()
+    return fuller, loaded
 
 
-def _drop_stale_compilations(function: Any) -> None:
+def drop_stale_compilations(function: Any) -> None:
     """A live function was imported by its user, with numba's own cache, which misses edits to what a function calls."""
     modules, jitted = reached(function)
     files = [file for module in modules if os.path.isfile(file := getattr(module, "__file__", None) or "")]

@@ -10,17 +10,22 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any
 
 from estimation.errors import InputError, suggestion
-from estimation.model.fingerprint import digest, file_digest, is_library, named_digests
+from estimation.model.fingerprint import digest, file_digest, is_library
+
+if TYPE_CHECKING:
+    from estimation.model.protocol import Model
 
 LIVE = "<in Python>"  # stands in a frozen spec for what a file cannot hold
 
 
 @dataclass(frozen=True, eq=False)
 class ModelSource:
-    kind: Literal["file", "installed", "object", "command"]
+    """Plain data, which can be sent to a worker. What is done with it depends on its kind, and is `model`'s to say."""
+
+    kind: str  # a key of `kinds.KINDS`
     workdir: Path  # the model runs here, so its relative paths are relative to the spec
     path: Path | None = None  # the file or package folder
     root: Path | None = None  # the folder that it is imported from
@@ -34,21 +39,25 @@ class ModelSource:
     keywords: frozenset[str] | None = None  # the options that it takes; None for any
 
     @property
+    def model(self) -> "Model":
+        from estimation.model.kinds import KINDS  # not above, as the kinds import this module
+
+        return KINDS[self.kind](self)
+
+    @property
     def label(self) -> str:
-        if self.kind == "command":
-            return " ".join(self.command)
-        if self.kind == "object":
-            return str(getattr(self.function, "__name__", type(self.function).__name__))
-        return f"{self.path.name if self.kind == 'file' and self.path else self.module}:{self.attribute}"
+        return self.model.label
+
+    @property
+    def is_live(self) -> bool:
+        return self.model.is_live
 
     @cached_property
     def digests(self) -> dict[str, str]:
         """What the moments depend on, piece by piece, so that a change can be named."""
         digests = {f"file {name}": file_digest(path) for name, path in sorted(self.files.items())}
         digests |= {f"folder {name}": digest(listing) for name, listing in self.folders.items()}
-        if self.kind == "object":
-            return digests | named_digests(self.function)
-        return digests | {"entry point": self.label}
+        return digests | self.model.entry_digests()
 
     def accepted(self, options: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in options.items() if self.keywords is None or name in self.keywords}

@@ -11,6 +11,7 @@ import pytest
 import estimation
 from estimation import Infeasible, RunError
 from estimation.execution.faults import FIRST_STREAK
+from estimation.model.python import PythonRunner
 from estimation.record.journal import Journal
 from tests.helpers import CONFIRMING, HERE, QUIETLY, REPEATED
 
@@ -39,8 +40,8 @@ def machine(monkeypatch):
             raise Machine.fault
         return Machine.fault
 
-    real = estimation.execution.calls.ModelCaller._call
-    monkeypatch.setattr("estimation.execution.calls.ModelCaller._call", call)
+    real = PythonRunner.call
+    monkeypatch.setattr(PythonRunner, "call", call)
     return Machine
 
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from estimation.execution import stopwatch
+from estimation.model import stopwatch
 from tests.helpers import finished, until
 
 LIMIT = 5  # seconds

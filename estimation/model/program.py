@@ -7,15 +7,17 @@ import signal
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from estimation.errors import Infeasible
-from estimation.execution.stopwatch import time_left
-from estimation.model.evaluation import Setup, Status
+from estimation.model.evaluation import Limits, Setup, Status
+from estimation.model.protocol import Model, Runner, TimeLimit
 from estimation.model.source import ModelSource, existing_files
+from estimation.model.stopwatch import time_left
 
 SHOWN_BYTES = 2000
 LARGEST_OUTPUT = 2**28
@@ -35,7 +37,35 @@ class ProgramFailed(Exception):
         self.status: Status = status
 
 
-def run_program(
+class Program(Model):
+    """A command that is started anew for each point."""
+
+    runs_in_worker = has_memory = False
+
+    @property
+    def label(self) -> str:
+        return " ".join(self.source.command)
+
+    def start(self, limits: Limits, time_limit: TimeLimit, scratch: Path | None) -> Runner:
+        return ProgramRunner(self, limits.timeout, scratch)
+
+    def written(self, locate: Callable[[Path], str]) -> dict[str, list[str]]:
+        return {"command": list(self.source.command)}
+
+
+class ProgramRunner(Runner):
+    def __init__(self, program: Program, timeout: float | None, scratch: Path | None) -> None:
+        self.loaded = program.load(scratch)  # one that is written in Python inherits the folder of numba's cache
+        self._source, self._timeout, self._scratch = program.source, timeout, scratch
+
+    def call(self, setup: Setup, params: dict[str, float]) -> Any:
+        return _run_program(self._source, params, setup, self._timeout, self._scratch)
+
+    def reset(self) -> None:
+        """Nothing outlives a call."""
+
+
+def _run_program(
     source: ModelSource, params: dict[str, float], setup: Setup, timeout: float | None, scratch: Path | None
 ) -> Any:
     with tempfile.TemporaryDirectory(prefix="smm-", dir=scratch, ignore_cleanup_errors=True) as name:

@@ -1,0 +1,12 @@
+"""The kinds of model. A new one is a subclass of `Model`, a line here, and its written form in `find_model`."""
+
+from estimation.model.program import Program
+from estimation.model.protocol import Model
+from estimation.model.python import InstalledModule, LiveObject, PythonFile
+
+KINDS: dict[str, type[Model]] = {
+    "file": PythonFile,
+    "installed": InstalledModule,
+    "object": LiveObject,
+    "command": Program,
+}

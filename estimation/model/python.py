@@ -1,0 +1,160 @@
+"""Models in Python: a function or a class, from a file, from an installed module or from its user's own process."""
+
+import copy
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from estimation.model.evaluation import Limits, Setup
+from estimation.model.fingerprint import is_library, named_digests
+from estimation.model.loader import (
+    LoadedModel,
+    Signature,
+    check_numba,
+    drop_stale_compilations,
+    imported,
+    with_files_read,
+)
+from estimation.model.protocol import Model, Runner, TimeLimit
+from estimation.model.source import LIVE, ModelSource, find_model
+
+SPARE_INSTANCES = 8  # of a class, for other options and seeds than the run's own; each may hold much data
+
+
+class PythonModel(Model):
+    runs_in_worker = has_memory = True
+
+    def examined(self) -> ModelSource:
+        source, loaded = with_files_read(self.source)
+        return replace(source, keywords=Signature(loaded.function(source)).options)
+
+    def required_options(self) -> list[str]:
+        return Signature(self.load().function(self.source)).required
+
+    def start(self, limits: Limits, time_limit: TimeLimit, scratch: Path | None) -> Runner:
+        loaded = self.load(scratch)
+        return PythonRunner(loaded, loaded.function(self.source), limits, time_limit)
+
+
+class PythonFile(PythonModel):
+    """A file or a package, named by its path."""
+
+    @property
+    def label(self) -> str:
+        source = self.source
+        return f"{source.path.name if source.path else source.module}:{source.attribute}"
+
+    def load(self, scratch: Path | None = None) -> LoadedModel:
+        return imported(self.source, scratch, is_by_path=True)
+
+    @property
+    def own_folders(self) -> list[Path]:
+        assert self.source.root is not None
+        return [*super().own_folders, self.source.root]  # a package keeps its name
+
+    def written(self, locate: Callable[[Path], str]) -> str:
+        assert self.source.path is not None
+        return f"{locate(self.source.path)}:{self.source.attribute}"
+
+
+class InstalledModule(PythonModel):
+    """A module that is found on Python's path: a library's, or the user's own."""
+
+    @property
+    def label(self) -> str:
+        return f"{self.source.module}:{self.source.attribute}"
+
+    def load(self, scratch: Path | None = None) -> LoadedModel:
+        return imported(self.source, scratch, is_by_path=False)
+
+    @property
+    def own_files(self) -> list[Path]:
+        return [path for path in super().own_files if not is_library(path)]
+
+    def written(self, locate: Callable[[Path], str]) -> str:
+        return self.label
+
+    def by_path(self) -> ModelSource:
+        source = self.source
+        if source.root is None or is_library(source.root):
+            return source
+        stem = source.root.joinpath(*source.module.split("."))
+        found = find_model(f"{stem}{'' if stem.is_dir() else '.py'}:{source.attribute}", source.root, source.workdir)
+        return replace(found.including(source.files), keywords=source.keywords)
+
+    def moved(self, move: Callable[[Path], Path]) -> ModelSource:
+        source = super().moved(move)
+        return replace(source, kind="file") if "." in source.module else source
+
+
+class LiveObject(PythonModel):
+    """A function or class that was passed from Python. Its user imported it, with numba's own cache."""
+
+    is_live = True
+
+    @property
+    def label(self) -> str:
+        function = self.source.function
+        return str(getattr(function, "__name__", type(function).__name__))
+
+    @property
+    def default_name(self) -> str:
+        return self.label.strip("<>")
+
+    def entry_digests(self) -> dict[str, str]:
+        return named_digests(self.source.function)
+
+    def examined(self) -> ModelSource:
+        check_numba()
+        drop_stale_compilations(self.source.function)
+        return super().examined()
+
+    def load(self, scratch: Path | None = None) -> LoadedModel:
+        return LoadedModel(cache=None)
+
+    def written(self, locate: Callable[[Path], str]) -> str:
+        return f"{LIVE} {self.label}"
+
+
+class PythonRunner(Runner):
+    """A function gets the options and the seed at each call. A class gets them once, and its instance is kept."""
+
+    def __init__(self, loaded: LoadedModel, function: Any, limits: Limits, time_limit: TimeLimit) -> None:
+        self.loaded = loaded
+        self._function, self._signature = function, Signature(function)
+        self._limits, self._time_limit = limits, time_limit
+        self._instances: OrderedDict[str, Callable[..., Any]] = OrderedDict()
+
+    def call(self, setup: Setup, params: dict[str, float]) -> Any:
+        if self._signature.is_class:
+            function, keywords = self._instance(setup), {}
+        else:
+            function, keywords = self._function, self._keywords(setup)
+        with self._time_limit(self._limits.timeout):
+            return function(params, **keywords)
+
+    def reset(self) -> None:
+        """A class is built again, but a module or a closure stays as it is."""
+        self._instances.clear()
+
+    def _keywords(self, setup: Setup) -> dict[str, Any]:
+        """Options are copied, so a model may write to its arrays and the next call still gets clean ones."""
+        keywords = {name: _writable_copy(value) for name, value in setup.options.items()}
+        return keywords | {"seed": setup.seed} if self._signature.takes_seed else keywords
+
+    def _instance(self, setup: Setup) -> Callable[..., Any]:
+        if setup.key not in self._instances:
+            if len(self._instances) >= self._limits.replications + SPARE_INSTANCES:
+                self._instances.popitem(last=False)
+            self._instances[setup.key] = self._function(**self._keywords(setup))
+        self._instances.move_to_end(setup.key)
+        return self._instances[setup.key]
+
+
+def _writable_copy(value: Any) -> Any:
+    try:
+        return value if isinstance(value, int | float | str) or callable(value) else copy.deepcopy(value)
+    except TypeError:  # such as an open file, which only a run in this process can be given
+        return value
