@@ -53,7 +53,6 @@ class Probe:
         self.was_first_call = self._process is None
         if self._process is None:
             self._start()
-        began = time.monotonic()
         with suppress(EOFError, OSError):
             self._pipe.send(({point.setup.key: pickled(point.setup, "The options")}, point.key[:2]))
             if patience is not None and not time_left(patience, self._pipe.poll):
@@ -64,13 +63,8 @@ class Probe:
             self.peak_memory = max(self.peak_memory, memory)
             return reply.evaluations[0]
         self.close()
-        remains, seconds = examine(self._folder), time.monotonic() - began
-        where = f" It was at:\n{remains.stack}" if remains.stack else ""
-        if remains.timed_out:
-            return failure("timeout", f"The model ran past evaluation.timeout.{where}", seconds)
-        return failure(
-            "crashed", f"The model crashed: {remains.fault or 'it was killed, or ran out of memory'}.{where}"
-        )
+        _, limits = self._models[point.setup.model]
+        return examine(self._folder).verdict(limits)
 
     def close(self) -> None:
         if self._process is not None:

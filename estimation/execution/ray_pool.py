@@ -11,14 +11,13 @@ from itertools import count
 from typing import Any
 
 from estimation.errors import InputError, RunError
-from estimation.execution.calls import failure
 from estimation.execution.loaded_models import Reply
 from estimation.execution.pool import DEAD, BatchResult, Models
 from estimation.execution.ray_session import ray_session, session_folder
 from estimation.execution.shipment import Shipment, pickled
 from estimation.execution.threads import usable_cpus
 from estimation.execution.worker import CrashReport, Worker, examine
-from estimation.model.evaluation import Evaluation, Key, Point
+from estimation.model.evaluation import Key, Point
 
 SURVEY_SECONDS = 2.0  # between looks at the cluster's size
 REQUEST_SECONDS = 30.0
@@ -256,30 +255,12 @@ class RayPool:
                 logging.getLogger("estimation").warning(f"The node {name} is gone. Its points are evaluated elsewhere.")
             return BatchResult(worker.batch, [])
         finished = []
-        if (
-            crash.index is not None
-            and not worker.preempted
-            and (verdict := self._verdict(worker.batch[crash.index], crash))
-        ):
-            finished.append((worker.batch[crash.index], verdict))
+        if crash.index is not None and not worker.preempted:
+            point = worker.batch[crash.index]
+            self._deaths[point.key] += not crash.is_explained
+            if crash.is_explained or self._deaths[point.key] >= UNEXPLAINED_DEATHS:
+                finished.append((point, crash.verdict(self._limits[point.setup.model], UNEXPLAINED_DEATHS)))
         return BatchResult(worker.batch, finished, Reply(printed=crash.printed))
-
-    def _verdict(self, point: Point, crash: CrashReport) -> Evaluation | None:
-        """The evaluation of the point at which a worker died, or None if it deserves another try."""
-        where = f" It was at:\n{crash.stack}" if crash.stack else ""
-        if crash.timed_out:
-            limit = self._limits[point.setup.model].timeout or 0.0
-            return failure("timeout", f"The model was still running after {limit:g} s.{where}", limit)
-        if crash.fault:
-            return failure("crashed", f"The model crashed: {crash.fault}.{where}")
-        self._deaths[point.key] += 1
-        if self._deaths[point.key] < UNEXPLAINED_DEATHS:
-            return None
-        last_words = f" Its last output:\n{crash.printed[-1000:]}" if crash.printed.strip() else ""
-        cause = "It ran out of memory, or compiled code ended the process."
-        return failure(
-            "crashed", f"The worker was killed at this point {UNEXPLAINED_DEATHS} times. {cause}{last_words}"
-        )
 
     def close(self) -> None:
         with self._stack, suppress(self._ray.exceptions.RayError):

@@ -17,13 +17,14 @@ from pathlib import Path
 import cloudpickle
 
 from estimation.errors import InputError, RunError
+from estimation.execution.calls import failure
 from estimation.execution.forks import forks_tied
 from estimation.execution.loaded_models import LoadedModels, Reply
 from estimation.execution.printing import flush_output
 from estimation.execution.shipment import FrozenSource, Shipment
 from estimation.execution.threads import LIBRARY_VARIABLES, thread_limit
 from estimation.execution.watchdog import Watchdog
-from estimation.model.evaluation import Limits, Point, Setup
+from estimation.model.evaluation import Evaluation, Limits, Point, Setup
 from estimation.model.fingerprint import OUR_PACKAGE
 from estimation.model.program import tail
 
@@ -40,6 +41,24 @@ class CrashReport:
     fault: str  # the fatal signal's name, if it was one that a process brings on itself
     stack: str
     printed: str
+
+    @property
+    def is_explained(self) -> bool:
+        """Otherwise the worker was killed, which may have been someone else's doing."""
+        return self.timed_out or bool(self.fault)
+
+    def verdict(self, limits: Limits, deaths: int = 1) -> Evaluation:
+        """The evaluation of the point that it died at. `deaths` counts the workers that were killed there."""
+        where = f" It was at:\n{self.stack}" if self.stack else ""
+        if self.timed_out:
+            limit = limits.timeout or 0.0
+            return failure("timeout", f"The model was still running after {limit:g} s.{where}", limit)
+        if self.fault:
+            return failure("crashed", f"The model crashed: {self.fault}.{where}")
+        often = f" {deaths} times" if deaths > 1 else ""
+        cause = "It ran out of memory, or compiled code ended the process."
+        last_words = f" Its last output:\n{self.printed[-1000:]}" if self.printed.strip() else ""
+        return failure("crashed", f"The worker was killed at this point{often}. {cause}{last_words}")
 
 
 class Worker:
