@@ -15,7 +15,7 @@ from typer.main import get_command
 import estimation
 from estimation.cli import app
 from estimation.launch.config import KINDS
-from estimation.spec.keys import Spec
+from estimation.spec.keys import MatrixFile, Spec, TargetsFile
 from tests.helpers import HERE, QUIETLY, REPOSITORY, Project
 
 FLAGS = "out=None, workers=None, address=None, tracking=None"
@@ -72,6 +72,7 @@ SPEC_KEYS = {
     "sweep.options.*": "values",
     "sweep.cases.*": "targets parameters options",
 }
+FILE_KEYS = {MatrixFile: "file sheet variable", TargetsFile: "file sheet variable columns"}
 RENTED = "kind max_nodes cpus_per_node time idle_minutes image packages"
 CLUSTER_KEYS = {
     "slurm": "kind nodes cpus_per_node time partition account qos memory sbatch setup python max_requeues "
@@ -352,6 +353,10 @@ def test_the_commands_keep_their_arguments_and_flags():
 def test_the_spec_keeps_its_keys():
     schema = Spec.model_json_schema()
     assert blocks(schema, schema["$defs"]) == words(SPEC_KEYS)
+
+
+def test_a_file_block_keeps_its_keys():
+    assert {block: " ".join(block.model_fields) for block in FILE_KEYS} == FILE_KEYS
 
 
 def test_the_cluster_configs_keep_their_keys():

@@ -18,17 +18,15 @@ from estimation.errors import InputError, suggestion
 from estimation.limits import MAX_DATA_FILES, MAX_PARAMETERS
 from estimation.model.loader import Signature, examined, load_model
 from estimation.model.source import LIVE, ModelSource, existing_files, find_model, split_reference
-from estimation.problem.covariance import checked_covariance
 from estimation.problem.parameters import Free, Parameters
 from estimation.problem.problem import FinishedStage, Problem
-from estimation.problem.targets import Targets, read_targets
+from estimation.problem.table_inputs import for_weighting, spec_covariance, spec_matrix, spec_targets
+from estimation.problem.targets import Targets
 from estimation.problem.weighting import SCHEMES, Weighting, build_weighting, standard_errors
 from estimation.spec.document import Document, read_document
 from estimation.spec.keys import Spec
 from estimation.spec.validation import validated
-from estimation.tables.matrices import read_matrix
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
 NO_WEIGHTING = Weighting("identity", np.zeros(0, bool), np.zeros(0))  # of a model that is only evaluated
 
 _log = logging.getLogger("estimation")
@@ -47,13 +45,13 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
     spec = spec.model_copy(update={"options": options})
     earlier = _earlier(document, spec, later, with_models)
     parameters, inherited = _parameters(document, spec, earlier)
-    targets = _targets(document, spec, bool(parameters.free))
+    targets = spec_targets(document, spec.targets, bool(parameters.free))
     covariance = None
     if spec.covariance is not None and not _names_a_function(spec.covariance):
-        covariance = matrix(document, "covariance", spec.covariance, targets)
-        covariance = checked_covariance(covariance, targets.names, targets.se, _label(spec.covariance, "covariance"))
+        covariance = spec_covariance(document, spec.covariance, targets)
     choice = weighting_choice(document, ("weighting",), spec.weighting, targets)
     first_step = weighting_choice(document, ("inference", "first_step"), spec.inference.first_step, targets)
+    targets = for_weighting(document, targets, covariance, choice)
     with document.at("weighting"):
         weighting = build_weighting(choice, targets, covariance, first_step) if targets.names else NO_WEIGHTING
     model, covariance_function = _models(document, spec, workdir) if with_models else _placeholders(document, spec)
@@ -98,10 +96,6 @@ def _default_name(document: Document, model: ModelSource) -> str:
     stem = Path(document.source).stem
     is_bundled = document.folder.parent.name == "experiments"
     return (document.folder.name + ("" if stem == "spec" else f"_{stem}")) if is_bundled else stem
-
-
-def _label(given: Any, what: str) -> str:
-    return Path(given).name if isinstance(given, str | os.PathLike) else f"the {what}"
 
 
 def _earlier(
@@ -176,62 +170,6 @@ def _doubt_parameters(document: Document, spec: Spec, passed_on: Collection[str]
             )
 
 
-def _targets(document: Document, spec: Spec, needed: bool) -> Targets:
-    if isinstance(spec.targets, Mapping) and not spec.targets and not needed:
-        return Targets((), np.zeros(0), None, None, (), ())
-    targets = target_table(document, ("targets",), spec.targets)
-    for dotted, value in document.target_changes.items():
-        targets = _with_change(targets, dotted, value)
-    return targets
-
-
-def target_table(document: Document, keys: tuple[str, ...], given: Any) -> Targets:
-    if isinstance(given, str | os.PathLike):
-        return read_targets(_existing(document, keys, given))
-    if isinstance(given, list) and any(isinstance(entry, str | Mapping) for entry in given):
-        raise InputError(
-            f"{document.place(*keys)}: {'.'.join(keys)} cannot be a list. Name one table, as in targets.csv, or write "
-            "`moment: value` for each, without dashes."
-        )
-    return read_targets(given, lambda name: document.place(*keys, name))
-
-
-def _existing(document: Document, keys: tuple[str, ...], given: str | os.PathLike[str]) -> Path:
-    path = document.path(keys[0], given)
-    if not path.is_file():
-        nearby = [file.name for file in sorted(path.parent.glob("*")) if file.suffix.lower() in TABLE_SUFFIXES]
-        hint = suggestion(path.name, nearby) if nearby else "Paths are relative to the spec."
-        hint = "Write paths with forward slashes." if "\\" in path.name else hint
-        raise InputError(f"{document.place(*keys)}: {'.'.join(keys)}: there is no file {path}. {hint}")
-    document.files.append(path)
-    return min(path, Path(os.path.relpath(path)), key=lambda candidate: len(str(candidate)))
-
-
-def _with_change(targets: Targets, dotted: str, value: Any) -> Targets:
-    """Apply `--set targets.NAME=VALUE`, or targets.NAME.se or .weight, to a table."""
-    name, column = (dotted, "value") if dotted in targets.names else dotted.rpartition(".")[::2]
-    if column not in ("value", "se", "weight"):
-        name, column = dotted, "value"
-    place = f"--set targets.{dotted}"
-    if name not in targets.names:
-        raise InputError(f"{place}: there is no target '{name}'. {suggestion(name, targets.names)}")
-    entry = value if isinstance(value, Mapping) and column == "value" else {column: value}
-    i = targets.names.index(name)
-    row = read_targets({name: {"value": targets.values[i], **entry}}, lambda _: place)
-    changes: dict[str, Any] = {}
-    for field, absent in (("values", np.nan), ("se", np.nan), ("weights", 1.0)):
-        if (new := getattr(row, field)) is not None:
-            old = getattr(targets, field)
-            changes[field] = np.full(len(targets.names), absent) if old is None else old.copy()
-            changes[field][i] = new[0]
-    return replace(targets, **changes)
-
-
-def matrix(document: Document, key: str, given: Any, targets: Targets) -> Array:
-    source = _existing(document, (key,), given) if isinstance(given, str | os.PathLike) else given
-    return read_matrix(source, targets.names, "covariance" if key == "covariance" else "weighting matrix")
-
-
 def weighting_choice(document: Document, keys: tuple[str, ...], given: Any, targets: Targets) -> str | Array | None:
     """A scheme's name, or the user's matrix in the targets' order."""
     if isinstance(given, str) and given == "optimal" and _names_a_function(document.data.get("covariance")):
@@ -244,7 +182,7 @@ def weighting_choice(document: Document, keys: tuple[str, ...], given: Any, targ
         raise InputError(
             f"{place}: {dotted} cannot be '{given}'. {suggestion(given, SCHEMES)} A matrix file also works."
         )
-    return matrix(document, keys[0], given, targets)
+    return spec_matrix(document, keys, given, targets)
 
 
 def _names_a_function(given: Any) -> bool:

@@ -1,13 +1,11 @@
 """The cells of a sweep: what each changes, checked by name before anything runs."""
 
 import math
-import os
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -15,8 +13,9 @@ import numpy as np
 from estimation.arrays import Array
 from estimation.errors import InputError, suggestion
 from estimation.limits import MAX_SWEEP_CELLS
-from estimation.problem.build import check_options, target_table, weighting_choice
+from estimation.problem.build import check_options, weighting_choice
 from estimation.problem.problem import Problem
+from estimation.problem.table_inputs import file_of, sweep_table
 from estimation.problem.targets import Targets
 from estimation.problem.weighting import standard_errors
 from estimation.spec.keys import Axis, Case
@@ -101,9 +100,9 @@ def _with_table(problem: Problem, table: Targets) -> Problem:
     before, names = problem.targets, problem.targets.names
     merged = tuple(dict.fromkeys(names + table.names))
 
-    def column(of: Targets, values: Array | None, default: float = np.nan) -> Array:
+    def column(of: Targets, values: np.ndarray | None, default: float = np.nan) -> Array:
         known = {} if values is None else dict(zip(of.names, values, strict=True))
-        return np.array([known.get(name, default) for name in merged])
+        return np.array([known.get(name, default) for name in merged], float)
 
     def overlaid(own: Array, baseline: Array) -> Array:
         return np.where(np.isnan(own), baseline, own)
@@ -111,6 +110,7 @@ def _with_table(problem: Problem, table: Targets) -> Problem:
     own_se, own_values = column(table, table.se), column(table, table.values)
     weights = overlaid(column(table, table.weights), column(before, before.weights, 1.0))
     places = dict(zip(names + table.names, before.places + table.places, strict=True))
+    exact = overlaid(column(table, table.exact), column(before, before.exact, 0.0)) * np.isfinite(own_values) > 0
     table = Targets(
         names=merged,
         values=overlaid(own_values, column(before, before.values)),
@@ -118,6 +118,7 @@ def _with_table(problem: Problem, table: Targets) -> Problem:
         weights=np.where(np.isnan(own_values), 0.0, weights),
         labels=("",) * len(merged),
         places=tuple(places.values()),
+        exact=exact if exact.any() else None,
     )
     matrices = {
         "covariance": problem.covariance,
@@ -134,16 +135,23 @@ def _with_table(problem: Problem, table: Targets) -> Problem:
 
 def sweep_tables(problem: Problem) -> dict[str, Targets]:
     tables = problem.sweep.tables
-    return {name: target_table(problem.document, ("sweep", "tables", name), given) for name, given in tables.items()}
+    return {name: sweep_table(problem.document, name, given, problem.targets) for name, given in tables.items()}
 
 
 def sweep_weightings(problem: Problem) -> dict[str, str | Array | None]:
     return {
-        Path(given).stem if isinstance(given, str | os.PathLike) else f"matrix {i}": weighting_choice(
+        _weighting_name(given, i): weighting_choice(
             problem.document, ("sweep", "weighting"), "null" if given is None else given, problem.targets
         )
         for i, given in enumerate(problem.sweep.weighting, 1)
     }
+
+
+def _weighting_name(given: Any, number: int) -> str:
+    if (file := file_of(given)) is None:
+        return f"matrix {number}"
+    parts = [given.get("sheet"), given.get("variable")] if isinstance(given, Mapping) else []
+    return " ".join([file.stem, *(str(part).replace("/", " ") for part in parts if part is not None)])
 
 
 def with_flags(problem: Problem, targets: str | None, leave_one_out: bool) -> Problem:

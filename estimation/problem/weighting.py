@@ -58,7 +58,15 @@ def build_weighting(
 
     For `two_step` and `iterated` this is the weighting of the first step, `first_step`, under their own `kind`.
     A target's `weight` multiplies its diagonal entry of W, and its root the other entries in its row and column.
+    The targets' notes are the first of its warnings.
     """
+    weighting = _chosen(choice, targets, covariance, first_step)
+    return replace(weighting, warnings=(*targets.notes, *weighting.warnings))
+
+
+def _chosen(
+    choice: str | Array | None, targets: Targets, covariance: Array | None, first_step: str | Array | None = None
+) -> Weighting:
     weights = np.ones(len(targets.names)) if targets.weights is None else targets.weights
     used = weights > 0
     if not used.any():
@@ -76,14 +84,14 @@ def build_weighting(
             raise InputError(f"inference.first_step cannot be '{first_step}'. Choose a weighting of one step.")
         if first_step is None and np.isnan(se).any() and not values.all():
             first_step = "identity"
-        return replace(build_weighting(first_step, targets, covariance), kind=choice)
+        return replace(_chosen(first_step, targets, covariance), kind=choice)
     if choice == "identity":
         return Weighting(choice, used, scale)
     if choice == "relative":
         for i in np.flatnonzero(values == 0).tolist():
             raise InputError(
-                f"Target '{names[i]}' is 0, so its relative error is not defined. Give every target a standard "
-                "error (se), or set `weighting: identity`."
+                f"Target '{names[i]}' is 0, so its relative error is not defined. If it is 0 by construction, give it "
+                "weight 0. If not, give every target a standard error (se), or set `weighting: identity`."
             )
         return Weighting(choice, used, scale / np.abs(values))
     if choice not in SCHEMES:
@@ -107,7 +115,7 @@ def standard_errors(targets: Targets, covariance: Array | None) -> Array:
 
 def _default(targets: Targets, covariance: Array | None, names: Sequence[str], se: Array) -> Weighting:
     unknown = np.isnan(se)
-    weighting = build_weighting("relative" if unknown.any() else "diagonal", targets, covariance)
+    weighting = _chosen("relative" if unknown.any() else "diagonal", targets, covariance)
     if unknown.all() or not unknown.any():
         return weighting
     warning = (
@@ -121,12 +129,12 @@ def _require_positive(se: Array, names: Sequence[str], scheme: str) -> None:
     for i in np.flatnonzero(np.isnan(se)).tolist():
         raise InputError(
             f"Weighting '{scheme}' needs to know how precise the targets are, but '{names[i]}' has no standard "
-            "error. Give it an se, give a covariance, or choose relative or identity weighting."
+            "error. Give it an se or weight 0, give a covariance, or choose relative or identity weighting."
         )
     for i in np.flatnonzero(se == 0).tolist():
         raise InputError(
-            f"Target '{names[i]}' has standard error 0, so its weight would be infinite. Give it a positive value, "
-            "give it weight 0, or choose relative or identity weighting."
+            f"Target '{names[i]}' has standard error 0, so its weight would be infinite. Give it weight 0 to leave "
+            "it out of the loss, or choose identity weighting."
         )
 
 

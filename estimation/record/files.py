@@ -10,6 +10,7 @@ from typing import Any
 import orjson
 
 from estimation.errors import InputError
+from estimation.tables.atomic import draft_of
 
 FORMAT = 1
 
@@ -22,20 +23,13 @@ class DamagedResult(InputError):
 
 @contextmanager
 def replacing(path: Path, durable: bool = True) -> Iterator[Path]:
-    """Yields a temporary path, which takes the place of `path` once it is written."""
+    """`draft_of`, in a folder that is made if need be and that may still be written to."""
     for folder, check in list(write_checks.items()):
         if path.is_relative_to(folder):
             check()
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".new-{path.name}")
-    try:
+    with draft_of(path, durable) as temporary:
         yield temporary
-        if durable:
-            with temporary.open("rb") as file:
-                os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def to_json(value: Any) -> bytes:

@@ -16,12 +16,13 @@ from estimation.model.source import LIVE, ModelSource
 from estimation.problem.parameters import Free
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.sweep_plan import sweep_tables, sweep_weightings
-from estimation.problem.targets import Targets, write_targets
+from estimation.problem.targets import Targets
 from estimation.record.addition import keep_finished
 from estimation.record.directory import RunDirectory
 from estimation.record.files import replacing, write_json
 from estimation.record.inputs import note_inputs
 from estimation.tables.matrices import write_matrix
+from estimation.tables.target_rows import write_targets
 
 
 def own_files(source: ModelSource) -> list[Path]:

@@ -19,6 +19,7 @@ from estimation.tables import decode
 Keys = tuple[str | int, ...]
 
 MERGED_BLOCKS = ("options", "parameters", "search", "evaluation", "inference")
+FILE_KEYS = (["targets"], ["covariance"], ["weighting"], ["inference", "first_step"])  # each takes `{file: ...}`
 
 
 @dataclass
@@ -31,6 +32,7 @@ class Document:
     target_changes: dict[str, Any] = field(default_factory=dict)  # to single rows of a table that is not inline
     code: Path | None = None  # for a frozen spec: the folder to read in place of its own copy of the code
     files: list[Path] = field(default_factory=list)  # the spec's own, and the tables that have been read for it
+    notes: list[str] = field(default_factory=list)  # on how those tables were understood
 
     def place(self, *keys: str | int) -> str:
         """Where a key was given, for a message: 'spec.yaml, line 7'."""
@@ -53,7 +55,8 @@ class Document:
     def folder_for(self, key: str, given: Any) -> Path:
         """A path typed in a flag or keyword may also be relative to where the user is."""
         is_path = isinstance(given, str | os.PathLike)
-        if is_path and (key,) in self.overridden and os.path.exists(os.fspath(given).rsplit(":", 1)[0]):
+        is_typed = (key,) in self.overridden or (key, "file") in self.overridden
+        if is_path and is_typed and os.path.exists(os.fspath(given).rsplit(":", 1)[0]):
             return Path.cwd()
         return self.folder
 
@@ -101,8 +104,11 @@ class Document:
         if not all(keys):
             raise InputError(f"{words}: the key is empty in part. Write it as in search.method=optuna.")
         if keys[0] == "targets" and len(keys) > 1:
-            self.target_changes[".".join(keys[1:])] = value
-            return
+            if not _is_about_the_file(keys[1:], value, self.data.get("targets")):
+                self.target_changes[".".join(keys[1:])] = value
+                return
+            if keys[1] == "file" and not is_file_block(self.data.get("targets")):
+                self.data["targets"] = {}
         block, path = self.data, []
         while len(keys) > 1 and ".".join(keys) not in block:
             # A name may have dots of its own, so take the longest one that exists.
@@ -115,6 +121,26 @@ class Document:
             block = block[key]
         block[".".join(keys)] = value
         self.overridden[(*path, ".".join(keys))] = words
+
+
+def is_file_block(value: Any) -> bool:
+    """Whether this is `{file: ...}`, and not the numbers of moments of which one is called 'file'."""
+    return isinstance(value, Mapping) and isinstance(value.get("file"), str | os.PathLike)
+
+
+def _is_about_the_file(keys: list[str], value: Any, targets: Any) -> bool:
+    """Whether `--set targets.KEYS=VALUE` says how to read a file, and does not change a target of that name."""
+    if keys == ["file"]:
+        return isinstance(value, str | os.PathLike)
+    file = targets["file"] if is_file_block(targets) else targets
+    if not isinstance(file, str | os.PathLike):
+        return False
+    if keys == ["sheet"] and type(value) is int:
+        return Path(file).suffix.lower() in (".xlsx", ".xlsm")
+    if keys[0] == "columns":
+        cells = [value] if len(keys) > 1 else list(value.values()) if isinstance(value, Mapping) else [0.0]
+        return not any(isinstance(cell, float) for cell in cells)
+    return keys in (["sheet"], ["variable"]) and isinstance(value, str)
 
 
 def _is_same_file(one: Path, other: str | Path) -> bool:
@@ -139,6 +165,8 @@ def _as_block(path: list[str], value: Any) -> dict[str, Any]:
         return dict(value)
     if path[0] == "parameters" and isinstance(value, list | tuple):
         return {"bounds": value}
+    if isinstance(value, str | os.PathLike) and (path in FILE_KEYS or path[:-1] == ["sweep", "tables"]):
+        return {"file": value}
     return {"method": value} if path == ["search"] and value is not None else {}
 
 

@@ -6,8 +6,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+from estimation.errors import suggestion
 from estimation.spec.inference_settings import InferenceSettings
 from estimation.spec.search_settings import SearchSettings
+from estimation.tables.target_rows import COLUMNS, OPTIONAL_COLUMNS
 
 NUMBER_SLIPS = {
     r"^\(.*,": "Bounds go in square brackets, as in [0, 1]",
@@ -43,11 +45,13 @@ class Block(BaseModel):
 class Parameter(Block):
     """Free, with `bounds`; or fixed, with `value`."""
 
-    bounds: tuple[Number, Number] | None = None
-    start: Number | None = None
-    scale: Literal["linear", "log"] = "linear"
-    value: Number | None = None
-    label: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
+    bounds: tuple[Number, Number] | None = Field(None, description="[lower, upper].")
+    start: Number | None = Field(None, description="A first guess.")
+    scale: Literal["linear", "log"] = Field("linear", description="log searches evenly over orders of magnitude.")
+    value: Number | None = Field(None, description="Holds the parameter fixed.")
+    label: Annotated[str, Field(coerce_numbers_to_str=True)] | None = Field(
+        None, description="Its name in tables and figures."
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -84,6 +88,33 @@ class Parameter(Block):
         return self
 
 
+class MatrixFile(Block):
+    """A file, and where in it the numbers are."""
+
+    file: Any = Field(description="The file's path.")
+    sheet: Annotated[str, Field(coerce_numbers_to_str=True)] | None = Field(None, description="A workbook's sheet.")
+    variable: str | None = Field(None, description="A variable of a .mat, .npz or JSON file; a.b is a field of a.")
+
+
+class TargetsFile(MatrixFile):
+    """A file of targets, and where in it they are."""
+
+    columns: dict[str, Any] = Field({}, description="For each of our columns, the file's heading or its position.")
+
+    @field_validator("columns")
+    @classmethod
+    def _ours_to_theirs(cls, columns: dict[str, Any]) -> dict[str, Any]:
+        for ours, theirs in columns.items():
+            if ours not in COLUMNS:
+                turned = f"Ours comes first, as in {{{theirs}: {ours}}}." if theirs in COLUMNS else ""
+                raise ValueError(f"'{ours}' is not one of our columns. {turned or suggestion(ours, COLUMNS)}")
+            headings = list(theirs) if ours == "moment" and isinstance(theirs, list | tuple) and theirs else [theirs]
+            is_left_out = theirs is None and ours in OPTIONAL_COLUMNS
+            if not is_left_out and not all(type(each) in (str, int) for each in headings):
+                raise ValueError(f"give '{ours}' a heading of the file, or a position counting from 1")
+        return {ours: list(theirs) if isinstance(theirs, tuple) else theirs for ours, theirs in columns.items()}
+
+
 class EvaluationSettings(Block):
     timeout: Annotated[Number, Field(gt=0)] | None = Field(None, description="Seconds; compiling is not counted.")
     cpus: int = Field(1, ge=1, description="Threads for one evaluation.")
@@ -91,16 +122,16 @@ class EvaluationSettings(Block):
 
 
 class Counterfactual(Block):
-    parameters: dict[str, Number] = {}
-    options: dict[str, Any] = {}
+    parameters: dict[str, Number] = Field({}, description="Other values for parameters of the spec.")
+    options: dict[str, Any] = Field({}, description="Other keywords for the model.")
 
 
 class Axis(Block):
     """The values that a sweep gives one target or parameter."""
 
-    scale: Numbers | None = None
-    values: Numbers | None = None
-    se: Numbers | None = None
+    scale: Numbers | None = Field(None, description="Multiples of the baseline's value.")
+    values: Numbers | None = Field(None, description="The values themselves.")
+    se: Numbers | None = Field(None, description="Moves, in the target's standard errors.")
 
     @model_validator(mode="before")
     @classmethod
@@ -115,7 +146,7 @@ class Axis(Block):
 
 
 class OptionAxis(Block):
-    values: list[Any] = Field(min_length=1)
+    values: list[Any] = Field(min_length=1, description="The option's values.")
 
     @model_validator(mode="before")
     @classmethod
@@ -126,41 +157,63 @@ class OptionAxis(Block):
 class Case(Counterfactual):
     """One cell of a sweep that changes several things together."""
 
-    targets: dict[str, Number] = {}
+    parameters: dict[str, Number] = Field({}, description="Values at which to hold parameters.")
+    targets: dict[str, Number] = Field({}, description="Other values for targets.")
 
 
 class SweepSettings(Block):
-    targets: dict[str, Axis] = {}
-    parameters: dict[str, Axis] = {}
-    options: dict[str, OptionAxis] = {}
-    tables: dict[str, Any] = {}
-    cases: dict[str, Case] = {}
-    leave_one_out: bool = False
-    weighting: Annotated[list[Any], BeforeValidator(_listed)] = []
-    seeds: list[Seed] = []
-    combine: Literal["one_at_a_time", "grid"] = "one_at_a_time"
+    targets: dict[str, Axis] = Field({}, description="By target: the values to try.")
+    parameters: dict[str, Axis] = Field({}, description="By parameter: the values at which to hold it.")
+    options: dict[str, OptionAxis] = Field({}, description="By option: the values to try.")
+    tables: dict[str, Any] = Field({}, description="By name: other tables of targets.")
+    cases: dict[str, Case] = Field({}, description="By name: cells that change several things together.")
+    leave_one_out: bool = Field(False, description="Drop each target in turn.")
+    weighting: Annotated[list[Any], BeforeValidator(_listed)] = Field([], description="Other weightings.")
+    seeds: list[Seed] = Field([], description="Other seeds.")
+    combine: Literal["one_at_a_time", "grid"] = Field(
+        "one_at_a_time", description="Change one thing at a time, or try every combination."
+    )
 
 
 class Spec(Block):
-    name: Annotated[str, Field(min_length=1, max_length=200, coerce_numbers_to_str=True)] | None = None
-    labels: Texts = []
-    model: Any
-    workdir: Any = None
-    data: Annotated[list[Any], BeforeValidator(_listed)] = []
-    options: dict[str, Any] = {}
-    parameters: dict[str, Parameter]
-    constraints: Texts = []
-    targets: Any
-    covariance: Any = None
-    weighting: Any = None
-    simulation_ratio: Annotated[Number, Field(gt=0)] | None = None
-    search: SearchSettings = SearchSettings()
-    evaluation: EvaluationSettings = EvaluationSettings()
-    inference: InferenceSettings = InferenceSettings()
-    seed: Seed = 0
-    after: Any = None
-    counterfactuals: dict[str, Counterfactual] = {}
-    sweep: SweepSettings = SweepSettings()
+    name: Annotated[str, Field(min_length=1, max_length=200, coerce_numbers_to_str=True)] | None = Field(
+        None, description="Names the run's folder and the MLflow experiment. Default: the file's stem."
+    )
+    labels: Texts = Field([], description="Sentences about the model's standing, which are printed with every result.")
+    model: Any = Field(
+        description="my_model.py:moments, a package's folder, package.module:name, or {command: [program, file]}."
+    )
+    workdir: Any = Field(None, description="The folder in which the model runs. Default: the spec's.")
+    data: Annotated[list[Any], BeforeValidator(_listed)] = Field(
+        [], description="Files and folders that the model reads. They are fingerprinted, and sent to the workers."
+    )
+    options: dict[str, Any] = Field({}, description="Keywords for the model.")
+    parameters: dict[str, Parameter] = Field(
+        description="By name: [lower, upper] to estimate it, or one number to hold it fixed."
+    )
+    constraints: Texts = Field([], description="Linear inequalities among the parameters, such as rho < beta.")
+    targets: Any = Field(description="A table's file, {file, columns, sheet, variable}, or values by name.")
+    covariance: Any = Field(
+        None,
+        description="Of the targets themselves, so already divided by N: a matrix file, or model.py:function.",
+    )
+    weighting: Any = Field(
+        None, description="A scheme or a matrix file. Default: diagonal if standard errors are known, else relative."
+    )
+    simulation_ratio: Annotated[Number, Field(gt=0)] | None = Field(
+        None, description="S, the simulated sample over the data's. Variances carry 1 + 1/S. Omit if exact."
+    )
+    search: SearchSettings = Field(SearchSettings(), description="How the minimum is looked for.")
+    evaluation: EvaluationSettings = Field(EvaluationSettings(), description="Limits on one call of the model.")
+    inference: InferenceSettings = Field(
+        InferenceSettings(), description="Standard errors, tests, profiles and the bootstrap; or off."
+    )
+    seed: Seed = Field(0, description="Reaches every evaluation, and seeds the search.")
+    after: Any = Field(
+        None, description="An earlier stage's spec or finished run. Its estimates become fixed parameters here."
+    )
+    counterfactuals: dict[str, Counterfactual] = Field({}, description="By name: changes to evaluate at the estimate.")
+    sweep: SweepSettings = Field(SweepSettings(), description="What `smm sweep` varies.")
 
     @model_validator(mode="before")
     @classmethod

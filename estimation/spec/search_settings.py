@@ -12,7 +12,9 @@ class SearchSettings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    method: Literal["auto", "least_squares", "nelder_mead", "optuna"] = "auto"
+    method: Literal["auto", "least_squares", "nelder_mead", "optuna"] = Field(
+        "auto", description="auto samples the box, then runs local searches until no new minimum is likely."
+    )
     max_evaluations: int | None = Field(None, ge=1, description="Cap on the search's model evaluations.")
     width: int | None = Field(None, ge=1, description="How many points may be proposed at once. Default 16.")
     starts: int | None = Field(None, ge=1, description="Local searches to run. Default: auto decides, others run 1.")

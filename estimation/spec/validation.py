@@ -23,25 +23,27 @@ OTHER_WORDS = {  # as other tools have them
 }
 
 
-def validated(model: type[Model], document: Document) -> Model:
+def validated(model: type[Model], document: Document, at: Keys = (), block: Any = None) -> Model:
+    """The whole document, or else the `block` that stands `at` those keys."""
     try:
-        return model.model_validate(document.data)
+        return model.model_validate(block if at else document.data)
     except ValidationError as failure:
         errors = failure.errors()
     # A mistyped key also shows up as a missing one, which would only distract.
     errors = [error for error in errors if error["type"] == "extra_forbidden"] or errors
-    messages = list(dict.fromkeys(_message(model, document, error) for error in errors))
+    messages = list(dict.fromkeys(_message(model, document, at, error) for error in errors))
     more = [f"(And {len(messages) - MOST_SHOWN} more.)"] if len(messages) > MOST_SHOWN else []
     raise InputError("\n".join(messages[:MOST_SHOWN] + more))
 
 
-def _message(model: type[BaseModel], document: Document, error: Any) -> str:
-    keys: Keys = error["loc"]
+def _message(model: type[BaseModel], document: Document, at: Keys, error: Any) -> str:
+    keys: Keys = (*at, *error["loc"])
     names = [key for key in keys if isinstance(key, str)]
     place, dotted = document.place(*keys), ".".join(names)
     if error["type"] == "extra_forbidden":
         inside = f" in {'.'.join(names[:-1])}" if len(names) > 1 else ""
-        return f"{place}: unknown key '{keys[-1]}'{inside}. {_meant(model, document, keys, error['input'])}"
+        meant = _meant(model, document, error["loc"], error["input"])
+        return f"{place}: unknown key '{keys[-1]}'{inside}. {meant}"
     if error["type"] == "missing" and isinstance(keys[-1], str):
         return f"{place}: the key '{dotted}' is missing. Add it."
     if error["type"] == "value_error":

@@ -4,13 +4,13 @@ The standard `csv` reader either refuses padding around quotes or lets a stray q
 silence, and its limit on a cell's size is global. Hence this small one.
 """
 
-import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from estimation.errors import InputError
 from estimation.limits import MAX_TABLE_COLUMNS, MAX_TABLE_ROWS
+from estimation.tables.atomic import draft_of
 from estimation.tables.cells import Row, escape
 
 _QUOTED = r'"((?:[^"]++|"")*+)"'
@@ -76,12 +76,5 @@ def quote(text: str) -> str:
 def write_lines(path: Path, lines: Iterable[str], texts: Iterable[str]) -> None:
     """Replace the file in one step. Unless its `texts` are plain, a byte-order mark tells Excel that it is UTF-8."""
     plain = all(text.isascii() and text.isprintable() for text in texts)
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-    try:
-        with draft.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
-            file.writelines(line + "\n" for line in lines)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with draft_of(path) as draft, draft.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
+        file.writelines(line + "\n" for line in lines)

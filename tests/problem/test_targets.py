@@ -7,7 +7,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from estimation import InputError
-from estimation.problem.targets import Targets, read_targets, write_targets
+from estimation.problem.targets import Targets, read_targets
+from estimation.tables.target_rows import write_targets
 
 CLEAN = "moment,value,se,label\nrent,0.5,0.125,Mean rent\ndurée,-12.25,2,Durée d'été\nNA,1500,30.5,North America\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
