@@ -3,7 +3,7 @@
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from estimation.record.files import read_json
 from estimation.record.history import read_history
 from estimation.report import tables, terminal
 from estimation.report.sweep_summary import sweep_summary
+from estimation.result_types import Record
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -123,7 +124,7 @@ class Result:
     directory: Path
     """The run's folder."""
 
-    def __init__(self, directory: Path, record: dict[str, Any], history: "pd.DataFrame | None" = None) -> None:
+    def __init__(self, directory: Path, record: Record, history: "pd.DataFrame | None" = None) -> None:
         self.directory = directory
         self._record = record
         if history is not None:
@@ -194,10 +195,12 @@ class Sweep(Result):
 
     @property
     def baseline(self) -> Result:
-        return Result(self.directory, {key: value for key, value in self._record.items() if key != "cells"})
+        record = self._record.copy()
+        del record["cells"]
+        return Result(self.directory, record)
 
 
-def printed(record: dict[str, Any]) -> str:
+def printed(record: Record) -> str:
     return terminal.summary(record) + (f"\n\n{sweep_summary(record)}" if "cells" in record else "")
 
 
@@ -211,13 +214,13 @@ def load(directory: str | os.PathLike[str]) -> Result:
     return (Sweep if "cells" in record else Result)(run.path, record, history)
 
 
-def stored(run: RunDirectory) -> tuple[dict[str, Any], "pd.DataFrame | None"]:
+def stored(run: RunDirectory) -> tuple[Record, "pd.DataFrame | None"]:
     """The run's result; and its history, if that has yet to be written to a file."""
     if (read_json(run.provenance) or {}).get("kind") == "table":
         raise InputError(f"{run} holds a table of evaluations and no estimate. Read its tables/cases.csv.")
     if addition := unfinished_addition(run):
-        return addition.result, None
-    record = read_json(run.result)
+        return cast(Record, addition.result), None
+    record = cast(Record | None, read_json(run.result))
     if record is None or _is_outdated(run, record):
         from estimation.workflows.unfinished import best_so_far
 
@@ -225,7 +228,7 @@ def stored(run: RunDirectory) -> tuple[dict[str, Any], "pd.DataFrame | None"]:
     return record, None
 
 
-def _is_outdated(run: RunDirectory, record: dict[str, Any]) -> bool:
+def _is_outdated(run: RunDirectory, record: Record) -> bool:
     """Whether the run was taken up again since this result, and has not written the next."""
     is_going = run.read_progress().get("state") == "running"
     if not is_going or record["status"] == "interrupted":

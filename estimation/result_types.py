@@ -75,17 +75,17 @@ class Profile(TypedDict):
     loss: list[float | MaybeNone]
 
 
-class _Draws(TypedDict):
+class Draws(TypedDict):
     draws: int
     estimates: dict[str, list[float]]
     standard_errors: Numbers
 
 
-class Bootstrap(_Draws):
+class Bootstrap(Draws):
     confidence_intervals: Intervals
 
 
-class MonteCarlo(_Draws):
+class MonteCarlo(Draws):
     bias: Numbers
     coverage: Numbers
     loss_p_value: float | MaybeNone
@@ -113,3 +113,54 @@ class Cell(TypedDict):
     predicted: Numbers
     jumped: bool
     counterfactuals: dict[str, dict[str, Effect]]
+
+
+class Record(TypedDict, total=False):
+    """result.json, or a part of it. `Result` says what each key holds. An earlier release stored fewer keys."""
+
+    format: int
+    name: str
+    status: Status
+    reason: str
+    loss: float | MaybeNone
+    labels: list[str]
+    warnings: list[str]
+    estimates: dict[str, float]
+    bounds: dict[str, list[float]]
+    log_scale: list[str]
+    fixed: dict[str, float]
+    inherited: dict[str, float]
+    moments: Numbers
+    targets: dict[str, float]
+    untargeted: list[str]
+    target_labels: dict[str, str]
+    target_standard_errors: Numbers | MaybeNone
+    parameter_labels: dict[str, str]
+    weighting: str
+    evaluations: int
+    rounds: int
+    failures: dict[str, int]
+    failure_regions: dict[str, FailureRegion]
+    minima: list[Minimum]
+    standard_errors: Numbers | MaybeNone
+    worst_case_standard_errors: Numbers | MaybeNone
+    confidence_level: float | MaybeNone
+    confidence_intervals: Intervals | MaybeNone
+    estimate_covariance: Table | MaybeNone
+    correlations: Table | MaybeNone
+    inherited_errors: dict[str, InheritedError] | MaybeNone
+    j_test: JTest | MaybeNone
+    moment_fit: dict[str, MomentFit] | MaybeNone
+    sensitivity: Table | MaybeNone
+    elasticities: Table | MaybeNone
+    fixed_sensitivity: Table | MaybeNone
+    fixed_elasticities: Table | MaybeNone
+    informativeness: Informativeness | MaybeNone
+    identification: Identification | MaybeNone
+    jacobian: Jacobian | MaybeNone
+    profiles: dict[str, Profile] | MaybeNone
+    bootstrap: Bootstrap | MaybeNone
+    monte_carlo: MonteCarlo | MaybeNone
+    counterfactuals: dict[str, dict[str, Effect]]
+    nothing_to_resume: bool
+    cells: dict[str, Cell]

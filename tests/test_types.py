@@ -8,7 +8,7 @@ from typing import get_type_hints
 import pytest
 
 import estimation
-from estimation import keywords
+from estimation import keywords, result_types
 from estimation.spec.keys import Spec
 from tests.helpers import REPOSITORY
 
@@ -42,3 +42,8 @@ def test_mypy_finds_each_slip_in_a_users_script_and_nothing_else(project):
     found = subprocess.run([sys.executable, "-m", "mypy", "script.py"], capture_output=True, text=True).stdout
     wrong = [number for number, line in enumerate(SCRIPT.splitlines(), 1) if line.endswith("# wrong")]
     assert sorted(set(map(int, re.findall(r"script.py:(\d+): error", found)))) == wrong, found
+
+
+def test_the_stored_record_has_a_key_for_each_attribute_of_a_result():
+    declared = {*estimation.Result.__annotations__, *estimation.Sweep.__annotations__} - {"directory"}
+    assert result_types.Record.__annotations__.keys() == declared

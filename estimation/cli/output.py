@@ -5,11 +5,12 @@ import shlex
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import typer
 
 from estimation.errors import RunError
+from estimation.result_types import Record
 
 if TYPE_CHECKING:
     from estimation.record.directory import RunDirectory
@@ -67,7 +68,7 @@ def report(work: Callable[[], "RunDirectory"], as_json: bool, tracking: str | No
         more = f" Nothing is lost. To continue: smm resume {shlex.quote(str(stopped))}" if stopped else ""
         print(f"Stopped.{more}{_kept(stopped)}", file=sys.stderr)
         raise typer.Exit(1) from None
-    result = read_json(directory.result) or {}
+    result = cast(Record, read_json(directory.result))
     if as_json:
         print_json(directory.result.read_bytes())
     else:
@@ -85,7 +86,7 @@ def _kept(directory: "RunDirectory | None") -> str:
     return f"\nThe finished result in {directory} is kept, with its tables and report."
 
 
-def _next_steps(directory: "RunDirectory", result: dict, tracking: str | None) -> str:
+def _next_steps(directory: "RunDirectory", result: Record, tracking: str | None) -> str:
     from estimation.record.tracking import tracking_uri, without_secrets
     from estimation.report.text import table
 

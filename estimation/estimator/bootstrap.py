@@ -7,10 +7,10 @@ factor 1 + 1/S on the covariance.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from estimation import result_types as types
 from estimation.arrays import Array
 from estimation.errors import InputError, RunError
 from estimation.estimator.basins import staying
@@ -20,9 +20,11 @@ from estimation.estimator.reweighting import reweighted
 from estimation.execution.tasks import Task
 from estimation.inference.analysis import Analysis, square_root
 from estimation.inference.findings import critical_value, intervals, named
+from estimation.notices import Kind, Notice
+from estimation.result_types import Record
 from estimation.spec.inference_settings import FEWEST_DRAWS
 
-Findings = tuple[dict[str, Any] | None, list[str]]
+Findings = tuple[Record, list[Notice]]
 
 
 def bootstrap(evaluator: Evaluator, fit: Fit, analysis: Analysis) -> Task[Findings]:
@@ -31,9 +33,9 @@ def bootstrap(evaluator: Evaluator, fit: Fit, analysis: Analysis) -> Task[Findin
     centre = fit.problem.targets.values
     x, _, warnings = yield from _repeated(evaluator, fit, analysis, "bootstrap", centre, settings.bootstrap)
     if len(x) < FEWEST_DRAWS:
-        return None, warnings
+        return {}, warnings
     ends = np.quantile(x, [(1 - settings.level) / 2, (1 + settings.level) / 2], axis=0) + _blank(analysis)
-    return _summary(analysis, x) | {"confidence_intervals": intervals(names, *ends)}, warnings
+    return {"bootstrap": {**_summary(analysis, x), "confidence_intervals": intervals(names, *ends)}}, warnings
 
 
 def monte_carlo(evaluator: Evaluator, fit: Fit, analysis: Analysis) -> Task[Findings]:
@@ -42,13 +44,15 @@ def monte_carlo(evaluator: Evaluator, fit: Fit, analysis: Analysis) -> Task[Find
     centre = np.where(fit.problem.weighting.used, fit.best.matched, fit.problem.targets.values)
     x, losses, warnings = yield from _repeated(evaluator, fit, analysis, "Monte Carlo", centre, settings.monte_carlo)
     if len(x) < FEWEST_DRAWS:
-        return None, warnings
+        return {}, warnings
     half = critical_value(settings.level) * analysis.se[: analysis.n]
-    return _summary(analysis, x) | {
+    found: types.MonteCarlo = {
+        **_summary(analysis, x),
         "bias": named(names, x.mean(axis=0) - fit.x + _blank(analysis)),
         "coverage": named(names, np.mean(np.abs(x - fit.x) <= half, axis=0) + 0 * half),
         "loss_p_value": None if analysis.j_test is None else float((1 + np.sum(losses >= fit.loss)) / (1 + len(x))),
-    }, warnings
+    }
+    return {"monte_carlo": found}, warnings
 
 
 def _blank(analysis: Analysis) -> Array:
@@ -56,7 +60,7 @@ def _blank(analysis: Analysis) -> Array:
     return np.where(analysis.linear.unidentified, np.nan, 0.0)
 
 
-def _summary(analysis: Analysis, x: Array) -> dict[str, Any]:
+def _summary(analysis: Analysis, x: Array) -> types.Draws:
     names = analysis.problem.space.names
     return {
         "draws": len(x),
@@ -67,11 +71,12 @@ def _summary(analysis: Analysis, x: Array) -> dict[str, Any]:
 
 def _repeated(
     evaluator: Evaluator, fit: Fit, analysis: Analysis, kind: str, centre: Array, draws: int
-) -> Task[tuple[Array, Array, list[str]]]:
+) -> Task[tuple[Array, Array, list[Notice]]]:
     """The estimates and the losses of the draws that converged."""
     problem, used = fit.problem, fit.problem.weighting.used
     if not analysis.has_errors:
-        return np.zeros((0, analysis.n)), np.zeros(0), [f"There is no {kind}: it needs the targets' se or covariance."]
+        reason = Kind.MISSING(f"There is no {kind}: it needs the targets' se or covariance.")
+        return np.zeros((0, analysis.n)), np.zeros(0), [reason]
     root = analysis.spectrum.root * np.sqrt(problem.inflation)
     inherited_root = square_root(analysis.inherited.covariance)
     inherited = np.array([problem.parameters.fixed[name] for name in analysis.inherited.names])
@@ -89,7 +94,9 @@ def _repeated(
     if reasons := [outcome for outcome in outcomes.values() if isinstance(outcome, str)]:
         effect = "The rest may understate the spread." if len(good) >= FEWEST_DRAWS else "Too few are left to report."
         warnings.append(
-            f"{len(reasons)} of the {draws} {kind} draws gave no estimate. {effect} One reason: {reasons[0]}"
+            Kind.IMPRECISE(
+                f"{len(reasons)} of the {draws} {kind} draws gave no estimate. {effect} One reason: {reasons[0]}"
+            )
         )
     return np.array([x for x, _ in good]), np.array([least for _, least in good]), warnings
 

@@ -1,11 +1,12 @@
 """The cells of a sweep. Each is estimated again from the baseline's stored evaluations, and all run at once."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from estimation import result_types as types
 from estimation.arrays import Array, named
 from estimation.errors import InputError, RunError
 from estimation.estimator.basins import has_jumped, new_twin, staying
@@ -20,37 +21,64 @@ from estimation.estimator.unmet import unmet_targets
 from estimation.execution.tasks import Fork, Task
 from estimation.inference.linearisation import Linearisation, first_order_change, lost_parameters
 from estimation.model.evaluation import Key
+from estimation.notices import Kind, Notice, texts
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.sweep_plan import Cell, shown
 from estimation.spec.inference_settings import InferenceSettings
 
 MOST_NAMED = 5  # cells in one warning
-NO_CHANGE = "This tests nothing:"
-UNMET = "The baseline meets its targets, and this cell does not."
-TWIN = "Another minimum fits equally well"
+IN_CELLS = {  # how the sweep sums up the cells that have a warning of each kind
+    Kind.JUMP: "The estimate jumps to another basin",
+    Kind.TWIN: "Another minimum fits equally well",
+    Kind.UNMET: "The targets cannot be met",
+    Kind.NO_ESTIMATE: "There is no estimate",
+    Kind.MODEL_FAILED: "The model raised errors, hung or crashed",
+    Kind.NO_CHANGE: "A target or seed is moved to no effect",
+    Kind.UNFINISHED: "The budget ran out",
+}
 
 
-def sweep_cells(stages: Sequence[Stage], cells: Sequence[Cell]) -> Task[dict[str, Any]]:
+class _Done(NamedTuple):
+    row: types.Cell
+    kinds: set[Kind]  # of its warnings
+    keys: list[Key]  # of its evaluations
+
+
+@dataclass
+class _Findings:
+    """What estimating a cell's stages again has shown."""
+
+    predicted: dict[str, float] = field(default_factory=dict)
+    jumped: bool = False
+    lost: list[str] = field(default_factory=list)  # the parameters that it leaves unidentified
+
+
+def sweep_cells(stages: Sequence[Stage], cells: Sequence[Cell]) -> Task[types.Record]:
     """What a sweep adds to the baseline's result."""
-    done = yield Fork({cell.name: _cell(stages, cell) for cell in cells})
+    done: dict[str, _Done] = yield Fork({cell.name: _cell(stages, cell) for cell in cells})
     seen = {key for stage in stages for key in stage.log.statuses}
     fits = [stage.fit for stage in stages if stage.fit is not None]
     rows = {"baseline": _row(Cell("baseline", ()), [fit.problem for fit in fits], fits)}
     rows["baseline"] |= {"evaluations": len(seen), "counterfactuals": stages[-1].counterfactuals}
-    for name, (row, keys) in done.items():  # a point that several cells needed counts for the first
+    for name, (row, _, keys) in done.items():  # a point that several cells needed counts for the first
         rows[name] = row | {"evaluations": len(set(keys) - seen)}
         seen.update(keys)
-    stages[-1].log.warnings.extend(_warnings(rows))
+    stages[-1].log.warnings.extend(_warnings(done))
     last = stages[-1].problem
     for name in dict.fromkeys(c.name for cell in cells for c in cell.changes if c.kind == "parameter" and c.depth):
         if name not in last.parameters.names and any(s.problem.model.path == last.model.path for s in stages[:-1]):
             stages[-1].log.warn(
-                f"'{name}' is swept in an earlier stage only. If this stage's model uses it too, list it here as well."
+                Kind.ASSUMPTION(
+                    f"'{name}' is swept in an earlier stage only. If this stage's model uses it too, list it here as "
+                    "well."
+                )
             )
     if any(fit.problem.space.n and _is_local(fit.problem) for fit in fits):
         stages[-1].log.warnings.append(
-            "The baseline came from one local search, so the cells cannot find a jump to another basin. "
-            "The default search, `auto`, looks for the other minima."
+            Kind.ASSUMPTION(
+                "The baseline came from one local search, so the cells cannot find a jump to another basin. "
+                "The default search, `auto`, looks for the other minima."
+            )
         )
     return {"cells": rows}
 
@@ -60,12 +88,12 @@ def _is_local(problem: Problem) -> bool:
     return search.method != "optuna" and (search.starts == 1 or (search.starts is None and search.method != "auto"))
 
 
-def _cell(stages: Sequence[Stage], cell: Cell) -> Task[tuple[dict[str, Any], list[Key]]]:
+def _cell(stages: Sequence[Stage], cell: Cell) -> Task[_Done]:
     log = TaskLog(has_succeeded=True)
     problems: list[Problem] = []
     fits: list[Fit] = []
-    findings: dict[str, Any] = {"predicted": {}, "jumped": False}
-    lost: list[str] = []
+    findings = _Findings()
+    lost = findings.lost
     first = stages[0].problem.earlier
     passed = first.passes_on if isinstance(first, FinishedStage) else {}
     try:
@@ -78,7 +106,7 @@ def _cell(stages: Sequence[Stage], cell: Cell) -> Task[tuple[dict[str, Any], lis
             found = stage.fit
             if problem is not stage.problem:
                 log.trials.clear()  # each stage has its own budget
-                found = yield from _estimate_again(Evaluator(problem, log), stage, findings, lost)
+                found = yield from _estimate_again(Evaluator(problem, log), stage, findings)
             if set(lost) & set(problem.inherited):  # what rests on an arbitrary value is arbitrary too
                 lost += [name for name in problem.space.names if name not in lost]
             fits.append(found)
@@ -88,24 +116,23 @@ def _cell(stages: Sequence[Stage], cell: Cell) -> Task[tuple[dict[str, Any], lis
             ({}, []) if lost else (yield from counterfactuals(Evaluator(problems[-1], log), fits[-1], None))
         )
     except (RunError, InputError) as error:
-        reason = " ".join(_without_traceback(str(error)))
-        failed: dict[str, Any] = {"status": "failed", "loss": None, "reason": reason, "estimates": {}, "moments": {}}
+        reason, row = " ".join(_without_traceback(str(error))), _row(cell, problems, fits)
+        row |= {"status": "failed", "loss": None, "reason": reason, "estimates": {}, "moments": {}}
         if len(problems) == len(fits):  # the cell's problem could not even be formed
-            failed |= {"targets": {}, "changes": {}}
-        return _row(cell, problems, fits) | failed, list(log.statuses)
-    row = _row(cell, problems, fits) | findings
-    row["counterfactuals"] = policies
-    news = [text for text in log.warnings if all(text not in stage.log.warnings for stage in stages)]
-    row["reason"] = " ".join(filter(None, [row["reason"], *notes, *news, _faults(log)]))
+            row |= {"targets": {}, "changes": {}}
+        return _Done(row, {Kind.NO_ESTIMATE}, list(log.statuses))
+    row = _row(cell, problems, fits)
+    row |= {"predicted": findings.predicted, "jumped": findings.jumped, "counterfactuals": policies}
     if lost:
-        for block in ("estimates", "parameters", "predicted"):
-            row[block] = {name: None if name in lost else value for name, value in row[block].items()}
-        row |= {
-            "status": "unidentified",
-            "jumped": False,
-            "reason": f"The remaining moments do not identify {', '.join(lost)}.",
-        }
-    return row, list(log.statuses)
+        for block in (row["estimates"], row["parameters"], row["predicted"]):
+            block.update(dict.fromkeys(block.keys() & set(lost)))
+        reason = f"The remaining moments do not identify {', '.join(lost)}."
+        row |= {"status": "unidentified", "jumped": False, "reason": reason}
+        return _Done(row, {Kind.UNIDENTIFIED}, list(log.statuses))
+    news = [notice for notice in log.warnings if all(notice not in stage.log.warnings for stage in stages)]
+    notes = [*([Kind.UNFINISHED(row["reason"])] if row["reason"] else []), *notes, *news, *_faults(log)]
+    row["reason"] = " ".join(texts(notes))
+    return _Done(row, {notice.kind for notice in notes} | ({Kind.JUMP} if row["jumped"] else set()), list(log.statuses))
 
 
 def _check_for_no_change(stages: Sequence[Stage], cell: Cell, problems: Sequence[Problem], log: TaskLog) -> Task[None]:
@@ -115,9 +142,9 @@ def _check_for_no_change(stages: Sequence[Stage], cell: Cell, problems: Sequence
             problem = next(problem for problem in problems if problem.depth == change.depth)
             i = problem.targets.names.index(change.name)
             if not problem.weighting.used[i] and all(other.kind != "without" for other in cell.changes):
-                log.warn(f"{NO_CHANGE} '{change.name}' is not in the loss.")
+                log.warn(Kind.NO_CHANGE(f"'{change.name}' is not in the loss."))
             elif change.scale and not change.value and problem.targets.values[i] == 0:
-                log.warn(f"{NO_CHANGE} '{change.name}' is 0, and stays 0 when scaled. Move it by `se` or `values`.")
+                log.warn(Kind.NO_CHANGE(f"'{change.name}' is 0, and stays 0 when scaled. Move it by `se` or `values`."))
         if change.kind == "seed" and any(change.value != stage.problem.seed for stage in stages):
             for stage in stages:
                 assert stage.fit is not None
@@ -125,20 +152,20 @@ def _check_for_no_change(stages: Sequence[Stage], cell: Cell, problems: Sequence
                 if not (yield from gives_same_moments(reseeded, stage.fit.best)):
                     break
             else:
-                log.warn(f"{NO_CHANGE} the moments do not depend on the seed. {USE_THE_SEED}")
+                log.warn(Kind.NO_CHANGE(f"the moments do not depend on the seed. {USE_THE_SEED}"))
 
 
-def _faults(log: TaskLog) -> str:
+def _faults(log: TaskLog) -> list[Notice]:
     """Points that the model failed at, and not for want of a solution, may have kept the search from a better fit."""
     faults = ", ".join(f"{count} {status}" for status, count in log.failures.items() if status != "infeasible")
-    return faults and f"Evaluations that failed: {faults}."
+    return [Kind.MODEL_FAILED(f"Evaluations that failed: {faults}.")] if faults else []
 
 
 def _without_traceback(message: str) -> list[str]:
     return [line for line in message.splitlines() if line and not line.startswith((" ", "Traceback", "`smm"))]
 
 
-def _estimate_again(evaluator: Evaluator, stage: Stage, findings: dict[str, Any], lost: list[str]) -> Task[Fit]:
+def _estimate_again(evaluator: Evaluator, stage: Stage, findings: _Findings) -> Task[Fit]:
     assert stage.fit is not None and stage.first_fit is not None
     problem, baseline = evaluator.problem, stage.first_fit
     _check_names(problem, baseline)
@@ -152,14 +179,16 @@ def _estimate_again(evaluator: Evaluator, stage: Stage, findings: dict[str, Any]
     last = yield from reweighted(evaluator, first, stage.fit)
     found = staying(last, stage.fit)
     for name, value in new_twin(found, stage.fit).items():
-        evaluator.log.warn(f"{TWIN}, with {name} at {value:.4g}.")
+        evaluator.log.warn(Kind.TWIN(f"with {name} at {value:.4g}."))
     if not unmet_targets(stage.fit) and (unmet := unmet_targets(found)):
-        evaluator.log.warn(" ".join([UNMET, *unmet]))
+        evaluator.log.warn(
+            Kind.UNMET(" ".join(["The baseline meets its targets, and this cell does not.", *texts(unmet)]))
+        )
     if predicted is not None:
-        findings["predicted"] |= named(problem.space.names, predicted)
+        findings.predicted |= named(problem.space.names, predicted)
     jumped = has_jumped(found, stage.fit, is_traced=last is first and baseline is stage.fit)
-    findings["jumped"] |= jumped
-    lost += yield from _lost(evaluator, stage, found, jumped)
+    findings.jumped |= jumped
+    findings.lost += yield from _lost(evaluator, stage, found, jumped)
     return found
 
 
@@ -226,7 +255,7 @@ def _prediction(stage: Stage, problem: Problem) -> Array | None:
     return x if np.isfinite(x).all() else None
 
 
-def _row(cell: Cell, problems: Sequence[Problem], fits: Sequence[Fit]) -> dict[str, Any]:
+def _row(cell: Cell, problems: Sequence[Problem], fits: Sequence[Fit]) -> types.Cell:
     """The last stage's names come first, and win where two stages share one."""
     unconverged = [found.outcome.reason for found in fits if not found.outcome.converged]
     last = fits[-1] if fits and len(fits) == len(problems) else None
@@ -234,6 +263,7 @@ def _row(cell: Cell, problems: Sequence[Problem], fits: Sequence[Fit]) -> dict[s
         "status": "budget" if unconverged else "converged",
         "reason": " ".join(unconverged),
         "loss": last.loss if last else None,
+        "evaluations": 0,
         "changes": {change.axis: _shown(change.kind, change.name, change.value, problems) for change in cell.changes},
         "estimates": last.estimates if last else {},
         "parameters": _merged([found.estimates | found.problem.parameters.fixed for found in fits]),
@@ -264,19 +294,8 @@ def _shown(kind: str, name: str, value: Any, problems: Sequence[Problem]) -> Any
     return shown(value)
 
 
-def _warnings(rows: dict[str, dict[str, Any]]) -> list[str]:
-    groups = {
-        "The estimate jumps to another basin in": [name for name, row in rows.items() if row["jumped"]],
-        f"{TWIN} in": [name for name, row in rows.items() if TWIN in row["reason"]],
-        "The targets cannot be met in": [name for name, row in rows.items() if UNMET in row["reason"]],
-        "There is no estimate for": [name for name, row in rows.items() if row["status"] == "failed"],
-        "The model raised errors, hung or crashed in": [n for n, row in rows.items() if "that failed" in row["reason"]],
-        "A target or seed is moved to no effect in": [n for n, row in rows.items() if NO_CHANGE in row["reason"]],
-        "The budget ran out in": [name for name, row in list(rows.items())[1:] if row["status"] == "budget"],
-    }
-    return [
-        f"{what} {len(names):,} of the sweep's cells: {'; '.join(names[:MOST_NAMED])}"
-        + ("; and more." if len(names) > MOST_NAMED else ".")
-        for what, names in groups.items()
-        if names
-    ]
+def _warnings(done: Mapping[str, _Done]) -> Iterator[Notice]:
+    for kind, what in IN_CELLS.items():
+        if names := [name for name, cell in done.items() if kind in cell.kinds]:
+            word, more = "for" if kind is Kind.NO_ESTIMATE else "in", "; and more" * (len(names) > MOST_NAMED)
+            yield kind(f"{what} {word} {len(names):,} of the sweep's cells: {'; '.join(names[:MOST_NAMED])}{more}.")

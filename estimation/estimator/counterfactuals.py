@@ -11,17 +11,17 @@ from estimation.estimator.fit import Fit
 from estimation.estimator.uncertainty import Uncertainty, answered, estimated_space, moment_rows, moved
 from estimation.execution.tasks import Task
 from estimation.inference.analysis import Analysis
-from estimation.inference.caveats import listed
 from estimation.inference.findings import selected, table
 from estimation.inference.jacobian import jacobian
 from estimation.inference.sandwich import delta_method, undetermined
+from estimation.notices import Kind, Notice, listed
 
 COLUMNS = ("value", "se", "change", "change_se")
 
 
 def counterfactuals(
     evaluator: Evaluator, fit: Fit, uncertainty: Uncertainty | None
-) -> Task[tuple[dict[str, Any], list[str]]]:
+) -> Task[tuple[dict[str, Any], list[Notice]]]:
     """result.json's `counterfactuals`, and warnings. With no `uncertainty`, each costs one evaluation."""
     if not fit.problem.counterfactuals:
         return {}, []
@@ -32,32 +32,37 @@ def counterfactuals(
     found = yield from evaluator.fork(tasks)
     warnings = [warning for _, notes in found.values() for warning in notes]
     if uncertainty is not None and analysis is None and (fit.problem.space.n or fit.problem.inherited):
-        warnings.append("The counterfactuals have no standard errors, because the estimates have none.")
+        warnings.append(Kind.MISSING("The counterfactuals have no standard errors, because the estimates have none."))
     return {name: block for name, (block, _) in found.items()}, warnings
 
 
 def _one(
     name: str, fit: Fit, analysis: Analysis | None, evaluator: Evaluator
-) -> Task[tuple[dict[str, Any], list[str]]]:
+) -> Task[tuple[dict[str, Any], list[Notice]]]:
     best = fit.best
     (trial,) = yield from _evaluate(evaluator, name, best.values[None])
     if trial.status != "ok":
         reason = trial.message.strip().rpartition("\n")[2]
         nulls = table(best.names, COLUMNS, np.full((len(best.names), len(COLUMNS)), np.nan))
-        return nulls, [f"The counterfactual '{name}' could not be evaluated ({trial.status}): {reason}"]
+        return nulls, [Kind.MISSING(f"The counterfactual '{name}' could not be evaluated ({trial.status}): {reason}")]
 
     baseline = pick(best.names, best.moments, trial.names)
     se, change_se = np.full((2, len(trial.names)), np.nan)
     warnings = []
     if absent := selected(trial.names, np.isnan(trial.moments)):
-        warnings.append(f"In the counterfactual '{name}', the model gives no finite value for {listed(absent)}.")
+        warnings.append(
+            Kind.MISSING(f"In the counterfactual '{name}', the model gives no finite value for {listed(absent)}.")
+        )
     if analysis is not None:
         se, change_se = yield from _errors(evaluator, name, fit, analysis, trial, baseline)
         lacking = np.isfinite(trial.moments) & (np.isnan(se) | (np.isnan(change_se) & np.isfinite(baseline)))
         if lacking.any():
             warnings.append(
-                f"In the counterfactual '{name}', {listed(selected(trial.names, lacking))} lack a standard error: the "
-                "model fails nearby, the slopes are mostly noise, or they depend on parameters that are not identified."
+                Kind.MISSING(
+                    f"In the counterfactual '{name}', {listed(selected(trial.names, lacking))} lack a standard error: "
+                    "the model fails nearby, the slopes are mostly noise, or they depend on parameters that are not "
+                    "identified."
+                )
             )
     columns = np.column_stack([trial.moments, se, trial.moments - baseline, change_se])
     return table(trial.names, COLUMNS, columns), warnings

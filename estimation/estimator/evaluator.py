@@ -19,12 +19,11 @@ from estimation.estimator.comparison import ROUNDING, difference
 from estimation.estimator.missing_moments import Returned
 from estimation.execution.tasks import Ask, Fork, Task
 from estimation.model.evaluation import REFUSAL, Evaluation, Key, Point, Setup, Status
+from estimation.notices import Kind, Notice
 from estimation.problem.covariance import checked_covariance
 from estimation.problem.problem import Problem
 
 T = TypeVar("T")
-
-NOT_DETERMINISTIC = "The model is not deterministic:"
 
 
 class Trial(NamedTuple):
@@ -49,7 +48,7 @@ class TaskLog:
     rounds: int = 0
     is_mid_round: bool = False  # the next points were begun with the last, and belong to their round
     searches: int = 0
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
     # Hooks for the progress line. Only the main task of a run has them.
     on_warning: Callable[[str], None] | None = None
     on_best: Callable[[int, float, dict[str, float]], None] | None = None
@@ -62,11 +61,11 @@ class TaskLog:
     def failures(self) -> dict[str, int]:
         return dict(Counter(status for status in self.statuses.values() if status != "ok"))
 
-    def warn(self, text: str) -> None:
-        if text not in self.warnings:
-            self.warnings.append(text)
+    def warn(self, notice: Notice) -> None:
+        if notice not in self.warnings:
+            self.warnings.append(notice)
             if self.on_warning is not None:
-                self.on_warning(text)
+                self.on_warning(notice.text)
 
     def absorb(self, others: Sequence["TaskLog"]) -> None:
         """Count the work of tasks that ran side by side."""
@@ -199,9 +198,11 @@ class Evaluator:
     def _compare(self, first: Evaluation, second: Evaluation) -> None:
         if change := difference(first, second, ROUNDING, self.problem.targets.names):
             self.log.warn(
-                f"{NOT_DETERMINISTIC} at one point and one seed, {change}. The search and the standard "
-                "errors cannot be trusted. Draw all shocks from the `seed` argument, outside jitted code (NumPy's seed "
-                "does not reach it), and do not write to arrays that later calls read."
+                Kind.NOT_DETERMINISTIC(
+                    f"at one point and one seed, {change}. The search and the standard errors cannot be trusted. Draw "
+                    "all shocks from the `seed` argument, outside jitted code (NumPy's seed does not reach it), and "
+                    "do not write to arrays that later calls read."
+                )
             )
 
     def fork(self, tasks: Mapping[str, tuple[Problem, Callable[["Evaluator"], Task[T]]]]) -> Task[dict[str, T]]:

@@ -12,6 +12,7 @@ from estimation.errors import RunError
 from estimation.estimator.evaluator import Evaluator, Trial
 from estimation.estimator.replay import Diverged, Replay, of_earlier_version
 from estimation.execution.tasks import Task
+from estimation.notices import Kind
 from estimation.problem.problem import Problem
 from estimation.search import methods
 from estimation.search.protocol import Answer, Minimum, Outcome, Search
@@ -75,7 +76,7 @@ def fit(evaluator: Evaluator, stored: Sequence[Trial] = (), spent: int = 0) -> T
     before = len(evaluator.log.trials)
     if inherited := (yield from of_earlier_version(evaluator)):
         stored, budget = [*stored, *inherited], max(budget - (len(evaluator.log.trials) - before), 0)
-        evaluator.log.warn(EARLIER_VERSION)
+        evaluator.log.warn(Kind.STORED_WORK(EARLIER_VERSION))
     while True:
         known, sizes = _answer(problem, *stacked(stored)) if stored else None, problem.residual_sizes
         search = methods.search(problem.space, problem.search, problem.seed, budget, known, sizes, bool(inherited))
@@ -86,9 +87,11 @@ def fit(evaluator: Evaluator, stored: Sequence[Trial] = (), spent: int = 0) -> T
             paid_for = yield from replay.recover()
             stored, budget = [*stored, *paid_for], max(budget - len(paid_for), 0)
             evaluator.log.warn(
-                "On resuming, the search proposed other points than the stored ones, as it can on another CPU or with "
-                f"other library versions. It went on from all {len(paid_for):,} stored points, so no work was lost, "
-                "but its path is not that of an unbroken run."
+                Kind.STORED_WORK(
+                    "On resuming, the search proposed other points than the stored ones, as it can on another CPU or "
+                    f"with other library versions. It went on from all {len(paid_for):,} stored points, so no work was "
+                    "lost, but its path is not that of an unbroken run."
+                )
             )
 
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.estimator.comparison import OTHER_MACHINE, difference, least_sizes
-from estimation.estimator.evaluator import NOT_DETERMINISTIC, Evaluator, Trial
+from estimation.estimator.evaluator import Evaluator, Trial
 from estimation.estimator.fit import Fit
 from estimation.execution.tasks import Ask, Task
 from estimation.model.evaluation import Point
 from estimation.model.fingerprint import digest
+from estimation.notices import Kind
 
-STAGE = "confirming the estimate"
+PHASE = "confirming the estimate"
 NEAR = 0.1  # of the range that was tried; closer than this, noise would pass for a jump
 
 
@@ -30,22 +31,24 @@ def begin_confirming(evaluator: Evaluator, fit: Fit) -> Task[list[Point]]:
     # The numbers are this estimate's own, so that a call made for another, before a larger budget, stands in for none.
     first = 2 + int(digest(fit.best.values)[:6], 16)
     points = [Point(problem.setups[0], tuple(t.values.tolist()), first + i) for i, t in enumerate(trials)]
-    yield Ask([], STAGE, ahead=points, where="new")
+    yield Ask([], PHASE, ahead=points, where="new")
     return points
 
 
 def confirm(evaluator: Evaluator, points: Sequence[Point]) -> Task[None]:
-    stored = [evaluation for _, evaluation in (yield Ask([point._replace(repeat=0) for point in points], STAGE))]
+    stored = [evaluation for _, evaluation in (yield Ask([point._replace(repeat=0) for point in points], PHASE))]
     least, names = least_sizes(stored), evaluator.problem.targets.names
-    for before, (point, after) in zip(stored, (yield Ask(points, STAGE, where="new")), strict=True):
+    for before, (point, after) in zip(stored, (yield Ask(points, PHASE, where="new")), strict=True):
         is_judged = after.status not in ("timeout", "crashed")  # those depend on the machine
         if is_judged and (change := difference(before, after, OTHER_MACHINE, names, least)):
             where = "the estimate" if point.values == points[0].values else "a point of the search"
             evaluator.log.warn(
-                f"{NOT_DETERMINISTIC} when {where} was evaluated again after other calls, {change}. The estimate and "
-                "its standard errors cannot be trusted. Keep nothing from call to call: a solver that starts from its "
-                "last answer may end in another equilibrium. Draw all shocks from the `seed` argument, and leave the "
-                "data as it is while a run is going."
+                Kind.NOT_DETERMINISTIC(
+                    f"when {where} was evaluated again after other calls, {change}. The estimate and its standard "
+                    "errors cannot be trusted. Keep nothing from call to call: a solver that starts from its last "
+                    "answer may end in another equilibrium. Draw all shocks from the `seed` argument, and leave the "
+                    "data as it is while a run is going."
+                )
             )
             return
 

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -13,13 +12,15 @@ from estimation.estimator.fit import Fit, loss, refit
 from estimation.execution.tasks import Task
 from estimation.inference.analysis import Analysis
 from estimation.inference.findings import number
+from estimation.notices import Kind, Notice
 from estimation.problem.space import Space
+from estimation.result_types import Profile, Record
 
 REACH = 3.0  # standard errors on each side
 POINTS_A_SIDE = 4
 
 
-def profiles(evaluator: Evaluator, fit: Fit, analysis: Analysis) -> Task[tuple[dict[str, Any], list[str]]]:
+def profiles(evaluator: Evaluator, fit: Fit, analysis: Analysis) -> Task[tuple[Record, list[Notice]]]:
     """Each side of each parameter is a task of its own, which walks outwards from the estimate."""
     problem, space = fit.problem, fit.problem.space
     asked = problem.inference.profiles
@@ -32,7 +33,8 @@ def profiles(evaluator: Evaluator, fit: Fit, analysis: Analysis) -> Task[tuple[d
     tasks = {f"profile {side} {name}": (problem, partial(_walk, fit, name, v)) for (name, side), v in sides.items()}
     losses = dict(zip(sides, (yield from evaluator.fork(tasks)).values(), strict=True))
 
-    found, warnings = {}, []
+    found: dict[str, Profile] = {}
+    warnings = []
     for name in dict.fromkeys(name for name, _ in sides):
         below, above = (name, "below"), (name, "above")
         values = [*sides[below][::-1].tolist(), fit.estimates[name], *sides[above].tolist()]
@@ -40,16 +42,20 @@ def profiles(evaluator: Evaluator, fit: Fit, analysis: Analysis) -> Task[tuple[d
         found[name] = {"values": values, "loss": [number(x) for x in curve]}
         if np.isnan(curve).any():
             warnings.append(
-                f"The profile of '{name}' has gaps, where the model fails, a constraint cannot be met or the search "
-                "did not converge."
+                Kind.MISSING(
+                    f"The profile of '{name}' has gaps, where the model fails, a constraint cannot be met or the "
+                    "search did not converge."
+                )
             )
         lowest = int(np.nanargmin(curve))
         if curve[lowest] < 0.99 * fit.loss - 1e-9 * np.nanmax(curve) - 1e-14:
             warnings.append(
-                f"The profile of '{name}' reaches a loss of {curve[lowest]:.6g} at {values[lowest]:.6g}, below the "
-                f"estimate's {fit.loss:.6g}. The estimate is not the global minimum: run again from that start."
+                Kind.DOUBTFUL_MINIMUM(
+                    f"The profile of '{name}' reaches a loss of {curve[lowest]:.6g} at {values[lowest]:.6g}, below the "
+                    f"estimate's {fit.loss:.6g}. The estimate is not the global minimum: run again from that start."
+                )
             )
-    return found, warnings
+    return {"profiles": found}, warnings
 
 
 def _grid(space: Space, j: int, x: float, se: float) -> list[Array]:

@@ -9,6 +9,7 @@ from estimation.arrays import Array
 from estimation.estimator.evaluator import Evaluator, Trial
 from estimation.execution.tasks import StoredOrigins, StoredPoints, Task
 from estimation.model.fingerprint import digest
+from estimation.notices import Kind
 from estimation.problem.problem import Problem
 from estimation.problem.space import Space
 
@@ -92,7 +93,9 @@ class Replay:
         if abs(u - v).max() > SAME_PROPOSAL:
             return None
         self._evaluator.log.warn(
-            "On resuming, the search proposed points that differ from the stored ones in their last digits, as it "
-            "can on another CPU or with other library versions. The stored points were used."
+            Kind.STORED_WORK(
+                "On resuming, the search proposed points that differ from the stored ones in their last digits, as it "
+                "can on another CPU or with other library versions. The stored points were used."
+            )
         )
         return before

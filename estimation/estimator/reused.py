@@ -8,6 +8,7 @@ import numpy as np
 from estimation.estimator.evaluator import Evaluator, Trial
 from estimation.execution.tasks import REUSED, StoredPoints, Task
 from estimation.model.evaluation import Point
+from estimation.notices import Kind
 
 
 def reused_trials(evaluator: Evaluator) -> Task[list[Trial]]:
@@ -24,7 +25,9 @@ def reused_trials(evaluator: Evaluator) -> Task[list[Trial]]:
             if tuple(parameters.values(x)) == values and problem.space.allows(x):
                 trials.append(evaluator.trial([(Point(s, values), found[s.key]) for s in problem.setups], REUSED))
     if any(problem.setups[0].key in found for found in by_point.values()) and not trials:
-        evaluator.log.warn("No stored evaluation was reused: the fixed parameters, bounds or replications differ.")
+        evaluator.log.warn(
+            Kind.STORED_WORK("No stored evaluation was reused: the fixed parameters, bounds or replications differ.")
+        )
     log = evaluator.log
     log.has_succeeded |= any(trial.status == "ok" for trial in trials)  # `recheck` has tried some of them again
     if not log.has_succeeded:

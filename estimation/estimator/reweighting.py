@@ -9,6 +9,7 @@ from estimation.estimator import fit as fitting
 from estimation.estimator.evaluator import Evaluator
 from estimation.estimator.fit import Fit
 from estimation.execution.tasks import Task
+from estimation.notices import Kind
 from estimation.problem.problem import Problem
 from estimation.problem.weighting import STEPWISE, build_weighting
 
@@ -45,7 +46,7 @@ def reweighted(evaluator: Evaluator, fit: Fit, baseline: Fit | None = None) -> T
         reason = f"The iterated weighting had not settled after {MOST_STEPS} steps. Consider two_step."
         fit = _unfinished(evaluator, fit, reason)
     for warning in weighting.warnings:
-        evaluator.log.warn(warning)
+        evaluator.log.warn(Kind.ASSUMPTION(warning))
     return fit
 
 
@@ -86,5 +87,5 @@ def _searched_afresh(evaluator: Evaluator, local: Fit, first_step: Fit) -> Task[
 
 
 def _unfinished(evaluator: Evaluator, fit: Fit, reason: str) -> Fit:
-    evaluator.log.warn(reason)
+    evaluator.log.warn(Kind.UNFINISHED(reason))
     return replace(fit, outcome=replace(fit.outcome, converged=False, reason=reason))

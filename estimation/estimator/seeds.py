@@ -5,6 +5,7 @@ from dataclasses import replace
 from estimation.estimator.comparison import difference
 from estimation.estimator.evaluator import Evaluator, TaskLog, Trial
 from estimation.execution.tasks import Task
+from estimation.notices import Kind
 
 AVERAGING = 1e-13  # relative; the mean of equal numbers may differ from them by this much
 USE_THE_SEED = "If the model simulates, draw its shocks from its `seed` argument."
@@ -24,6 +25,8 @@ def check_replications(evaluator: Evaluator, best: Trial) -> Task[None]:
     first = replace(problem, evaluation=problem.evaluation.model_copy(update={"replications": 1}))
     if (yield from gives_same_moments(Evaluator(first, TaskLog(has_succeeded=True)), best)):
         evaluator.log.warn(
-            f"The {count} replications give the same moments, so they remove no noise, and a simulation_ratio that "
-            f"counts them all makes the errors too small. {USE_THE_SEED}"
+            Kind.ASSUMPTION(
+                f"The {count} replications give the same moments, so they remove no noise, and a simulation_ratio that "
+                f"counts them all makes the errors too small. {USE_THE_SEED}"
+            )
         )

@@ -14,6 +14,7 @@ from estimation.estimator.reweighting import reweighted
 from estimation.estimator.seeds import check_replications
 from estimation.estimator.uncertainty import Uncertainty, assess
 from estimation.execution.tasks import Task
+from estimation.notices import Kind
 from estimation.problem.problem import FinishedStage, Problem
 
 
@@ -46,7 +47,7 @@ def estimate_stages(stages: list[Stage]) -> Task[None]:
         for name in passed.keys() & set(stage.problem.parameters.fixed) - set(stage.problem.inherited):
             if passed[name] != stage.problem.parameters.fixed[name]:
                 earlier = f"the earlier stage's value of it, {passed[name]:.6g},"
-                stage.log.warn(f"'{name}' is fixed in this spec, so {earlier} is not used.")
+                stage.log.warn(Kind.ASSUMPTION(f"'{name}' is fixed in this spec, so {earlier} is not used."))
         passed = passed_on((yield from _estimate(stage, uncertainty)))
         uncertainty = stage.uncertainty
 
@@ -65,7 +66,7 @@ def _estimate(stage: Stage, earlier: Uncertainty | None) -> Task[Fit]:
     evaluator, log = Evaluator(stage.problem, stage.log), stage.log
     if stage.problem.weighting.kind not in ("two_step", "iterated"):
         for warning in stage.problem.weighting.warnings:
-            log.warn(warning)
+            log.warn(Kind.ASSUMPTION(warning))
     try:
         stage.first_fit = yield from fit(evaluator, (yield from reused_trials(evaluator)))
     except RunError:

@@ -1,8 +1,8 @@
 """What an estimate is worth: has the points evaluated that inference asks for, and gathers its findings."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,13 +14,15 @@ from estimation.estimator.fit import Fit
 from estimation.estimator.profiles import profiles
 from estimation.execution.tasks import Task
 from estimation.inference.analysis import Analysis, Inheritance
-from estimation.inference.caveats import caveats, listed
-from estimation.inference.findings import KEYS, findings
+from estimation.inference.caveats import caveats
+from estimation.inference.findings import findings, no_findings
 from estimation.inference.jacobian import Jacobian, central_differences, jacobian
 from estimation.inference.linearisation import Linearisation
+from estimation.notices import Kind, Notice, listed
 from estimation.problem.in_step import Probe
 from estimation.problem.problem import Problem
 from estimation.problem.space import Space
+from estimation.result_types import Record
 
 T = TypeVar("T")
 
@@ -29,18 +31,18 @@ NOISY_STEP = 0.05  # the share by which a fixed parameter moves, if the moments 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    report: dict[str, Any] = field(default_factory=lambda: dict.fromkeys(KEYS))  # merged into result.json
-    warnings: list[str] = field(default_factory=list)
+    report: Record = field(default_factory=no_findings)  # merged into result.json
+    warnings: list[Notice] = field(default_factory=list)
     names: tuple[str, ...] = ()  # the estimates, of this stage and earlier ones, whose errors are known
     covariance: Array | None = None  # of those
     analysis: Analysis | None = None  # None if inference was off or failed, or the stage was loaded
 
     @classmethod
-    def from_result(cls, result: Mapping[str, Any]) -> "Uncertainty":
+    def from_result(cls, result: Record) -> "Uncertainty":
         """What a later stage needs of a result.json."""
         joint = result.get("estimate_covariance") or {}
         covariance = np.array([[joint[a][b] for b in joint] for a in joint], float) if joint else None
-        return cls({key: result.get(key) for key in KEYS}, [], tuple(joint), covariance)
+        return cls(no_findings(result), [], tuple(joint), covariance)
 
     @property
     def linearisation(self) -> Linearisation | None:
@@ -61,11 +63,12 @@ class Uncertainty:
 def assess(evaluator: Evaluator, fit: Fit, earlier: Uncertainty | None) -> Task[Uncertainty]:
     """All inference for one stage. Whatever goes wrong here becomes nulls and a reason, and the estimate stands."""
     if not fit.problem.inference.enabled:
-        return Uncertainty(warnings=["Inference is off, so there are no standard errors, J test or sensitivities."])
+        reason = "Inference is off, so there are no standard errors, J test or sensitivities."
+        return Uncertainty(warnings=[Kind.MISSING(reason)])
     evaluator = evaluator.with_problem(fit.problem)
     inherited = (earlier or Uncertainty()).passed_on(fit.problem.inherited)
-    report: dict[str, Any] = dict.fromkeys(KEYS)
-    warnings: list[str] = []
+    report = no_findings()
+    warnings: list[Notice] = []
     analysis = None
     try:
         candidate = yield from _analysed(evaluator, fit, inherited, warnings)
@@ -73,22 +76,28 @@ def assess(evaluator: Evaluator, fit: Fit, earlier: Uncertainty | None) -> Task[
         report |= findings(candidate, fixed_slopes)
         warnings += caveats(candidate)
         analysis = candidate
-        for key, extra in (("profiles", profiles), ("bootstrap", bootstrap), ("monte_carlo", monte_carlo)):
-            if getattr(fit.problem.inference, key) and fit.problem.space.n:
-                report[key], notes = yield from extra(evaluator, fit, analysis)
+        asked = fit.problem.inference
+        for is_asked, extra in (
+            (asked.profiles, profiles),
+            (asked.bootstrap, bootstrap),
+            (asked.monte_carlo, monte_carlo),
+        ):
+            if is_asked and fit.problem.space.n:
+                part, notes = yield from extra(evaluator, fit, analysis)
+                report |= part
                 warnings += notes
     except (RunError, ValueError, ArithmeticError, MemoryError) as error:  # InputError and LinAlgError are ValueErrors
-        warnings.append(f"Inference could not be finished, so some of its results are null: {error}")
+        warnings.append(Kind.MISSING(f"Inference could not be finished, so some of its results are null: {error}"))
     return replace(Uncertainty.from_result(report), warnings=warnings, analysis=analysis)
 
 
-def _analysed(evaluator: Evaluator, fit: Fit, inherited: Inheritance, warnings: list[str]) -> Task[Analysis]:
+def _analysed(evaluator: Evaluator, fit: Fit, inherited: Inheritance, warnings: list[Notice]) -> Task[Analysis]:
     problem, best = fit.problem, fit.best
     try:
         covariance = yield from evaluator.covariance_at(best.values)
     except (RunError, InputError) as error:
         covariance = None
-        warnings.append(f"There is no covariance at the estimate. {error}")
+        warnings.append(Kind.MISSING(f"There is no covariance at the estimate. {error}"))
     names = tuple(dict.fromkeys(problem.targets.names + best.names))
     moments = pick(best.names, best.moments, names)
     judged = np.pad(problem.weighting.used, (0, len(names) - len(problem.targets.names)))
@@ -97,7 +106,7 @@ def _analysed(evaluator: Evaluator, fit: Fit, inherited: Inheritance, warnings: 
     return Analysis(problem, fit.x, names, moments, slopes, covariance, inherited, fit.outcome.noise_radius)
 
 
-def _fixed_slopes(evaluator: Evaluator, fit: Fit, analysis: Analysis, warnings: list[str]) -> Task[dict[str, Array]]:
+def _fixed_slopes(evaluator: Evaluator, fit: Fit, analysis: Analysis, warnings: list[Notice]) -> Task[dict[str, Array]]:
     """The slopes of the targeted moments in the fixed parameters. Those of inherited ones are already known."""
     problem, m, n = fit.problem, analysis.m, analysis.n
     slopes = dict(zip(analysis.inherited.names, analysis.jacobian.slopes[:m, n:].T, strict=True))
@@ -110,13 +119,17 @@ def _fixed_slopes(evaluator: Evaluator, fit: Fit, analysis: Analysis, warnings: 
     slopes.update(zip(fixed, found.T, strict=True))
     if unknown := [name for name in fixed if np.isnan(slopes[name][problem.weighting.used]).any()]:
         warnings.append(
-            f"The sensitivity to the fixed {listed(unknown)} is unknown: moved by {100 * step:.2g}%, the model "
-            "fails or its moments jump. `inference: {fixed_parameters: false}` leaves fixed parameters alone."
+            Kind.MISSING(
+                f"The sensitivity to the fixed {listed(unknown)} is unknown: moved by {100 * step:.2g}%, the model "
+                "fails or its moments jump. `inference: {fixed_parameters: false}` leaves fixed parameters alone."
+            )
         )
     if step == NOISY_STEP and (rough := [name for name in fixed if name not in unknown]):
         warnings.append(
-            f"The moments are noisy, so the sensitivity to the fixed {listed(rough)} rests on one move of "
-            f"{step:.0%} each way, and can be tens of percent off. `sweep.parameters` gives a firmer answer."
+            Kind.IMPRECISE(
+                f"The moments are noisy, so the sensitivity to the fixed {listed(rough)} rests on one move of "
+                f"{step:.0%} each way, and can be tens of percent off. `sweep.parameters` gives a firmer answer."
+            )
         )
     return slopes
 

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from estimation.arrays import Array
 from estimation.estimator.fit import Fit
-from estimation.inference.caveats import listed
+from estimation.notices import Kind, Notice, listed
 from estimation.problem.weighting import standard_errors
 from estimation.search.local_searches import MOST_NOISE
 
@@ -21,7 +21,7 @@ PULLING = 0.25  # a target takes part in a conflict if its weighted miss is this
 MOST_DESCRIBED = 3
 
 
-def unmet_targets(found: Fit) -> list[str]:
+def unmet_targets(found: Fit) -> list[Notice]:
     """Warnings for a search that converged. The model's reach is judged from all the points that the search saw."""
     problem = found.problem
     used = problem.weighting.used
@@ -48,7 +48,7 @@ def unmet_targets(found: Fit) -> list[str]:
         pulling = [i for i in order if pull[i] >= least]
         misses = [f"'{names[i]}' is {_beside(fitted[i], targets[i])}" for i in pulling[:MOST_DESCRIBED]]
         warnings.append(_conflict([names[i] for i in pulling], misses, is_square))
-    return warnings
+    return [Kind.UNMET(text) for text in warnings]
 
 
 def _allowed_miss(found: Fit, share: float, errors: float) -> Array:

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import ndtri
 
+from estimation import result_types as types
 from estimation.arrays import Array
 from estimation.inference.analysis import Analysis
 from estimation.inference.informativeness import informativeness
 from estimation.problem.covariance import spectrum
+from estimation.result_types import Record
 
 KEYS = (
     "standard_errors",
@@ -35,6 +37,11 @@ KEYS = (
 )
 
 
+def no_findings(stored: Record | None = None) -> Record:
+    """Inference's keys of result.json, each null unless it is `stored`."""
+    return cast(Record, {key: (stored or {}).get(key) for key in KEYS})
+
+
 def number(x: float) -> float | None:
     return float(x) + 0.0 if math.isfinite(x) else None
 
@@ -56,7 +63,7 @@ def critical_value(level: float) -> float:
     return float(ndtri((1 + level) / 2))
 
 
-def findings(analysis: Analysis, fixed_slopes: dict[str, Array]) -> dict[str, Any]:
+def findings(analysis: Analysis, fixed_slopes: dict[str, Array]) -> Record:
     """`fixed_slopes` are the slopes of the targeted moments in each fixed parameter that was moved."""
     test = analysis.j_test
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -71,12 +78,12 @@ def findings(analysis: Analysis, fixed_slopes: dict[str, Array]) -> dict[str, An
         }
 
 
-def _errors(analysis: Analysis) -> dict[str, Any]:
+def _errors(analysis: Analysis) -> Record:
     own, inherited, n = analysis.problem.space.names, analysis.inherited.names, analysis.n
     se, worst = analysis.se, analysis.worst_case_se
     known = np.flatnonzero(np.isfinite(se))
     joint = [(own + inherited)[i] for i in known.tolist()]
-    found: dict[str, Any] = {
+    found: Record = {
         "estimate_covariance": table(joint, joint, analysis.sandwich[np.ix_(known, known)]) or None,
         "inherited_errors": table(inherited, ("se", "worst_case_se"), np.column_stack([se, worst])[n:]) or None,
     }
@@ -100,11 +107,11 @@ def _moment_fit(analysis: Analysis) -> dict[str, Any]:
     return table(analysis.moment_names, ("se", "misfit", "misfit_se", "worst_case_misfit_se", "loss_share"), columns)
 
 
-def _sensitivity(analysis: Analysis, fixed_slopes: dict[str, Array]) -> dict[str, Any]:
+def _sensitivity(analysis: Analysis, fixed_slopes: dict[str, Array]) -> Record:
     problem, linear, x = analysis.problem, analysis.linear, analysis.x[:, None]
     names, targets = problem.space.names, problem.targets
     blank = np.where(linear.unidentified | (linear.unmeasured & ~linear.on_bound), np.nan, 0.0)[:, None]
-    found = {
+    found: Record = {
         "sensitivity": table(names, targets.names, linear.sensitivity + blank),
         "elasticities": table(names, targets.names, linear.sensitivity * targets.values / x + blank),
     }
@@ -128,22 +135,25 @@ def _informativeness(analysis: Analysis) -> dict[str, Any] | None:
     return {measure: table(problem.space.names, used, values + blank) for measure, values in measures.items()}
 
 
-def identification(analysis: Analysis) -> dict[str, Any]:
+def identification(analysis: Analysis) -> types.Identification:
     linear, names, n = analysis.linear, analysis.problem.space.names, analysis.n
     combinations = []
     for direction in linear.directions.blind.T:
         moved = direction != 0
-        combinations.append(named(selected(names, moved), direction[moved] / direction[moved][0]))
-    sides = np.where(linear.binding[:n], "lower", "upper")
+        combinations.append(
+            dict(zip(selected(names, moved), (direction[moved] / direction[moved][0]).tolist(), strict=True))
+        )
     return {
         "unidentified": selected(names, linear.unidentified),
         "flat_directions": combinations,
-        "on_bound": {name: str(side) for name, side, on in zip(names, sides, linear.on_bound, strict=True) if on},
+        "on_bound": {
+            names[j]: "lower" if linear.binding[j] else "upper" for j in np.flatnonzero(linear.on_bound).tolist()
+        },
         "on_constraint": selected(names, linear.space.A[linear.binding[2 * n :]].any(axis=0)),
     }
 
 
-def _jacobian(analysis: Analysis) -> dict[str, Any]:
+def _jacobian(analysis: Analysis) -> types.Jacobian:
     names, jacobian = analysis.problem.space.names + analysis.inherited.names, analysis.jacobian
     weighting = analysis.problem.weighting
     scale = np.sqrt(weighting.diagonal[weighting.used])[:, None]

@@ -14,6 +14,7 @@ from estimation.problem.parameters import Parameters
 from estimation.problem.space import Focus, Space
 from estimation.problem.targets import Targets
 from estimation.problem.weighting import Weighting, build_weighting, standard_errors
+from estimation.result_types import Record
 from estimation.spec.document import Document
 from estimation.spec.inference_settings import InferenceSettings
 from estimation.spec.keys import Counterfactual, EvaluationSettings, SweepSettings
@@ -25,7 +26,7 @@ class FinishedStage:
     """An earlier stage that is loaded from its run directory and not estimated again."""
 
     name: str
-    result: Mapping[str, Any]  # its result.json
+    result: Record  # its result.json
 
     @property
     def passes_on(self) -> dict[str, float]:

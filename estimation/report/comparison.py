@@ -3,15 +3,18 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from estimation.report import exhibits
 from estimation.report.chart import BLUE, Chart, Panel, marks
 from estimation.report.digits import error, rounded, writer
-from estimation.report.exhibits import Exhibit, Record, first_of, moment_label, parameter_label
+from estimation.report.exhibits import Exhibit, first_of, moment_label, parameter_label
+from estimation.report.findings import effect_on, remark
 from estimation.report.sections import MOST_PANELS, STATUS, Page, present
 from estimation.report.tables import Table
+from estimation.result_types import Record
 
 Runs = Mapping[str, Record]  # by the name that heads each run's column
 
@@ -27,10 +30,10 @@ def names_of(folders: Sequence[Path]) -> list[str]:
     return names
 
 
-def _labels(runs: Runs, block: str) -> dict[str, str]:
+def _labels(runs: Runs, block: Literal["estimates", "moments", "targets"]) -> dict[str, str]:
     """Every name in this block of any run, with its label."""
-    key = "parameter_labels" if block == "estimates" else "target_labels"
-    labels = {name: label for result in runs.values() for name, label in (result.get(key) or {}).items()}
+    given = (each.get("parameter_labels") if block == "estimates" else each["target_labels"] for each in runs.values())
+    labels = {name: label for each in given for name, label in (each or {}).items()}
     return {name: labels.get(name, name) for result in runs.values() for name in result[block]}
 
 
@@ -39,7 +42,7 @@ def caveats(runs: Runs) -> list[str]:
 
 
 def _remarks(result: Record) -> list[str]:
-    remarks = {parameter_label(result, name): exhibits.remark(result, name) for name in result["estimates"]}
+    remarks = {parameter_label(result, name): remark(result, name) for name in result["estimates"]}
     return [f"{label} is {remark}." for label, remark in remarks.items() if remark]
 
 
@@ -122,7 +125,7 @@ def _counterfactuals(runs: Runs) -> Exhibit:
     }
     rows = []
     for (policy, name), label in labels.items():
-        changes = [r["counterfactuals"].get(policy, {}).get(name, {}).get("change") for r in runs.values()]
+        changes = [effect_on(name, policy, r["counterfactuals"])["change"] for r in runs.values()]
         rows.append([policy, label, *map(writer(max(abs(change or 0) for change in changes), digits=3), changes)])
     return Exhibit(["Counterfactual", "Moment", *runs], rows, (0, 1), "Changes from each run's own baseline.")
 

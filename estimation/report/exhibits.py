@@ -1,16 +1,15 @@
 """A result's tables as a reader sees them: labelled and rounded. The report, LaTeX and Markdown all show these."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from estimation.report.chart import Panel
 from estimation.report.digits import ROUNDING, error, interval, percent, rounded, writer
+from estimation.report.findings import estimate_headings, estimate_rows
 from estimation.report.sweep_findings import finding
 from estimation.report.text import counted
-
-Record = Mapping[str, Any]
+from estimation.result_types import Record
 
 MOST_UNTARGETED, MOST_INFLUENTIAL = 40, 40
 EXACT_FIT = 1e-7  # a gap that is this share of its target is left by the search, and not by the model
@@ -55,10 +54,6 @@ def moment_label(result: Record, name: str) -> str:
     return str(result["target_labels"].get(name, name))
 
 
-def is_finished(result: Record) -> bool:
-    return result["status"] in ("converged", "budget")
-
-
 def caveats(result: Record) -> list[str]:
     """What must travel with any table of this result."""
     status = {"converged": [], "budget": ["The search ran out of budget before it converged."]}
@@ -79,26 +74,13 @@ def loss_shares(result: Record) -> dict[str, float]:
     return {name: share for name, share in shares.items() if share is not None}
 
 
-def remark(result: Record, name: str) -> str:
-    found = result["identification"] or {}
-    if name in found.get("unidentified", ()):
-        return "not identified"
-    if side := found.get("on_bound", {}).get(name):
-        return f"on {side} bound"
-    return "on a constraint" if name in found.get("on_constraint", ()) else ""
-
-
 def estimates(result: Record) -> Exhibit:
-    errors, worst = result["standard_errors"] or {}, result["worst_case_standard_errors"] or {}
-    intervals, rows = result["confidence_intervals"] or {}, []
-    for name, value in result["estimates"].items():
-        se = errors.get(name)
-        write = writer(value, se or worst.get(name))
-        spread = [error(write, se), interval(write, intervals.get(name)), error(write, worst.get(name))]
-        rows.append([parameter_label(result, name), write(value), *spread, remark(result, name)])
-    level = f"{100 * (result['confidence_level'] or 0):g}% interval"
-    header = ["Parameter", "Estimate" if is_finished(result) else "Best so far", "Std. error", level]
-    return Exhibit([*header, "Worst-case s.e.", ""], rows, (0, 5), _criterion(result), remarks=5).trimmed()
+    rows = []
+    for name, value, se, ends, worst, remark in estimate_rows(result):
+        write = writer(value, se or worst)
+        spread = [error(write, se), interval(write, ends), error(write, worst)]
+        rows.append([parameter_label(result, name), write(value), *spread, remark])
+    return Exhibit(estimate_headings(result), rows, (0, 5), _criterion(result), remarks=5).trimmed()
 
 
 def _criterion(result: Record) -> str:
@@ -209,7 +191,7 @@ def minima(result: Record, most: int = 6) -> Exhibit:
 
 def resampling(result: Record) -> Exhibit:
     """The bootstrap and the Monte Carlo, beside the errors that rest on slopes."""
-    errors, boot, monte = (result[key] or {} for key in ("standard_errors", "bootstrap", "monte_carlo"))
+    errors, boot, monte = result["standard_errors"] or {}, result["bootstrap"], result["monte_carlo"]
     rows = []
     for name, value in result["estimates"].items() if boot or monte else ():
         write = writer(value, errors.get(name))
@@ -217,11 +199,11 @@ def resampling(result: Record) -> Exhibit:
             [
                 parameter_label(result, name),
                 write(errors.get(name)),
-                write(boot.get("standard_errors", {}).get(name)),
-                interval(write, boot.get("confidence_intervals", {}).get(name)),
-                write(monte.get("standard_errors", {}).get(name)),
-                write(monte.get("bias", {}).get(name)),
-                percent(monte.get("coverage", {}).get(name)),
+                write(boot["standard_errors"].get(name) if boot else None),
+                interval(write, boot["confidence_intervals"].get(name) if boot else None),
+                write(monte["standard_errors"].get(name) if monte else None),
+                write(monte["bias"].get(name) if monte else None),
+                percent(monte["coverage"].get(name) if monte else None),
             ]
         )
     draws = [f"{each['draws']:,} {kind} draws." for kind, each in (("bootstrap", boot), ("Monte Carlo", monte)) if each]
@@ -233,7 +215,7 @@ def held(result: Record) -> Exhibit:
     """The parameters that this stage did not estimate."""
     rows = [[parameter_label(result, name), f"{value:.6g}", "", "fixed"] for name, value in result["fixed"].items()]
     for name, value in result["inherited"].items():
-        se = (result["inherited_errors"] or {}).get(name, {}).get("se")
+        se = errors[name]["se"] if name in (errors := result["inherited_errors"] or {}) else None
         write = writer(value, se)
         rows.append([parameter_label(result, name), write(value), error(write, se), "from an earlier stage"])
     return Exhibit(["Not estimated here", "Value", "Std. error", ""], rows, (0, 3)).trimmed()

@@ -3,8 +3,9 @@
 from markupsafe import Markup
 
 from estimation.report import exhibits, result_charts
-from estimation.report.exhibits import Exhibit, Record
+from estimation.report.exhibits import Exhibit
 from estimation.report.sections import STATUS, facts
+from estimation.result_types import Record
 
 MOST_CELLS = 20
 

@@ -10,10 +10,11 @@ from estimation.record.files import replacing
 from estimation.report import comparison, exhibits, result_charts, search_charts, sweep_charts, tables
 from estimation.report.chart import Chart, HeatMap
 from estimation.report.evaluations import Evaluations
-from estimation.report.exhibits import Exhibit, Record
+from estimation.report.exhibits import Exhibit
 from estimation.report.latex import latex
 from estimation.report.markdown import markdown
 from estimation.report.sections import Page, run_page
+from estimation.result_types import Record
 
 MOST_PANELS = 12  # in a figure, which has to fit a page
 MOST_CELLS = 500  # in the LaTeX and Markdown tables of a sweep

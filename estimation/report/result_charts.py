@@ -9,14 +9,14 @@ from estimation.arrays import Array
 from estimation.report.chart import BLUE, GREY, INK, PALE, Chart, HeatMap, Panel, Scale, marks, thinned
 from estimation.report.exhibits import (
     MOST_INFLUENTIAL,
-    Record,
     first_of,
-    is_finished,
     moment_label,
     parameter_label,
     policy_moments,
     targeted,
 )
+from estimation.report.findings import effect_on, is_finished
+from estimation.result_types import Record
 
 MOST_FITTED = 40  # rows of a chart of the fit
 
@@ -166,7 +166,7 @@ def counterfactuals(result: Record, most: int) -> Chart | None:
     policies, panels = list(result["counterfactuals"]), []
     outcomes = list(dict.fromkeys(name for policy in policies for name in policy_moments(result, policy)))
     for name in outcomes[:most]:
-        entries = [result["counterfactuals"][policy].get(name, {}) for policy in policies]
+        entries = [effect_on(name, policy, result["counterfactuals"]) for policy in policies]
         change, se = (np.array([entry.get(key) for entry in entries], float) for key in ("change", "change_se"))
         rows = range(len(policies))
         shown = [

@@ -6,7 +6,9 @@ from numpy.typing import NDArray
 from estimation.arrays import Array
 from estimation.report.chart import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, Chart, Marks, Panel, Shape, marks, thinned
 from estimation.report.evaluations import Evaluations
-from estimation.report.exhibits import Record, first_of, is_finished, parameter_label
+from estimation.report.exhibits import first_of, parameter_label
+from estimation.report.findings import is_finished
+from estimation.result_types import Record
 
 FEWEST_PLACES = 12  # that a slice needs to show a shape
 DEPTH = 1e-8  # slices show losses down to this share of a poor one; an exact fit would otherwise squash the rest

@@ -1,7 +1,7 @@
 """What report.html says about a run, section by section. A section with nothing to show is left out."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from estimation.record.addition import unfinished_addition
 from estimation.record.directory import RunDirectory
@@ -10,9 +10,11 @@ from estimation.report import exhibits, result_charts, search_charts, sweep_char
 from estimation.report.chart import Chart, HeatMap
 from estimation.report.digits import rounded
 from estimation.report.evaluations import Evaluations
-from estimation.report.exhibits import Exhibit, Record, first_of, parameter_label
+from estimation.report.exhibits import Exhibit, first_of, parameter_label
+from estimation.report.findings import is_finished
 from estimation.report.sweep_findings import effect, unusual_cells
 from estimation.report.text import counted
+from estimation.result_types import FailureRegion, Record
 
 MOST_PANELS, MOST_OUTCOMES = 60, 12
 MOST_CELLS = 40_000  # of a folded table; a longer one is in the CSV files only
@@ -120,7 +122,7 @@ def _minima(result: Record) -> list[Block | None]:
 
 def _shape(result: Record, points: Evaluations) -> list[Block | None]:
     chart = search_charts.profiles(result, MOST_PANELS) or search_charts.slices(result, points, MOST_PANELS)
-    if chart is None and result["estimates"] and exhibits.is_finished(result):
+    if chart is None and result["estimates"] and is_finished(result):
         return ["The search visited too few places to show it. Ask for it with inference: {profiles: true}."]
     return [chart]
 
@@ -128,10 +130,10 @@ def _shape(result: Record, points: Evaluations) -> list[Block | None]:
 def _failures(result: Record, points: Evaluations) -> list[Block | None]:
     rows, examples = [], []
     for kind, count in result["failures"].items():
-        region = result["failure_regions"].get(kind, {})
-        ranges = region.get("where", {}).items()
+        region = result["failure_regions"].get(kind) or FailureRegion(points=0, example="", where={})
+        ranges = region["where"].items()
         where = " and ".join(f"{low:.4g} ≤ {parameter_label(result, p)} ≤ {high:.4g}" for p, (low, high) in ranges)
-        example = region.get("example", "").strip()
+        example = region["example"].strip()
         gist = example.split("\n")[-1 if kind == "error" else 0].removesuffix(" It was at:")
         rows.append([kind.capitalize(), f"{count:,}", where, gist[:200]])
         if "\n" in example:
@@ -166,7 +168,7 @@ def _policy_ranges(result: Record, most: int = 40) -> Exhibit:
     return Exhibit(["Counterfactual", "Moment", "Change", "Lowest", "Highest", "Same sign"], rows, (0, 1, 5))
 
 
-def provenance_of(directory: RunDirectory) -> Record:
+def provenance_of(directory: RunDirectory) -> dict[str, Any]:
     """An earlier stage has the provenance of the run that it is part of."""
     path = directory.path
     while (found := read_json(RunDirectory(path).provenance)) is None and path.name == "after":

@@ -5,8 +5,9 @@ from itertools import chain, zip_longest
 
 from estimation.report.chart import BLUE, GREY, INK, ORANGE, PALE, Chart, Panel, marks
 from estimation.report.digits import ROUNDING
-from estimation.report.exhibits import Record, first_of, moment_label, parameter_label, policy_moments
+from estimation.report.exhibits import first_of, moment_label, parameter_label, policy_moments
 from estimation.report.sweep_findings import Move, changes, moves
+from estimation.result_types import Record
 
 MOST_ROWS = 6
 

@@ -1,12 +1,11 @@
 """What a sweep's cells say: which move each estimate, which need a look, and whether each effect keeps its sign."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from estimation.report.findings import effect_on
 from estimation.report.text import counted
-
-Record = Mapping[str, Any]
+from estimation.result_types import Cell, Record
 
 ON_BOUND = 1e-9  # of the baseline's distance. Cells have no slopes to tell by, and some searches stop just short
 
@@ -39,7 +38,7 @@ def moves(result: Record, parameter: str) -> list[Move]:
 
 def changes(result: Record, policy: str, moment: str) -> list[float | None]:
     """A counterfactual's change in each cell, if it has one there."""
-    return [cell["counterfactuals"].get(policy, {}).get(moment, {}).get("change") for cell in result["cells"].values()]
+    return [effect_on(moment, policy, cell["counterfactuals"])["change"] for cell in result["cells"].values()]
 
 
 def effect(result: Record, policy: str, moment: str) -> Effect | None:
@@ -61,7 +60,7 @@ def _bound(result: Record, name: str, value: float) -> str:
     return "upper" if upper - x <= ON_BOUND * (upper - start) else ""
 
 
-def _new_bounds(result: Record, cell: Record) -> dict[str, str]:
+def _new_bounds(result: Record, cell: Cell) -> dict[str, str]:
     """The parameters that the cell has on a bound and the baseline does not, and which bound."""
     known = (result["identification"] or {}).get("on_bound", {})
     sides = {name: _bound(result, name, value) for name, value in cell["estimates"].items() if value is not None}
@@ -72,7 +71,7 @@ def _new_bounds(result: Record, cell: Record) -> dict[str, str]:
     }
 
 
-def finding(result: Record, cell: Record) -> str:
+def finding(result: Record, cell: Cell) -> str:
     """What is unusual about a cell, if anything."""
     if cell["jumped"]:
         return "another basin"

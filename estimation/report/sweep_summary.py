@@ -1,8 +1,9 @@
 """A sweep's result as it is printed."""
 
 from estimation.report.exhibits import policy_moments
-from estimation.report.sweep_findings import Record, effect, moves, unusual_cells
+from estimation.report.sweep_findings import effect, moves, unusual_cells
 from estimation.report.text import counted, number, paragraph, table
+from estimation.result_types import Record
 
 MOVERS_SHOWN = 3
 MOST_PARAMETERS, MOST_POLICIES, MOST_EXCEPTIONS = 20, 12, 10

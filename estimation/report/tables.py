@@ -1,13 +1,13 @@
 """A result's tables, as rows of text and numbers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from estimation.record.history import distinct
+from estimation.report.findings import effect_on, estimate_rows
+from estimation.result_types import Record
 from estimation.tables.delimited import quote, write_lines
-
-Record = Mapping[str, Any]
 
 
 class Table(NamedTuple):
@@ -27,11 +27,9 @@ def write_csv(path: Path, table: Table) -> None:
 
 
 def estimates(result: Record) -> Table:
-    errors, worst = result["standard_errors"] or {}, result["worst_case_standard_errors"] or {}
-    intervals = result["confidence_intervals"] or {}
     rows = [
-        [name, value, errors.get(name), *(intervals.get(name) or (None, None)), worst.get(name)]
-        for name, value in result["estimates"].items()
+        [row.name, row.value, row.se, *(row.interval or (None, None)), row.worst_case_se]
+        for row in estimate_rows(result)
     ]
     return Table(["parameter", "estimate", "se", "interval_low", "interval_high", "worst_case_se"], rows)
 
@@ -64,7 +62,7 @@ def sensitivity(result: Record) -> Table:
 def counterfactuals(result: Record) -> Table:
     columns = ("value", "se", "change", "change_se")
     rows = [
-        [name, moment, *(entry[column] for column in columns)]
+        [name, moment, *(entry.get(column) for column in columns)]
         for name, moments in result["counterfactuals"].items()
         for moment, entry in moments.items()
     ]
@@ -76,7 +74,7 @@ def sweep(result: Record) -> Table:
     leading = ("cell", "status", "loss", "evaluations")
     trailing = ("jumped", "reason")
 
-    def keys(block: str) -> list[str]:
+    def keys(block: Literal["parameters", "targets", "predicted", "moments"]) -> list[str]:
         return list(dict.fromkeys(name for cell in cells.values() for name in cell[block]))
 
     parameters, targets, predicted = keys("parameters"), keys("targets"), keys("predicted")
@@ -95,17 +93,13 @@ def sweep(result: Record) -> Table:
     rows = [
         [
             name,
-            *(cell[column] for column in leading[1:]),
+            *(cell.get(column) for column in leading[1:]),
             *map(cell["parameters"].get, parameters),
             *map(cell["targets"].get, targets),
             *map(cell["moments"].get, moments),
             *map(cell["predicted"].get, predicted),
-            *(
-                cell["counterfactuals"].get(n, {}).get(m, {}).get(key)
-                for key in ("value", "change")
-                for n, m in policies
-            ),
-            *(cell[column] for column in trailing),
+            *(effect_on(m, n, cell["counterfactuals"]).get(key) for key in ("value", "change") for n, m in policies),
+            *(cell.get(column) for column in trailing),
         ]
         for name, cell in cells.items()
     ]
@@ -116,7 +110,7 @@ def robustness(result: Record) -> Table:
     """The part of sweep.csv that a paper shows."""
     names, leading = list(result["estimates"]), ("cell", "status", "loss", "jumped")
     rows = [
-        [name, *(cell[column] for column in leading[1:]), *map(cell["estimates"].get, names)]
+        [name, *(cell.get(column) for column in leading[1:]), *map(cell["estimates"].get, names)]
         for name, cell in result.get("cells", {}).items()
     ]
     return Table([*leading, *distinct(names, leading, "parameter")], rows)

@@ -1,8 +1,13 @@
 """A run's result as it is printed."""
 
+from collections.abc import Mapping
+from typing import Any, cast
+
 from estimation.report.digits import interval, writer
-from estimation.report.exhibits import Record, is_finished, loss_shares, policy_moments, remark, targeted
+from estimation.report.exhibits import loss_shares, policy_moments, targeted
+from estimation.report.findings import estimate_headings, estimate_rows
 from estimation.report.text import counted, number, paragraph, ranges, table
+from estimation.result_types import Minimum, Record
 
 MOST_MOMENTS = 30  # rows; beyond that, those that matter most
 MOST_WITHOUT_TARGETS = 200  # the moments are then the result
@@ -25,12 +30,13 @@ def summary(result: Record) -> str:
     return "\n\n".join(part for part in parts if part)
 
 
-def evaluation_summary(record: Record) -> str:
+def evaluation_summary(record: Mapping[str, Any]) -> str:
+    """Of one call of the model. Its record has the keys of a result that tell of the fit."""
     loss = f", loss {number(record['loss'])}" if record["loss"] is not None and record["targets"] else ""
     parts = [
         f"{record['status']}{loss}, in {record['seconds']:.3g} s with any compiling",
         table(["parameter", "value"], [[name, number(value)] for name, value in record["parameters"].items()]),
-        fit_table(record),
+        fit_table(cast(Record, record)),
         notes(record["labels"], "Note: "),
     ]
     return "\n\n".join(filter(None, parts))
@@ -49,16 +55,11 @@ def _headline(result: Record) -> str:
 
 
 def _estimates(result: Record) -> str:
-    errors, worst = result["standard_errors"] or {}, result["worst_case_standard_errors"] or {}
-    intervals, labels = result["confidence_intervals"] or {}, result.get("parameter_labels") or {}
-    rows = []
-    for name, value in result["estimates"].items():
-        span = interval(writer(value, errors.get(name)), intervals.get(name)) or "-"
-        numbers = [number(value), number(errors.get(name), 3), span, number(worst.get(name), 3)]
-        rows.append([name, *numbers, remark(result, name), labels.get(name, "")])
-    level = f"{100 * (result['confidence_level'] or 0):g}% interval"
-    header = ["parameter", "estimate" if is_finished(result) else "best so far", "std. error", level, "worst-case s.e."]
-    return table([*header, "", "label"], rows, (0, 5, 6)) if rows else ""
+    labels, rows = result.get("parameter_labels") or {}, []
+    for name, value, se, ends, worst, remark in estimate_rows(result):
+        span = interval(writer(value, se), ends) or "-"
+        rows.append([name, number(value), number(se, 3), span, number(worst, 3), remark, labels.get(name, "")])
+    return table([*map(str.lower, estimate_headings(result)), "label"], rows, (0, 5, 6)) if rows else ""
 
 
 def fit_table(result: Record) -> str:
@@ -100,7 +101,7 @@ def _minima(result: Record) -> str:
     return table(["minimum", "loss", "starts", "differs most in"], rows, (0, 3)) + more
 
 
-def _difference(result: Record, minimum: Record) -> str:
+def _difference(result: Record, minimum: Minimum) -> str:
     def distance(name: str) -> float:
         lower, upper = result["bounds"][name]
         return float(abs(minimum["estimates"][name] - result["estimates"][name]) / (upper - lower))
@@ -131,5 +132,6 @@ def _counterfactuals(result: Record) -> str:
 def _failures(result: Record) -> str:
     rows = []
     for kind, count in result["failures"].items():
-        rows.append([kind, f"{count:,}", ranges(result["failure_regions"].get(kind, {}).get("where", {}))])
+        region = result["failure_regions"].get(kind)
+        rows.append([kind, f"{count:,}", ranges(region["where"] if region else {})])
     return table(["failed", "evaluations", "all of the search's lie where"], rows, (0, 2)) if rows else ""

@@ -24,6 +24,7 @@ from estimation.record.journal import Journal
 from estimation.record.provenance import amend, changed_meanwhile
 from estimation.record.tracking import without_secrets
 from estimation.report.text import counted
+from estimation.result_types import Record
 from estimation.workflows.driver import Driver, Flags
 from estimation.workflows.opening import PathLike, last_checks, open_problem, stored_problem
 from estimation.workflows.prepare import Start, prepared, sources_of
@@ -113,7 +114,7 @@ def _carry_out(
     stages = new_stages(problem, driver.monitor.log_for)
     has_begun = not journal.evaluations
 
-    def task() -> Task[dict[str, Any]]:
+    def task() -> Task[Record]:
         nonlocal has_begun
         for warning in (yield from _checked(directory, problem, cells, start)):
             notes.append(warning)

@@ -1,7 +1,7 @@
 """Writes what a run found into its directory. result.json goes last, so a run that has one has everything."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 import orjson
@@ -16,15 +16,16 @@ from estimation.record.disk import check_folder
 from estimation.record.files import replacing, to_json, write_json
 from estimation.record.history import Row, columns, write_history
 from estimation.report.outputs import restate_warnings, write_outputs
+from estimation.result_types import Record, Status
 from estimation.workflows.summary import stage_result
 
 
 def save(
     directory: RunDirectory,
     stages: Sequence[Stage],
-    extra: dict[str, Any],
+    extra: Record,
     notes: Sequence[str],
-    stop: tuple[str, str] | None,
+    stop: tuple[Status, str] | None,
 ) -> None:
     """`stop` is the status and reason of a run that did not finish."""
     check_folder(directory)
@@ -49,11 +50,11 @@ def say_addition_is_unfinished(directory: RunDirectory, failure: str = "") -> bo
     if not directory.finished.is_file() or (addition := unfinished_addition(directory)) is None:
         return False
     write_json(directory.result, addition.result)
-    restate_warnings(directory, addition.result)
+    restate_warnings(directory, cast(Record, addition.result))
     return True
 
 
-def _write(directory: RunDirectory, stage: Stage, result: dict[str, Any]) -> dict[str, Any]:
+def _write(directory: RunDirectory, stage: Stage, result: Record) -> Record:
     result = orjson.loads(to_json(result))  # as it will be read back: null for NaN, lists for tuples
     directory.path.mkdir(exist_ok=True)
     with replacing(directory.result) as draft:

@@ -23,8 +23,8 @@ def save_unfinished(
             return
         if stages[-1].fit is None:
             add_stored(stages[-1], journal, {setup.key: setup for setup in stages[-1].problem.setups})
-        stop = "interrupted", f"The run was stopped. {how_to_go_on(directory)} continues it."
-        save(directory, stages, {}, notes, stop)
+        reason = f"The run was stopped. {how_to_go_on(directory)} continues it."
+        save(directory, stages, {}, notes, ("interrupted", reason))
     else:
         first = stages[0].log
         is_hopeless = not first.has_succeeded and (

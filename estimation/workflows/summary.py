@@ -1,16 +1,17 @@
 """A stage's work as the contents of result.json."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from estimation import result_types as types
 from estimation.arrays import named
 from estimation.estimator.basins import large_loss
 from estimation.estimator.evaluator import Trial
 from estimation.estimator.fit import Fit, loss, stacked
 from estimation.estimator.stages import Stage
 from estimation.estimator.unmet import unmet_targets
+from estimation.notices import Kind, Notice, texts
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.weighting import standard_errors
 from estimation.record.files import FORMAT
@@ -22,7 +23,7 @@ EXACT_FIT = 1e-8  # or if both are zero to this share of a typical loss in the b
 FEWEST_TO_LOCATE = 5  # failures of one kind, before the summary says where they lie
 
 
-def stage_result(stage: Stage, status: str | None = None, reason: str = "") -> dict[str, Any]:
+def stage_result(stage: Stage, status: types.Status | None = None, reason: str = "") -> types.Record:
     """`status` and `reason` are given for a run that did not finish, which reports the best point that it reached."""
     problem, log, found = (stage.fit.problem if stage.fit else stage.problem), stage.log, stage.fit
     trials = list(log.trials.values())
@@ -30,10 +31,12 @@ def stage_result(stage: Stage, status: str | None = None, reason: str = "") -> d
     warnings = list(log.warnings)
     if found is not None and status is None:
         status, reason = "converged" if found.outcome.converged else "budget", found.outcome.reason
-        doubts = found.outcome.doubts if found.outcome.converged else [reason]
+        doubts = (
+            map(Kind.DOUBTFUL_MINIMUM, found.outcome.doubts) if found.outcome.converged else [Kind.UNFINISHED(reason)]
+        )
         warnings = [*doubts, *unmet_targets(found), *_rival(found), *warnings]
     elif reason:
-        warnings.insert(0, reason)
+        warnings.insert(0, Kind.UNFINISHED(reason))
     regions = failure_regions(problem, trials)
     warnings += [_describe_failures(kind, region) for kind, region in regions.items() if kind != "infeasible"]
     fixed, parameters = problem.parameters.fixed, problem.parameters
@@ -42,11 +45,11 @@ def stage_result(stage: Stage, status: str | None = None, reason: str = "") -> d
     return {
         "format": FORMAT,
         "name": problem.name,
-        "status": status,
+        "status": status or "failed",
         "reason": reason,
         "loss": None if best is None else float(loss(problem, best.matched)),
         "labels": labels(problem),
-        "warnings": list(dict.fromkeys(warnings)),
+        "warnings": texts(warnings),
         "estimates": {} if best is None else named(tuple(parameters.free), parameters.x(best.values)),
         "bounds": {name: [entry.lower, entry.upper] for name, entry in parameters.free.items()},
         "log_scale": [name for name, entry in parameters.free.items() if entry.log],
@@ -90,7 +93,7 @@ def untargeted(problem: Problem, best: Trial) -> list[str]:
     return [name for name in best.names if name not in used]
 
 
-def minima(found: Fit) -> list[dict[str, Any]]:
+def minima(found: Fit) -> list[types.Minimum]:
     parameters = found.problem.parameters
     return [
         {
@@ -102,7 +105,7 @@ def minima(found: Fit) -> list[dict[str, Any]]:
     ]
 
 
-def _rival(found: Fit) -> list[str]:
+def _rival(found: Fit) -> list[Notice]:
     if len(found.minima) < 2:
         return []
     (first, second, *_), problem = found.outcome.minima, found.problem
@@ -114,14 +117,16 @@ def _rival(found: Fit) -> list[str]:
     i = int(abs(first.point - second.point).argmax())
     here, there = (problem.parameters.x(trial.values)[i] for trial in found.minima[:2])
     return [
-        f"A second minimum fits almost as well (loss {second.loss:.5g} against {first.loss:.5g}), with "
-        f"{problem.space.names[i]} at {there:.4g} and not {here:.4g}. Standard errors describe only the first."
+        Kind.RIVAL(
+            f"A second minimum fits almost as well (loss {second.loss:.5g} against {first.loss:.5g}), with "
+            f"{problem.space.names[i]} at {there:.4g} and not {here:.4g}. Standard errors describe only the first."
+        )
     ]
 
 
-def failure_regions(problem: Problem, trials: Sequence[Trial]) -> dict[str, dict[str, Any]]:
+def failure_regions(problem: Problem, trials: Sequence[Trial]) -> dict[str, types.FailureRegion]:
     """For each kind of failure: how many, one message, and the ranges of parameters that hold them all."""
-    regions: dict[str, dict[str, Any]] = {}
+    regions: dict[str, types.FailureRegion] = {}
     for kind in dict.fromkeys(trial.status for trial in trials if trial.status != "ok"):
         failed = [trial for trial in trials if trial.status == kind]
         regions[kind] = {"points": len(failed), "example": failed[0].message, "where": _where(problem, trials, kind)}
@@ -148,9 +153,9 @@ def _where(problem: Problem, trials: Sequence[Trial], kind: str) -> dict[str, li
     return ranges
 
 
-def _describe_failures(kind: str, region: dict[str, Any]) -> str:
+def _describe_failures(kind: str, region: types.FailureRegion) -> Notice:
     what = {"error": "raised an error", "timeout": "ran out of time", "crashed": "crashed"}[kind]
     lines = region["example"].strip().splitlines() or [""]
     example = lines[-1] if lines[0].startswith("Traceback") else lines[0].removesuffix(" It was at:")
     points = counted(region["points"], "point")
-    return f"The model {what} at {points}, which the search left out. For example: {example[:200]}"
+    return Kind.MODEL_FAILED(f"The model {what} at {points}, which the search left out. For example: {example[:200]}")

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import orjson
 
@@ -16,6 +16,7 @@ from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json, to_json
 from estimation.record.history import as_frame
 from estimation.record.journal import Journal
+from estimation.result_types import Record
 from estimation.spec.document import read_document
 from estimation.workflows.saving import history
 from estimation.workflows.summary import stage_result
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def best_so_far(run: RunDirectory) -> tuple[dict[str, Any], "pd.DataFrame"]:
+def best_so_far(run: RunDirectory) -> tuple[Record, "pd.DataFrame"]:
     """The result and the history. The journal does not know of rounds, so they are all 1."""
     problem = build_problem(read_document(run.spec), with_models=False)
     journal = Journal(run.journal)
