@@ -21,8 +21,10 @@ from estimation.estimator.fit import loss
 from estimation.estimator.stages import inheriting
 from estimation.execution.tasks import Task
 from estimation.inference.caveats import listed
+from estimation.problem.loss_formula import loss_formula
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.sweep_plan import plan_cells
+from estimation.problem.weighting import standard_errors
 from estimation.record.frozen import left_out
 from estimation.search.region import Region
 from estimation.workflows.forecast import Timings, forecast
@@ -33,6 +35,7 @@ from estimation.workflows.summary import best_of, failure_regions, untargeted
 T = TypeVar("T")
 
 MOST_SAMPLED = 256
+TARGETS_SHOWN = 5
 FIRST_TRIES = 8  # points that are tried for a first success, however long they take
 STEPS = (0.05, 0.3, 0.45)  # shares of a parameter's range, each from another point, before it is said to move nothing
 NO_CHANGE = 1e-12  # a relative change of a moment that is no change
@@ -54,6 +57,17 @@ def check_problem(problem: Problem, seconds: float, workers: int | None, say: Ca
             break
         passed = named(stage.parameters.names, checker.best.values)
     return {"ok": not any(stage["problems"] for stage in stages), "sweep_cells": len(cells), "stages": stages}
+
+
+def _first_targets(problem: Problem) -> list[dict[str, Any]]:
+    """The first rows of the targets as they were understood, so that a column taken for another shows at a glance."""
+    targets = problem.targets
+    columns = {"value": targets.values, "se": standard_errors(targets, problem.covariance), "weight": targets.weights}
+    known = {name: cells for name, cells in columns.items() if cells is not None and np.isfinite(cells).any()}
+    return [
+        {"moment": moment} | {name: float(cells[i]) if np.isfinite(cells[i]) else None for name, cells in known.items()}
+        for i, moment in enumerate(targets.names[:TARGETS_SHOWN])
+    ]
 
 
 class _Checker:
@@ -138,6 +152,8 @@ class _Checker:
             "name": problem.name,
             "free_parameters": problem.space.n,
             "targets": int(problem.weighting.used.sum()),
+            "first_targets": _first_targets(problem),
+            "loss_formula": loss_formula(problem.targets, problem.weighting.kind, problem.covariance is not None),
             "start": {"status": start.status, "loss": float(loss(problem, start.matched))},
             "load_seconds": self._probe.start_seconds,
             "compile_seconds": max(self._times.first[0] - self._times.typical, 0.0) if later else None,

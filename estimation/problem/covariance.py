@@ -54,12 +54,22 @@ def checked_covariance(V: Array, names: Sequence[str], se: Array | None, source:
     sd = np.sqrt(np.diag(V))
     allowed = 1e-3 * sd + np.minimum(_half_last_place(se), 0.05 * sd) + np.diag(rounding_error(V)) / _nonzero(sd)
     for i in np.flatnonzero(np.abs(se - sd) > allowed).tolist():
+        if is_correlation(V):
+            raise InputError(
+                f"{source} has ones on its diagonal, so it holds correlations, and the se of '{names[i]}' is "
+                f"{se[i]:.6g}. Give the covariance: multiply each entry by the standard errors of its two targets."
+            )
         raise InputError(
             f"{source}: the variance of '{names[i]}' is {V[i, i]:.6g}, a standard error of {sd[i]:.6g}, but its se "
             f"among the targets is {se[i]:.6g}. The covariance must be that of the targets themselves, already "
             "divided by the sample size. Correct one of them, or leave out the se column."
         )
     return V
+
+
+def is_correlation(V: Array) -> bool:
+    """Whether the matrix has ones on its diagonal, to rounding, and is not the identity."""
+    return bool(np.allclose(np.diag(V), 1, rtol=0, atol=ROUNDING) and np.count_nonzero(V) > len(V))
 
 
 def checked_semidefinite(V: Array, names: Sequence[str], source: str) -> Array:
@@ -101,7 +111,15 @@ def checked_semidefinite(V: Array, names: Sequence[str], source: str) -> Array:
 
 def dependences(factors: Spectrum, names: Sequence[str]) -> Iterator[str]:
     """What a user should know before this covariance is inverted."""
-    if factors.rank < len(names):
+    if _lacks_draws(factors):
+        digits = ", or saved with too few digits" * (factors.rank > 0.8 * len(names))
+        yield (
+            f"The covariance of the {len(names)} targets has rank {factors.rank}, and no identity among them seems "
+            f"the cause. That is the mark of a matrix estimated from only {factors.rank + 1} bootstrap draws or "
+            f"clusters{digits}. The J test, and optimal weights, use a generalised inverse, and cannot be trusted. "
+            "Estimate it from many more draws than there are targets, or use diagonal weighting and disregard J."
+        )
+    elif factors.rank < len(names):
         yield (
             f"The covariance of the {len(names)} targets has rank {factors.rank}: some combination of "
             f"{_leading_names(factors.null, names)} does not vary, as when shares sum to one. The J test, and optimal "
@@ -113,6 +131,19 @@ def dependences(factors: Spectrum, names: Sequence[str]) -> Iterator[str]:
             f"the eigenvalue {factors.values[0]:.1e}. If these targets are exactly dependent and that is rounding, "
             "the J test and optimal weights are wrong. Give one of them weight 0, or save more digits."
         )
+
+
+def _lacks_draws(factors: Spectrum) -> bool:
+    """Whether the dependences are those of chance, which tie every target to every other, each in its own way."""
+    m, nullity = factors.null.shape
+    if not nullity or not factors.rank or m < (4 if nullity > 1 else 8) or not factors.sd.all():
+        return False
+    if np.mean(np.abs(factors.null @ factors.null.T) < 1e-4 / m) > 0.1:
+        return False
+    # Shares that sum to one, and the like, have equal parts in the dependences, once these are in the targets' units.
+    parts = np.sum(np.linalg.qr(factors.null / factors.sd[:, None])[0] ** 2, axis=1).clip(EPSILON, 1 - EPSILON)
+    odds = np.sort(np.log(parts / (1 - parts)))
+    return bool(np.max(np.searchsorted(odds, odds + 0.01) - np.arange(m)) < max(3, 0.3 * m))
 
 
 def _leading_names(directions: Array, names: Sequence[str]) -> str:
@@ -145,7 +176,10 @@ def rounding_error(V: Array) -> Array:
         return np.zeros_like(V)
     # Whichever of "so many significant digits" and "so many decimals" was used gives the larger error.
     place = np.maximum(_exponent(_nonzero(np.abs(V))) - digits.max() + 1, last_place.min())
-    return np.where(V == 0, 0.0, 0.5 * 10.0**place)
+    # Where other entries come near the last decimal, a 0 may have been rounded from a number below it.
+    zeros = (V == 0) & (np.outer(np.diag(V), np.diag(V)) > 0)
+    has_lost_some = fills_decimals.mean() > fills_digits.mean() and entries[0] < 100 * 10.0 ** last_place.min()
+    return np.where(V != 0, 0.5 * 10.0**place, np.where(zeros & has_lost_some, 0.5 * 10.0 ** last_place.min(), 0.0))
 
 
 def _eigen(V: Array, sd: Array, error: Array) -> tuple[Array, Array, Array]:
@@ -161,7 +195,26 @@ def _eigen(V: Array, sd: Array, error: Array) -> tuple[Array, Array, Array]:
         deviation = np.sqrt(2 / 3 * np.sum(Q**2 * ((error / size) ** 2 @ Q**2), axis=0))
         bound = np.sum(np.abs(Q) * ((error / size) @ np.abs(Q)), axis=0)
         doubt += np.minimum(4 * deviation, bound)
+        count, reach = _rounded_zeros(values, Q, error / size)
+        doubt[:count] = np.maximum(doubt[:count], reach)
     return values, Q, doubt
+
+
+def _rounded_zeros(values: Array, Q: Array, error: Array) -> tuple[int, float]:
+    """How many of the smallest eigenvalues may be zeros that rounding has scattered, and how far it may take them.
+
+    Within k zero eigenvalues, the error Q'EQ is a random k x k matrix. Its eigenvalues spread to about twice the root
+    of the largest sum of a row's variances: sqrt(k) times as far as a lone one moves.
+    They fall on both sides of zero, which a group of small true eigenvalues does not.
+    """
+    below = int(np.sum(values < 0))
+    if not below:
+        return 0, 0.0
+    variances = (Q**2).T @ (error**2 / 3) @ Q**2
+    reach = 3 * np.sqrt(np.triu(np.cumsum(variances, axis=1)).max(axis=0))  # by k, with half as much again to spare
+    fits = (np.maximum(values, -values[0]) <= reach) & (np.arange(len(values)) < 3 * below + 3)
+    count = int(np.flatnonzero(fits).max(initial=-1)) + 1
+    return (count, float(reach[count - 1])) if count > 1 else (0, 0.0)
 
 
 def _half_last_place(x: Array) -> Array:

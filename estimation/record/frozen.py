@@ -16,10 +16,11 @@ from estimation.model.source import LIVE, ModelSource
 from estimation.problem.parameters import Free
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.sweep_plan import sweep_tables, sweep_weightings
+from estimation.problem.table_inputs import READING
 from estimation.problem.targets import Targets
 from estimation.record.addition import keep_finished
 from estimation.record.directory import RunDirectory
-from estimation.record.files import replacing, write_json
+from estimation.record.files import FORMAT, replacing, write_json
 from estimation.record.inputs import note_inputs
 from estimation.tables.matrices import write_matrix
 from estimation.tables.target_rows import write_targets
@@ -108,6 +109,11 @@ class _StageWriter:
             "counterfactuals": {name: _present(dict(each)) for name, each in problem.counterfactuals.items()},
             "sweep": self._sweep(),
         }
+        if problem.targets.notes:
+            reading = {"format": FORMAT, "by_position": problem.targets.by_position, "notes": problem.targets.notes}
+            write_json(self._folder / READING, reading)
+        else:
+            (self._folder / READING).unlink(missing_ok=True)
         yaml, text = YAML(typ="safe", pure=True), io.StringIO()
         yaml.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
         yaml.width = 120

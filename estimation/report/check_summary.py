@@ -40,11 +40,21 @@ def _stage(stage: Record) -> list[str]:
     lines = table(["", ""], [[f"  {what}", text] for what, text in rows if text], (0, 1)).splitlines()[2:]
     return [
         "\n".join([printable(stage["name"]), *lines]),
+        _first_targets(stage["first_targets"]),
+        paragraph(stage["loss_formula"]),
         _forecast(stage["forecast"]),
         paragraph(f"{'; '.join(stage['not_checked'])}.", "Not checked: ") if stage["not_checked"] else "",
         *(_finding(text, "Warning: ") for text in stage["warnings"]),
         *(_finding(text, "Problem: ") for text in stage["problems"]),
     ]
+
+
+def _first_targets(rows: list[Record]) -> str:
+    if not rows:
+        return ""
+    columns = list(rows[0])[1:]
+    cells = [[row["moment"], *("" if row[c] is None else f"{row[c]:.10g}" for c in columns)] for row in rows]
+    return table(["first targets, as read", *columns], cells)
 
 
 def _compiling(stage: Record) -> str:

@@ -60,3 +60,8 @@ def heading_of(cell: str) -> str:
 def shown(cell: str) -> str:
     """The cell in quotes for a message, cut short and with control characters spelt out."""
     return repr(str(cell) if len(cell) <= 60 else cell[:57] + "...")
+
+
+def abridged(items: list[str]) -> str:
+    """The first few and the last, for a message."""
+    return ", ".join(items if len(items) <= 6 else [*items[:4], "...", items[-1]])

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from itertools import chain, islice, pairwise
@@ -32,7 +32,6 @@ class Layout:
     numbers: Sequence[str]
     optional: Collection[str] = ()  # those of the above that may be absent or have gaps
     row_names: str | None = None  # the text column that may come without a heading, as R and pandas write an index
-    mistaken_for: Mapping[str, str] = field(default_factory=dict)  # column -> pattern of headings that may mean it
     units: Mapping[str, str] = field(default_factory=dict)  # column -> the column whose units it shares
     max_rows: int = MAX_TABLE_ROWS
 
@@ -48,7 +47,7 @@ class Layout:
 def read_table(
     path: str | PathLike[str], *, text: Sequence[str] = (), numbers: Sequence[str] = (), optional: Sequence[str] = ()
 ) -> "pd.DataFrame":
-    """The named columns of a CSV, TSV or Excel table, indexed by the line of the file that each row is on.
+    """The named columns of a table in any format that is read, indexed by the line of the file that each row is on.
 
     Every column in `text` and `numbers` must be there and be full, unless it is also in `optional`. Then its gaps
     are "" or NaN, and if the file lacks it, so does the result. A name only in `optional` is a column of numbers.
@@ -67,22 +66,25 @@ def read_table(
     return pd.DataFrame(columns, index=pd.Index(lines, name="line"))
 
 
-def read_columns(
-    table: Table, layout: Layout, place: Callable[[int], str] | None = None
-) -> tuple[list[int], dict[str, list[Any]]]:
+def read_columns(table: Table, layout: Layout) -> tuple[list[int], dict[str, list[Any]]]:
     """The rows' line numbers, and the cells of each column that is present, in the table's order."""
-    place = place or table.place
-    table = _with_heading_for_row_names(table, layout)
-    positions = _positions(table, layout, place(table.header_line))
+    table = with_heading_for_row_names(table, layout)
+    positions = _positions(table, layout, table.place(table.header_line))
+    return read_cells(replace(table, rows=aligned_rows(table, positions.values())), positions, layout)
+
+
+def read_cells(table: Table, positions: Mapping[str, int], layout: Layout) -> tuple[list[int], dict[str, list[Any]]]:
+    """`read_columns`, once it is known where each column is and that no row has slipped."""
+    word = "row" if table.is_turned else "column"
     reader = NumberReader(table.delimiter)
     lines: list[int] = []
     columns: dict[str, list[Any]] = {name: [] for name in positions}
-    for line, cells in _aligned_rows(table, positions.values()):
+    for line, cells in table.rows:
         if len(lines) == layout.max_rows:
             raise InputError(f"{table.source} has more than {layout.max_rows:,} rows, the limit for this table.")
         lines.append(line)
         for name, position in positions.items():
-            cell, where = cells[position] if position < len(cells) else "", f"{place(line)}, column '{name}'"
+            cell, where = cells[position] if position < len(cells) else "", f"{table.place(line)}, {word} '{name}'"
             value: str | float
             if name in layout.text:
                 value = _text(cell, where)
@@ -104,7 +106,7 @@ def _text(cell: str, where: str) -> str:
     return text_of(cell)
 
 
-def _with_heading_for_row_names(table: Table, layout: Layout) -> Table:
+def with_heading_for_row_names(table: Table, layout: Layout) -> Table:
     """R's write.table gives the row names no cell in the header, which is then one short. Put that cell back."""
     head = list(islice(table.rows, _ROWS_TO_TELL_LAYOUT))
     table = replace(table, rows=chain(head, table.rows))
@@ -149,7 +151,7 @@ def _positions(table: Table, layout: Layout, place: str) -> dict[str, int]:
     for name in layout.names:
         if name in positions:
             continue
-        if lookalike := _lookalike(name, others, layout.mistaken_for.get(name)):
+        if lookalike := lookalike_of(name, others):
             unless = ", or to something unlike it if it is not" if name in layout.optional else ""
             raise InputError(
                 f"{place}: there is a column {shown(others[lookalike])} but none called '{name}'. "
@@ -167,17 +169,14 @@ def _positions(table: Table, layout: Layout, place: str) -> dict[str, int]:
     return dict(sorted(positions.items(), key=lambda item: item[1]))
 
 
-def _lookalike(name: str, headings: Collection[str], pattern: str | None) -> str | None:
+def lookalike_of(name: str, headings: Collection[str]) -> str | None:
     wanted = heading_of(name)
-    for heading in headings:
-        if pattern and re.fullmatch(pattern, re.sub(r"[\W_]", "", heading)):
-            return heading
     # rent_2018 is not a misspelling of rent_2019.
     candidates = [heading for heading in headings if re.sub(r"\d", "0", heading) != re.sub(r"\d", "0", wanted)]
     return next(iter(get_close_matches(wanted, candidates, n=1, cutoff=0.8)), None)
 
 
-def _aligned_rows(table: Table, used: Collection[int]) -> Iterator[Row]:
+def aligned_rows(table: Table, used: Collection[int]) -> Iterator[Row]:
     """The rows with data. A cell under no heading is refused if it may mean that its row has slipped."""
     width = len(table.header)
     named = {i for i, cell in enumerate(table.header) if tidy(cell)} | set(used)

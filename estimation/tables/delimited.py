@@ -21,7 +21,8 @@ class UnpairedQuote(InputError):
 
 
 def split_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
-    """Every row of the text, one at a time. The delimiter " " stands for any run of spaces."""
+    """Every row of the text, one at a time. The delimiter " " stands for any run of spaces and tabs."""
+    text = text.replace("\t", " ") if delimiter == " " else text
     gap = "" if delimiter == " " else "[ \xa0]*+" if delimiter == "\t" else "[ \t\xa0]*+"
     stop = r" ++(?![\r\n]|\Z)" if delimiter == " " else re.escape(delimiter)
     end = rf"(?:({stop})| *+(?:\r\n?|\n|\Z))"

@@ -1,4 +1,4 @@
-"""Covariance and weighting matrices, aligned by the moments' names."""
+"""Covariance and weighting matrices, aligned by the moments' names if they have any."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -14,17 +14,23 @@ from estimation.arrays import Array
 from estimation.errors import InputError, suggestion
 from estimation.limits import MAX_MATRIX_BYTES, MAX_MATRIX_MOMENTS, MAX_TABLE_COLUMNS
 from estimation.model.flatten import is_pandas, keys_of, name_of
-from estimation.tables.cells import heading_of, shown, text_of, tidy
+from estimation.tables import headings
+from estimation.tables.bare import matrix_of
+from estimation.tables.cells import abridged, heading_of, shown, text_of, tidy
 from estimation.tables.delimited import quote, write_lines
+from estimation.tables.file import Contents, File, Grid
+from estimation.tables.formats import open_file
 from estimation.tables.numbers import NumberReader, is_missing, looks_numeric
-from estimation.tables.table import Table, open_table
+from estimation.tables.table import Table, as_data_set, find_table, likeliest_grid
+from estimation.tables.variables import cells_of, chosen, is_names, laid_out, readable, walk
 
 
-def read_matrix(source: Any, names: Sequence[str], what: str) -> Array:
+def read_matrix(source: Any, names: Sequence[str], what: str, tell: Callable[[str], None] = lambda note: None) -> Array:
     """The matrix with a row and a column for each of `names`, in that order. `what` is its name in messages.
 
     `source` is a file, a DataFrame or a nested mapping, which may hold other moments too, or a bare array in the
     order of `names`. If only one triangle is filled, it is mirrored. Symmetry and definiteness are not checked here.
+    `tell` is given a sentence if a file has no names, and is taken to be in that order too.
     """
     subject = what if what.lower().startswith("the ") else f"the {what}"
     if len(names) > MAX_MATRIX_MOMENTS:
@@ -32,9 +38,12 @@ def read_matrix(source: Any, names: Sequence[str], what: str) -> Array:
             f"A full {what} may have {MAX_MATRIX_MOMENTS:,} moments, and there are {len(names):,} targets. "
             "Give standard errors or weights for each target instead."
         )
-    if isinstance(source, str | PathLike):
-        matrix, places = _from_table(open_table(Path(source), names, MAX_MATRIX_BYTES), names, subject)
-        return _completed(matrix, names, lambda i: f"{places[i]}: {subject}")
+    if isinstance(source, str | PathLike | File):
+        file = source if isinstance(source, File) else File(Path(source))
+        contents = open_file(file, MAX_MATRIX_BYTES)
+        if contents.kind == "variables":
+            return _from_variables(contents, file.variable, names, subject, tell)
+        return _from_cells(contents, names, subject, tell)
     subject = subject[0].upper() + subject[1:]
     if is_pandas(source, "DataFrame"):
         matrix = _from_frame(source, names, subject)
@@ -51,6 +60,95 @@ def write_matrix(matrix: Array, names: Sequence[str], path: Path) -> None:
     rows = (orjson.dumps(row, option=orjson.OPT_SERIALIZE_NUMPY) for row in np.ascontiguousarray(matrix, float))
     lines = (f"{name},{row[1:-1].decode()}" for name, row in zip(cells, rows, strict=True))
     write_lines(Path(path), chain([",".join(["", *cells])], lines), names)
+
+
+def _from_cells(contents: Contents, names: Sequence[str], subject: str, tell: Callable[[str], None]) -> Array:
+    table = find_table(contents, names)
+    wanted = set(map(heading_of, names))
+    matches = sum(heading_of(cell) in wanted for cell in table.header)
+    if not matches:
+        grid = likeliest_grid(contents)
+        if (matrix := matrix_of(grid, len(names), subject)) is not None:
+            tell(_pairing(grid.source, subject, names))
+            return _completed(matrix, names, lambda i: f"{grid.source}: {subject}")
+    elif matches == 1 and len(names) > 1 and all(looks_numeric(cell) or not cell for cell in table.header[1:]):
+        table = _headed_by_its_rows(likeliest_grid(contents), table.header_line)
+    matrix, places = _from_table(table, names, subject)
+    return _completed(matrix, names, lambda i: f"{places[i]}: {subject}")
+
+
+def _headed_by_its_rows(grid: Grid, line: int) -> Table:
+    """The rows have names and the columns none: they are in the same order."""
+    rows = [row for row in grid.filled() if row[0] >= line or (len(row[1]) > 1 and looks_numeric(row[1][1]))]
+    return Table(grid.source, grid.delimiter, rows[0][0], ["", *(cells[0] for _, cells in rows)], iter(rows))
+
+
+def _pairing(source: str, subject: str, names: Sequence[str]) -> str:
+    order = abridged([f"{i} {name}" for i, name in enumerate(names, 1)])
+    return f"In {source}, {subject} has no names, so its rows and columns are taken in the targets' order: {order}."
+
+
+def _from_variables(
+    contents: Contents, variable: str | None, names: Sequence[str], subject: str, tell: Callable[[str], None]
+) -> Array:
+    value, source, beside = chosen(contents, variable)
+    if isinstance(value, dict) and not _is_by_name(value, names) and not laid_out(value, source):
+        squares = [each for each in walk(value) if _size(each[1]) > 1 or _is_by_name(each[1], names)]
+        if len(names) == 1 == len(value) and not squares:
+            squares = list(walk(value))[-1:]
+        if len(squares) != 1:
+            listed = ", ".join(path for path, _, _ in squares[:12]) or ", ".join(list(value)[:12]) or "nothing"
+            found = f"{len(squares)} square matrices" if squares else "no square matrix of numbers"
+            example = ".".join(filter(None, [variable, squares[0][0] if squares else "V"]))
+            raise InputError(
+                f"{source} has {found}: it holds {listed}. "
+                f"Name {subject} in the spec, as in {{file: {contents.source}, variable: {example}}}."
+            )
+        path, value, beside = squares[0]
+        source = f"{source}, variable '{path}'"
+    if grid := laid_out(readable(value, source), source):
+        return _from_cells(as_data_set(grid), names, subject, tell)
+    said = f"{source}: {subject}"
+    if isinstance(value, dict):
+        matrix = _from_mapping(value, names, said)
+    elif (labels := _labels_beside(beside, _size(value), names, said)) is not None:
+        order = _locate(labels, names, said, "row")
+        matrix = _floats(value, said)[np.ix_(order, order)]
+    else:
+        matrix = _from_array(value, len(names), said, "save the moments' names beside it")
+        tell(_pairing(source, subject, names))
+    return _completed(matrix, names, lambda i: said)
+
+
+def _size(value: Any) -> int:
+    """The rows of a square matrix; 0 for anything else."""
+    if isinstance(value, np.ndarray):
+        return len(value) if value.ndim == 2 and len(value) == value.shape[1] else 0
+    is_square = isinstance(value, list) and all(isinstance(row, list) and len(row) == len(value) for row in value)
+    return len(value) if is_square else 0
+
+
+def _is_by_name(value: Any, names: Sequence[str]) -> bool:
+    rows = [value.get(name) for name in names] if isinstance(value, dict) else []
+    return any(isinstance(row, dict) and not row.keys().isdisjoint(names) for row in rows)
+
+
+def _labels_beside(variables: Mapping[str, Any], size: int, names: Sequence[str], subject: str) -> list[str] | None:
+    """The names of the matrix's rows, if another variable holds them. To ignore it might pair the wrong moments."""
+    lists = {
+        key: [cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in cells_of(value)]
+        for key, value in variables.items()
+        if is_names(value) and len(cells_of(value)) == size
+    }
+    fitting = {tuple(_labels(labels)): key for key, labels in lists.items() if not set(labels).isdisjoint(names)}
+    if len(fitting) > 1:
+        first, second, *_ = fitting.values()
+        raise InputError(
+            f"{subject} may be in the order of '{first}' or of '{second}'. Save it with one list of names."
+        )
+    if not fitting and not all(name.startswith("moment[") for name in names):
+        fitting = {tuple(labels): key for key, labels in lists.items() if headings.is_name(key)}
+    return next(map(list, fitting), None)
 
 
 def _completed(matrix: Array, names: Sequence[str], subject: Callable[[int], str]) -> Array:
@@ -95,7 +193,7 @@ def _floats(cells: Any, subject: str) -> Array:
     raise InputError(f"{subject} must hold real numbers only, in rows of equal length.")
 
 
-def _from_array(source: Any, n: int, subject: str) -> Array:
+def _from_array(source: Any, n: int, subject: str, cure: str = "as a DataFrame with the moments' names") -> Array:
     if isinstance(source, list | tuple) and all(isinstance(row, list | tuple) for row in source):
         lengths = [len(row) for row in source]
         if lengths == list(range(1, n + 1)):
@@ -104,7 +202,7 @@ def _from_array(source: Any, n: int, subject: str) -> Array:
     if matrix.shape != (n, n) and not matrix.size == n == 1:
         raise InputError(
             f"{subject} has shape {matrix.shape}, but {n} targets need ({n}, {n}). "
-            "Give it in the order of the targets, or as a DataFrame with the moments' names."
+            f"Give it in the order of the targets, or {cure}."
         )
     return matrix.reshape(n, n)
 
@@ -200,10 +298,6 @@ def _header(table: Table, names: Sequence[str], subject: str) -> list[str]:
     counts = Counter(map(heading_of, names))
     spelling = {heading_of(name): name for name in absent if counts[heading_of(name)] == 1}
     header = [spelling.get(heading_of(label), label) if label else label for label in header] if absent else header
-    if not set(names) & set(header) and all(looks_numeric(label) for label in header if label):
-        raise InputError(
-            f"{table.source}: {subject} has no header. Put the moments' names above the columns and before the rows."
-        )
     return header
 
 

@@ -29,6 +29,15 @@ def looks_numeric(cell: str) -> bool:
     return _NUMBER.fullmatch(tidy(cell).translate(_TYPOGRAPHY)) is not None and any(map(str.isdigit, cell))
 
 
+def is_number(cell: str) -> bool:
+    """Stricter than `looks_numeric`: whether the cell is one number, under one decimal mark or the other."""
+    if isinstance(cell, StoredNumber):
+        return True
+    number = _NUMBER.fullmatch(tidy(cell).translate(_TYPOGRAPHY))
+    digits = number[2].rstrip() if number else ""
+    return digits.strip(".,") != "" and bool(_DECIMAL.fullmatch(digits) or _GROUPED.fullmatch(digits))
+
+
 class NumberReader:
     """Reads the numeric cells of one table. Its readings hold only once `finish` has accepted them.
 

@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from estimation.errors import InputError
+from estimation.tables.cells import abridged
 from estimation.tables.delimited import quote, write_lines
 
 
@@ -49,6 +50,14 @@ class Reading:
     rows: list[Target]
     notes: list[str] = field(default_factory=list)
     by_position: bool = False
+
+
+def by_position(rows: Sequence[Target], source: str) -> Reading:
+    """Rows without names take those of a model's bare array."""
+    named = [row._replace(moment=f"moment[{i}]") for i, row in enumerate(rows)]
+    pairs = abridged([f"{row.moment} = {row.value:.6g}" for row in named])
+    note = f"{source} has no names, so its {len(rows):,} values are paired with the model's array by position: {pairs}."
+    return Reading(named, [note], by_position=True)
 
 
 def fields_of(rows: Sequence[Target]) -> dict[str, Any]:

@@ -2,15 +2,13 @@
 
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from estimation.errors import InputError
+from estimation.errors import InputError, suggestion
 from estimation.limits import (
     MAX_TABLE_COLUMNS,
     MAX_TABLE_ROWS,
@@ -21,6 +19,7 @@ from estimation.limits import (
 )
 from estimation.private_names import UnsupportedVersion
 from estimation.tables.cells import Row, StoredNumber, UncomputedFormula
+from estimation.tables.libraries import reading
 
 _ROW_END = re.compile(rb"</(?:\w{1,9}:)?row>")
 _FORMULA = re.compile(rb"<(?:\w{1,9}:)?f[ >/]")
@@ -38,34 +37,25 @@ class _Features:
     merges: dict[tuple[str, str, int], int] = field(default_factory=dict)  # (part, column, first row) -> last row
 
 
-def sheets(data: bytes, source: str) -> dict[str, Callable[[], Iterator[Row]]]:
-    """For each visible sheet, by name, a function that goes through its rows."""
+def sheets(data: bytes, source: str, wanted: str | None) -> dict[str, Callable[[], Iterator[Row]]]:
+    """For the sheet that is `wanted`, or else for each visible one, by name: a function that goes through its rows."""
     import openpyxl
 
-    with _reading(source):
+    with reading(source, "an Excel workbook"):
         features = _inspect(zipfile.ZipFile(io.BytesIO(data)), source)
         load = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
         values = load(io.BytesIO(data), data_only=True)
         formulas = load(io.BytesIO(data)) if features.has_formulas else None
-        return {
+        found: dict[str, Callable[[], Iterator[Row]]] = {
             sheet.title: partial(_rows, sheet, formulas[sheet.title] if formulas else None, features, source)
             for sheet in values.worksheets
-            if sheet.sheet_state == "visible"
+            if (sheet.sheet_state == "visible" if wanted is None else sheet.title.casefold() == wanted.casefold())
         }
-
-
-@contextmanager
-def _reading(source: str) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which we do not use
-            yield
-    except (InputError, UnsupportedVersion):
-        raise
-    except Exception as error:  # a damaged file can raise anything from zipfile, zlib, the XML parser or openpyxl
-        raise InputError(
-            f"{source} is damaged or is not an Excel workbook ({error!s:.100}). Save it again as .xlsx or CSV."
-        ) from None
+    if not found and wanted is not None:
+        raise InputError(f"{source} has no sheet '{wanted}'. {suggestion(wanted, values.sheetnames)}")
+    if not found:
+        raise InputError(f"{source} has no visible sheet.")
+    return found
 
 
 def _inspect(archive: zipfile.ZipFile, source: str) -> _Features:
@@ -109,7 +99,7 @@ def _rows(sheet: Any, formulas: Any, features: _Features, source: str) -> Iterat
     merged: dict[int, tuple[int, str]] = {}  # column -> (last row, number)
     total = 0
     while True:
-        with _reading(source):
+        with reading(source, "an Excel workbook"):
             if (row := next(filled, None)) is None:
                 return
             number, stored, written = row

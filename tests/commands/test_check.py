@@ -1,5 +1,6 @@
 import json
 import multiprocessing
+import re
 import textwrap
 
 import pytest
@@ -40,6 +41,12 @@ def test_it_measures_the_share_that_fails_the_memory_and_the_first_call(project)
     assert list(stage["failures"]["infeasible"]["where"]) == ["b"] and "25% (64 of 256 points)" in printed
     assert stage["memory_bytes"] > 200e6 and stage["compile_seconds"] > 0.9
     assert stage["deterministic"] and printed.endswith("Ready to run.") and "64" in stage["forecast"]["seconds"]
+
+
+def test_it_shows_the_first_targets_as_they_were_understood(project):
+    project.write("t.csv", "term,estimate,std.error,weight\nx,0.25,0.01,\ny,0.5,0.02,3\n")
+    _, printed = checked(project, "return {'x': a, 'y': b}", spec=SPEC.replace("{x: 1, y: 1}", "t.csv"), seconds=0)
+    assert re.search(r"as read value se weight [- ─]*x 0.25 0.01 1 y 0.5 0.02 3 The loss .* / se\^2", printed)
 
 
 def test_it_names_parameters_that_move_nothing_but_not_one_that_acts_in_places(project):

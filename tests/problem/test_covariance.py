@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 from estimation.errors import InputError
-from estimation.problem.covariance import checked_covariance, spectrum
+from estimation.problem.covariance import checked_covariance, dependences, spectrum
 
 NAMES = ["a", "b", "c"]
 V = np.array([[4.0, 1.0, 0.0], [1.0, 1.0, 0.2], [0.0, 0.2, 0.25]])
@@ -71,3 +72,29 @@ def test_the_roots_factor_a_singular_matrix_with_an_exactly_known_moment():
     factors = spectrum(checked_covariance(matrix, list("abcde"), None, "cov.csv"))
     assert factors.root @ factors.root.T == pytest.approx(matrix, abs=1e-17)
     assert factors.inverse_root @ matrix @ factors.inverse_root.T == pytest.approx(np.eye(3))
+
+
+@pytest.mark.parametrize("form", [".4g", ".5g", ".6g", ".9f"])
+@pytest.mark.parametrize(("m", "draws"), [(20, 8), (50, 20)])
+def test_a_rounded_covariance_of_few_draws_keeps_its_rank_and_is_explained(form, m, draws):
+    rng, names = np.random.default_rng(4), list(map(str, range(m)))
+    for _ in range(5):
+        matrix = np.cov(rng.normal(size=(m, draws)) * rng.lognormal(-4, 0.7, (m, 1)))
+        factors = spectrum(checked_covariance(saved(matrix, form), names, None, "cov.csv"))
+        assert factors.rank == draws - 1 and f"only {draws} bootstrap draws" in next(dependences(factors, names))
+
+
+def test_rounding_does_not_excuse_a_wrong_entry_in_a_singular_matrix():
+    matrix = np.cov(np.random.default_rng(5).normal(size=(30, 10)))
+    matrix[0, 1] = matrix[1, 0] = matrix[0, 1] + 0.02
+    with pytest.raises(InputError, match="not positive semi-definite"):
+        checked_covariance(saved(matrix, ".4g"), list(map(str, range(30))), None, "cov.csv")
+
+
+def test_identities_are_not_blamed_on_the_draws():
+    rng = np.random.default_rng(6)
+    cells = rng.normal(size=(500, 4, 4)) * rng.lognormal(size=(4, 4))
+    cells -= cells.mean(axis=1, keepdims=True)
+    margins_known = np.cov((cells - cells.mean(axis=2, keepdims=True)).reshape(500, 16).T)
+    for matrix in (shares(rng, 12), block_diag(shares(rng, 5), shares(rng, 6)), margins_known):
+        assert "as when shares sum to one" in next(dependences(spectrum(matrix), list(map(str, range(len(matrix))))))

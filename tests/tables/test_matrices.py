@@ -78,7 +78,7 @@ def test_python_objects_give_the_same_matrix(source):
         (",rent,wage\nrent,1,0\nwage,0,5%", "line 3, column 'wage'.*percentage"),
         (",rent,wage\nrent,1,5,0\nwage,0,1,5", "line 2.*under no moment's name"),
         ("moment,rent,wage\nrent,1,5,0\nwage,0,1,5", "line 2.*more cells than the header"),
-        ("1,0\n0,1", "no header"),
+        ("1,0,0\n0,1,0\n0,0,1", "3 rows of 3 and no names, but 2 targets"),
         ("rent,wage\n1,0", "fewer rows than columns"),
     ],
 )
