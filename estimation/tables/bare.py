@@ -13,6 +13,7 @@ from estimation.limits import MAX_MOMENTS
 from estimation.tables.cells import Row, shown, tidy
 from estimation.tables.file import Grid
 from estimation.tables.numbers import NumberReader, is_missing, is_number
+from estimation.tables.printed import printed
 from estimation.tables.table import Table
 from estimation.tables.target_rows import Target
 
@@ -22,10 +23,14 @@ _FEWEST_WRAPPED = 3  # numbers on a line. Two may be a value and its error, or o
 
 
 def is_bare(rows: Sequence[Row]) -> bool:
-    """Whether no row starts with a name."""
-    return all(is_number(_trimmed(cells)[0]) or is_missing(_trimmed(cells)[0]) for _, cells in rows) and not any(
-        tidy(cell)[:1].isalpha() and not is_missing(cell) for cell in rows[0][1]
-    )
+    """Whether the rows hold numbers and no names. One that is spoilt, as by Fortran's ******, is no name."""
+    starts = (cell for _, cells in rows for cell in _trimmed(cells)[:2])
+    return not any(printed(cell) or _is_name(cell) for cell in starts)
+
+
+def _is_name(cell: str) -> bool:
+    is_special = is_missing(cell) or tidy(cell).casefold().lstrip("+-") in ("inf", "infinity")
+    return any(map(str.isalpha, cell[:100])) and not is_number(cell) and not is_special
 
 
 def _trimmed(cells: list[str], start: bool = True) -> list[str]:

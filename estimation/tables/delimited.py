@@ -14,6 +14,7 @@ from estimation.tables.atomic import draft_of
 from estimation.tables.cells import Row, escape
 
 _QUOTED = r'"((?:[^"]++|"")*+)"'
+_EMPTY_LINES = re.compile(r"[\r\n]+")
 
 
 class UnpairedQuote(InputError):
@@ -21,7 +22,7 @@ class UnpairedQuote(InputError):
 
 
 def split_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
-    """Every row of the text, one at a time. The delimiter " " stands for any run of spaces and tabs."""
+    """Every row of the text but empty lines, one at a time. The delimiter " " is any run of spaces and tabs."""
     text = text.replace("\t", " ") if delimiter == " " else text
     gap = "" if delimiter == " " else "[ \xa0]*+" if delimiter == "\t" else "[ \t\xa0]*+"
     stop = r" ++(?![\r\n]|\Z)" if delimiter == " " else re.escape(delimiter)
@@ -30,6 +31,9 @@ def split_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
     position, line = 0, 1
     newline = line_end = -1
     while position < len(text):
+        if text[position] in "\r\n" and (empty := _EMPTY_LINES.match(text, position)):
+            line, position = line + len(empty[0]) - empty[0].count("\r\n"), empty.end()
+            continue
         if line > MAX_TABLE_ROWS:
             raise InputError(f"{source} has more than {MAX_TABLE_ROWS:,} lines, which is the limit for a table.")
         first_line = line

@@ -24,9 +24,15 @@ _ERROR_WORD = re.compile(r"ses?|es|sem|sds?|std|stdv|sigma|err(or)?s?|moe|uncert
 _VARIANCE = re.compile(r"var(iance)?s?")
 _WEIGHT = re.compile(r"w|wts?|wgts?|wght|weighting")
 _TEST = re.compile(
-    r"[tz](stat(istic)?|val(ue)?|ratio)?|statistic|p(val(ue)?)?|pr?[tz]|ll|ul|(ci|conf|lower|upper).{0,9}"
+    r"[tz](stat(istic)?|val(ue)?|ratio)?|statistic|p(val(ue)?)?|pr?[tz]|ll|ul"
+    r"|(ci|conf|low|high|lower|upper)(ci|int|low|high|lower|upper|lo|hi|l|u|bound|\d\d){0,3}"
 )
 _COUNT = re.compile(r"n|n?obs|observations|count|df|draws|reps")
+_KEY = re.compile(
+    r"(age|year|period|quarter|month|time|horizon|lag|cohort|wave|quantile|quartile|quintile|decile|percentile|type"
+    r"|state|region|sector|sex|gender|educ|education)(group|bin)?|group|bin|cell"
+)
+_MODEL = re.compile(r"(model|sim|simulated|fit|fitted|predicted)(values?|moments?)?")
 _REMARK = re.compile(r"sources?|notes?|comments?|desc(ription)?|units?|labels?|references?")
 _OF_A_COLUMN = re.compile(r"(?:se|std_?err(?:or)?)[_. ](.+)|(.+)[_. ](?:se|std_?err(?:or)?)", re.IGNORECASE)
 
@@ -84,6 +90,10 @@ def is_variance(cell: str) -> bool:
     return any(_VARIANCE.fullmatch(word) for word in _words(cell))
 
 
+def is_phrase(cell: str) -> bool:
+    return len(_words(cell)) > 1
+
+
 def may_be_weight(cell: str) -> bool:
     return _WEIGHT.fullmatch(_letters(cell)) is not None
 
@@ -95,6 +105,16 @@ def is_test(cell: str) -> bool:
 
 def is_count(cell: str) -> bool:
     return _COUNT.fullmatch(_letters(cell)) is not None
+
+
+def is_key(cell: str) -> bool:
+    """Such as age, which tells rows apart even though it is a number."""
+    return _KEY.fullmatch(_letters(cell)) is not None
+
+
+def is_model(cell: str) -> bool:
+    """A table of fit has the model's moments beside the data's."""
+    return _MODEL.fullmatch(_letters(cell)) is not None
 
 
 def is_remark(cell: str) -> bool:

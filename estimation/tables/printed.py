@@ -56,7 +56,9 @@ def is_statement(text: str) -> bool:
 def is_furniture(cells: list[str]) -> bool:
     """Whether the row is a rule, the legend of the stars, or a sentence on what stands in parentheses."""
     text = tidy(" ".join(cells[:50]))[:1000]
-    return bool(_RULE.fullmatch(text) or _LEGEND.match(text) or (is_statement(text) and not any(map(is_figure, cells))))
+    if any(map(is_figure, cells)):  # as in a legend that has been split at its spaces: * p < 0.05
+        return bool(_LEGEND.match(text)) and "<" not in cells[0]
+    return bool(_RULE.fullmatch(text) or _LEGEND.match(text) or is_statement(text))
 
 
 def with_errors_joined(rows: list[Row], header: list[str], delimiter: str) -> list[Row]:
@@ -98,10 +100,10 @@ def _joined_under(above: list[str], cells: list[str], delimiter: str) -> list[st
 
 def _joined_beside(cells: list[str], header: list[str], delimiter: str) -> list[str]:
     joined: list[str] = []
-    spare = len(cells) - len(header)
+    spare, first_headed = len(cells) - len(header), next((j for j, cell in enumerate(header) if tidy(cell)), 0)
     for j, cell in enumerate(cells):
         is_unheaded = spare > 0 if delimiter == " " else j >= len(header) or not tidy(header[j])
-        if is_unheaded and joined and is_error(cell) and _takes_an_error(joined[-1]):
+        if is_unheaded and j > first_headed and is_error(cell) and _takes_an_error(joined[-1]):
             joined[-1] += f" {cell}"
             joined += [""] * (delimiter != " " and j < len(header))
             spare -= 1

@@ -32,7 +32,17 @@ def from_npy(data: bytes, source: str) -> Any:
         # An axis of length 0 takes no room, whatever the others claim.
         if math.prod(max(length, 1) for length in shape) * max(dtype.itemsize, 1) > len(data):
             raise ValueError(f"it is too short for the shape {shape}")
-        return np.load(io.BytesIO(data), allow_pickle=False)
+        array = np.load(io.BytesIO(data), allow_pickle=False)
+        _check_text(array)
+        return array
+
+
+def _check_text(array: np.ndarray) -> None:
+    """NumPy takes any four bytes for a character, and Python's own string methods then fail on it."""
+    for name in array.dtype.names or ():
+        _check_text(array[name])
+    if array.dtype.kind == "U":
+        array.astype(array.dtype.newbyteorder("<")).tobytes().decode("utf-32-le")
 
 
 def from_npz(data: bytes, source: str, max_bytes: int) -> dict[str, Any]:
@@ -49,10 +59,14 @@ def from_npz(data: bytes, source: str, max_bytes: int) -> dict[str, Any]:
 def from_json(text: str, source: str) -> Any:
     try:
         tree = json.loads(text, object_pairs_hook=lambda pairs: _without_repeats(pairs, source))
+        if "\\ud" in text.lower():
+            json.dumps(tree, ensure_ascii=False).encode()
     except json.JSONDecodeError as error:
         raise InputError(f"{source}, line {error.lineno}: this is not valid JSON ({error.msg}). Mend it.") from None
     except InputError:
         raise
+    except UnicodeEncodeError:
+        raise InputError(f"{source} has half of a character, written as \\ud800 or the like. Retype it.") from None
     except ValueError:
         raise InputError(f"{source} has a number with thousands of digits. Mend it.") from None
     except RecursionError:

@@ -4,8 +4,10 @@ import json
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from estimation.errors import InputError, suggestion
+from estimation.limits import MAX_MOMENTS, MAX_SPEC_DEPTH
 from estimation.tables import headings
 from estimation.tables.cells import Row, heading_of, shown, text_of
 from estimation.tables.columns import lookalike_of
@@ -34,34 +36,34 @@ class Roles:
     notes: list[str] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Column:
     index: int
     title: str
     sample: list[str]  # some of its cells that are not missing
 
-    @property
+    @cached_property
     def has_numbers(self) -> bool:
         return any(is_figure(cell) or is_error(cell) for cell in self.sample)
 
-    @property
+    @cached_property
     def has_text(self) -> bool:
         return not all(is_figure(cell) or is_error(cell) or looks_numeric(cell) for cell in self.sample)
 
-    @property
+    @cached_property
     def has_pairs(self) -> bool:
         """Whether values have their errors with them, in parentheses."""
         return any(parts.value and parts.error for cell in self.sample if (parts := printed(cell)))
 
-    @property
+    @cached_property
     def is_whole(self) -> bool:
         return bool(self.sample) and all(map(_WHOLE.fullmatch, self.sample))
 
-    @property
+    @cached_property
     def could_be_errors(self) -> bool:
         return self.has_numbers and not any(cell.startswith(("-", "−")) for cell in self.sample)
 
-    @property
+    @cached_property
     def named(self) -> str:
         return shown(self.title) if self.title else f"number {self.index + 1}"
 
@@ -101,6 +103,10 @@ class _Assignment:
         if not series:
             stem = self._stem()
             series = [Series({name: column.index for name, column in self._found.items()}, stem)]
+        if series[0].stem and "value" not in self._file.columns:
+            used = {position for each in series for position in each.positions.values()}
+            if unused := self._spare(lambda column: column.has_numbers and column.index not in used):
+                self._note(f"no moments are taken from {_either(unused)}.")
         return Roles([column.index for column in self._keys], series, self._notes)
 
     def _spare(self, test: Callable[[_Column], object] = lambda column: True) -> list[_Column]:
@@ -159,15 +165,18 @@ class _Assignment:
     def _names(self) -> None:
         if self._keys or "moment" in self._file.columns:
             return
-        first_titled = next((column.index for column in self._columns if column.title), 0)
-        row_names = self._columns[first_titled - 1] if first_titled and self._columns[first_titled - 1].sample else None
+        left = next((column.index for column in self._columns if column.title), 0) - 1
+        row_names = [text_of(cells[left]) for _, cells in self._rows if 0 <= left < len(cells) and cells[left]]
         headed = self._spare(lambda column: column.has_text and headings.is_name(column.title))
-        if row_names and row_names.has_text:
-            self._keys = [row_names]
+        if heading_of(self._title_of("value")) == "value":  # beside our own heading, even numbers may be names
+            are_counted = any(row_names == [str(i + start) for i in range(len(row_names))] for start in (0, 1))
+            are_names = row_names and not (are_counted and headed and headed[0].index < self._found["value"].index)
+        else:
+            are_names = not all(map(str.isdigit, row_names))
+        if are_names:
+            self._keys = [self._columns[left]]
         elif headed:
             self._keys = headed[:1]  # any others tell repeated names apart, and the model checks the outcome
-        elif row_names and heading_of(self._title_of("value")) == "value":
-            self._keys = [row_names]
         elif not self._has_header:
             self._keys = self._spare(lambda column: column.has_text)[:1]
 
@@ -177,11 +186,12 @@ class _Assignment:
     def _leading_keys(self) -> list[_Column]:
         """Such as age and group: text or whole numbers at the left, as many as it takes to tell the rows apart."""
         keys: list[_Column] = []
-        for column in (c for c in self._columns if c.title and not headings.is_remark(c.title)):
-            is_value = headings.is_value(column.title) or column is self._found.get("value")
-            if is_value or column is self._columns[-1] or not (column.has_text or column.is_whole):
+        for column in (c for c in self._columns[:MAX_SPEC_DEPTH] if c.title and not headings.is_remark(c.title)):
+            is_value = column is self._found.get("value") or (headings.is_value(column.title) and not column.has_text)
+            is_key = column.has_text or headings.is_key(column.title)
+            if is_value or column is self._columns[-1] or not (is_key or column.is_whole):
                 break
-            if not column.has_text and keys and self._are_unique(keys) and not self._has_text_after(column):
+            if not is_key and keys and self._are_unique(keys) and not self._has_text_after(column):
                 break
             keys.append(column)
         return keys
@@ -206,12 +216,15 @@ class _Assignment:
             return []
         titles = {heading_of(column.title) for column in numbers}
         errors = {of: c for c in numbers if (of := headings.errors_of(c.title)) in titles}
-        values = [c for c in numbers if c not in errors.values() and not _may_weigh(c.title)]
+        of_others = {heading_of(column.title) for column in errors.values()}
+        values = [c for c in numbers if heading_of(c.title) not in of_others and self._may_be_value(c)]
         if len(values) < 2 and not errors:
             return []
         for name in ("se", "weight"):
             if name in self._found and len(values) > 1:
                 self._doubt(f"The {name} may be that of {_either(values)}.", "value", values[0])
+        if len(values) * len(self._rows) > MAX_MOMENTS:
+            raise InputError(f"{self._table.source} has more than {MAX_MOMENTS:,} values, the limit for targets.")
         shared = {name: column.index for name, column in self._found.items()}
         series = []
         for column in values:
@@ -219,17 +232,25 @@ class _Assignment:
             series.append(Series(shared | {"value": column.index} | ({"se": own.index} if own else {}), column.title))
         return series
 
+    def _may_be_value(self, column: _Column) -> bool:
+        """A column such as var_income may hold moments, once the spec says where the errors are."""
+        is_cleared = (
+            "se" in self._file.columns and headings.is_phrase(column.title) and not headings.is_error(column.title)
+        )
+        return not _may_weigh(column.title) or (is_cleared and not headings.errors_of(column.title))
+
     def _value(self) -> None:
         if not self._is_open("value"):
             return
-        numbers = self._spare(lambda column: column.has_numbers and not _may_weigh(column.title))
+        numbers = self._spare(lambda column: column.has_numbers and self._may_be_value(column))
         sure = [column for column in numbers if headings.is_value(column.title)]
-        others = [column for column in numbers if not _is_beside_the_point(column.title)]
+        others = [c for c in numbers if not _is_beside_the_point(c.title) and not headings.is_key(c.title)]
         if not self._has_header and len(numbers) > 1:
             self._doubt(f"There is no header to say what the {len(numbers)} {self._word}s of numbers are.")
-            self._guesses |= dict(zip(("value", "se"), numbers, strict=False))
+            after_names = [column for column in numbers if self._keys and column.index > self._keys[0].index]
+            self._guesses |= dict(zip(("value", "se"), after_names or numbers, strict=False))
         elif len(sure) > 1 or (not sure and len(others) > 1):
-            likeliest = max(sure or others, key=lambda column: headings.is_average(column.title))
+            likeliest = max(sure or others, key=lambda column: (headings.is_average(column.title), not column.is_whole))
             self._doubt(f"The values may be {_either(sure or others)}.", "value", likeliest)
         elif sure:
             self._found["value"] = sure[0]
@@ -294,9 +315,8 @@ class _Assignment:
 
     def _note_spare(self, spare: list[_Column]) -> None:
         tests = [column for column in spare if headings.is_test(column.title)]
-        others = [
-            c for c in spare if c not in tests and c.could_be_errors and not c.is_whole and not _may_weigh(c.title)
-        ]
+        known = (_is_beside_the_point, _may_weigh, headings.is_key, headings.is_name, headings.is_model)
+        others = [c for c in spare if c.could_be_errors and not any(test(c.title) for test in known)]
         if others:
             self._note(
                 f"the {self._word} {others[0].named} is not used. If it holds the standard errors, add "
@@ -341,6 +361,8 @@ class _Assignment:
             return False
         if isinstance(self._file.columns.get("moment"), str | int) or headings.is_name(first.title):
             return False
+        if headings.is_name(value.title):  # a title of two words, such as Data moments
+            return False
         return not (headings.is_average(value.title) and first.has_text)
 
     def _stem(self) -> str:
@@ -384,7 +406,8 @@ class _Assignment:
         if not self._guesses and len(self._keys) < 2:
             return InputError(text)
         columns: dict[str, str] = {}
-        if self._keys and all(column.title or not self._has_header for column in self._keys):
+        is_ours = [heading_of(column.title) for column in self._keys] == ["moment"]
+        if self._keys and not is_ours and all(column.title or not self._has_header for column in self._keys):
             keys = ", ".join(map(_pasted, self._keys))
             is_single = len(self._keys) == 1 and (not self._has_header or headings.is_name(self._keys[0].title))
             if is_single or "moment" in self._file.columns or not self._has_header:

@@ -8,6 +8,7 @@ from itertools import islice, zip_longest
 from estimation.errors import InputError
 from estimation.limits import MAX_MOMENTS, MAX_TITLE_ROWS
 from estimation.tables import headings
+from estimation.tables.bare import are_stand_ins
 from estimation.tables.cells import Row, heading_of, text_of, tidy
 from estimation.tables.columns import Layout, with_heading_for_row_names
 from estimation.tables.file import Contents, File, Grid
@@ -17,7 +18,8 @@ from estimation.tables.table import Table, find_table, likeliest_grid, table_at
 from estimation.tables.target_rows import COLUMNS
 
 _MOST_ROWS = 2 * MAX_MOMENTS + MAX_TITLE_ROWS  # with an error under each value
-_TIDY_SIGNS = ("=", ":")  # between a name and its value
+_SPOILT = re.compile(r"[-+.]?\d|\*{3}|[-+]?inf(inity)?$|#\w+[!?]", re.IGNORECASE)  # meant for a number, if it is none
+_SIGNS = ("=", ":")  # between a name and its value
 
 
 def found_table(contents: Contents, file: File) -> Table:
@@ -34,10 +36,17 @@ def found_table(contents: Contents, file: File) -> Table:
             return table
     table = find_table(contents, ("moment", "value"))
     names = set(map(heading_of, table.header))
-    if "value" in names and ("moment" in names or _is_header(table.header)):
+    if "value" in names and ("moment" in names or (_is_header(table.header) and not _is_remark_among_data(table))):
         return table
     table = find_table(contents, ("moment", "value", "se"), headings.ours)
-    if any(map(headings.is_value, table.header)) and _is_header(table.header) and not _has_data(table.titles):
+    has_ours = any(map(headings.is_value, table.header)) and len(table.header) > 1
+    is_clear = len({"moment", "value", "se"} & set(map(headings.ours, table.header))) > 1 + (table.delimiter == " ")
+    if (
+        has_ours
+        and _is_header(table.header)
+        and not _is_remark_among_data(table)
+        and (is_clear or not _has_data(table))
+    ):
         return table
     return _by_its_numbers(likeliest_grid(contents))
 
@@ -48,9 +57,13 @@ def _is_header(cells: Sequence[str]) -> bool:
     return not any(map(is_figure, filled[:2])) and not (len(filled) == 2 and is_missing(filled[1]))
 
 
-def _has_data(rows: Sequence[Row]) -> bool:
-    """Whether what would be taken for titles has several lines of a name and a number."""
-    return sum(len(cells) > 1 and is_figure(cells[1]) for _, cells in rows) > 1
+def _has_data(table: Table) -> bool:
+    """Whether what would be taken for titles has a line of a name and a number."""
+    return any(len(cells) > 1 and is_figure(cells[1]) and cells[0] != "#" for _, cells in table.titles)
+
+
+def _is_remark_among_data(table: Table) -> bool:
+    return table.header[0].startswith("#") and _has_data(table)
 
 
 def _by_its_numbers(grid: Grid) -> Table:
@@ -82,6 +95,8 @@ def _is_data(cells: list[str], delimiter: str) -> bool:
         return False
     if not tidy(cells[0]) and [tidy(cell) for cell in cells[1:]] == [str(j) for j in range(len(cells) - 1)]:
         return False  # pandas numbers the columns that have no names
+    if len(cells) <= 2 and _SPOILT.match(tidy(cells[-1])):
+        return True
     return any(map(is_figure, cells)) or (len(cells) == 2 and bool(tidy(cells[0])) and is_missing(cells[1]))
 
 
@@ -104,12 +119,14 @@ def in_rows(table: Table) -> tuple[Table, list[Row], list[str]]:
         raise InputError(f"{table.source} has a header but no rows below it.")
     if header and delimiter == " " and len(header) == 1 and _starts_with_a_name(rows[0][1]):
         header = ["", *header]
+    elif header:
+        header = _with_corner(replace(table, header=header), rows)
     rows = with_errors_joined(rows, header, delimiter)
     if not header:
         rows = _closed_up(rows) if delimiter == "\t" else rows
         header = [""] * len(rows[0][1])
     else:
-        header = _with_corner(replace(table, header=header, rows=iter(rows)), rows)
+        header = _with_corner(replace(table, header=header), rows)
     return replace(table, header=header, rows=iter(rows)), rows, around
 
 
@@ -122,8 +139,8 @@ def _is_comment(cells: list[str], header: list[str], delimiter: str) -> bool:
 def _without_signs(cells: list[str]) -> list[str]:
     """`rent = 0.5  ! from the census`, as programs print it."""
     end = next((j for j, cell in enumerate(cells) if j and cell in ("#", "!")), len(cells))
-    name, *rest = [cell for cell in cells[:end] if cell not in _TIDY_SIGNS] or cells
-    return [name[:-1] if name.endswith(_TIDY_SIGNS) and rest else name, *rest]
+    name, *rest = [cell for cell in cells[:end] if cell not in _SIGNS] or cells
+    return [name[:-1] if name.endswith(_SIGNS) and rest else name, *rest]
 
 
 def _closed_up(rows: list[Row]) -> list[Row]:
@@ -139,19 +156,18 @@ def _starts_with_a_name(cells: list[str]) -> bool:
 
 def _with_corner(table: Table, rows: list[Row]) -> list[str]:
     """The header, with a cell above the row names if it has none."""
-    ours = ["moment" if headings.is_name(cell) else cell for cell in table.header]
-    layout = Layout(("moment", "label"), (), row_names="moment")
-    lacks_corner = len(with_heading_for_row_names(replace(table, header=ours), layout).header) > len(ours)
-    if not lacks_corner and "moment" in ours and "moment" not in map(heading_of, table.header):
-        lacks_corner = len(with_heading_for_row_names(replace(table, rows=iter(rows)), layout).header) > len(ours)
-        lacks_corner = lacks_corner and "value" in map(heading_of, table.header)
-    return ["", *table.header] if lacks_corner else table.header
+    header, layout = table.header, Layout(("moment", "label"), (), row_names="moment")
+    if "value" not in map(heading_of, header):
+        table = replace(table, header=["moment" if headings.is_name(cell) else cell for cell in header])
+    lacks_corner = len(with_heading_for_row_names(replace(table, rows=iter(rows)), layout).header) > len(header)
+    return ["", *header] if lacks_corner else header
 
 
 def turned(table: Table, rows: list[Row], file: File) -> tuple[Table, list[Row]]:
     """If the moments run across, the table with its rows as columns."""
     if not _runs_across(table.header, rows, file):
-        return table, rows
+        is_unheaded = are_stand_ins(table.header) and _starts_with_a_name(rows[0][1]) and not file.columns
+        return (replace(table, header=[""] * len(table.header)) if is_unheaded else table), rows
     header = table.header
     for line, cells in rows:
         if len(cells) != len(header) and (table.delimiter == " " or any(map(tidy, cells[len(header) :]))):
@@ -175,7 +191,9 @@ def turned(table: Table, rows: list[Row], file: File) -> tuple[Table, list[Row]]
 
 def _is_known(label: str) -> bool:
     tests = (headings.is_value, headings.is_average, headings.is_error, headings.may_be_error, headings.may_be_weight)
-    return heading_of(label) in COLUMNS or any(test(label) for test in (*tests, headings.is_test, headings.is_count))
+    return heading_of(label) in COLUMNS or any(
+        test(label) for test in (*tests, headings.is_test, headings.is_count, headings.is_model)
+    )
 
 
 def _runs_across(header: list[str], rows: list[Row], file: File) -> bool:
@@ -190,9 +208,10 @@ def _runs_across(header: list[str], rows: list[Row], file: File) -> bool:
     if told:
         return not told & set(map(heading_of, titles)) and bool(told & set(map(heading_of, labels)))
     moments = [title for title in titles[corner + 1 :] if title]
-    if is_ours or all(map(_is_known, moments or titles)):
+    has_labels = not all(is_figure(label) or is_missing(label) for label in labels)  # that say what each row holds
+    if is_ours or all(map(_is_known, moments if has_labels else titles[start:])):
         return False
-    if not all(is_figure(label) or is_missing(label) for label in labels):  # each row says what it holds
+    if has_labels:
         has_value = any(headings.is_value(label) or headings.is_average(label) for label in labels)
         has_errors = any(map(headings.is_error, labels))
         is_long = any(map(headings.is_value, moments)) and (any(map(headings.is_error, moments)) or len(moments) < 2)
@@ -207,6 +226,7 @@ def _runs_across(header: list[str], rows: list[Row], file: File) -> bool:
     has_keys = (
         bool(titles[corner]) and len(set(labels)) == len(labels) and all(re.fullmatch(r"\d+(\.0)?", x) for x in labels)
     )
+    has_keys = has_keys or headings.is_key(titles[corner])
     return len(rows) == 1 or (len(rows) == 2 and not has_keys and len(titles) - start > 1)
 
 

@@ -59,6 +59,8 @@ def test_nothing_is_ever_unpickled(file, tmp_path):
         ("t.json", b'{"a": 1,\n"a": 2}', "'a' is given twice"),
         ("t.json", b'{"a": 1,\n}', "line 2.*not valid JSON"),
         ("t.json", b"[" * 5000 + b"]" * 5000, "32 levels"),
+        ("t.json", rb'{"\ud800": 1}', "half of a character"),
+        ("t.npz", as_npz(names=np.uint32([0x110000]).view("U1"), b=[1]), "damaged"),
         ("t.json", b"[1, true]", "entry 2 is True"),
         ("t.json", as_json({"moment": NAMES, "value": [1, 2, 3], "se": [1, 2]}), "'se' is not a column of 3"),
         ("t.npy", as_npy(V), r"shape \(3, 3\) and no names"),

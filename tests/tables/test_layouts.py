@@ -66,10 +66,20 @@ def assert_rows(targets, expected):
             "age,k,k_se,n,c / 30,1,.1,90,3.5 / 40,2,.2,80,4",
             {"k[30]": (1, 0.1), "k[40]": (2, 0.2), "c[30]": (3.5, NAN), "c[40]": (4, NAN)},
         ),
+        ("group,age,wealth,se / a,30,1,.1 / b,40,2,.2", {"wealth[a,30]": (1, 0.1), "wealth[b,40]": (2, 0.2)}),
+        ("quantile,wealth / 0.25,1 / 0.5,2", {"wealth[0.25]": (1, NAN), "wealth[0.5]": (2, NAN)}),
+        ("V1,V2 / rent,0.5 / wage,-12.25", VALUES),
+        ("rent 0.5 / # Data moments / wage -12.25", VALUES),
+        ("rent 0.5 / # the value / wage -12.25", VALUES),
+        ("Data moments / rent 0.5 / wage -12.25", VALUES),
+        (",rent,wage / data,0.5,-12.25 / model,0.4,-12", VALUES),
+        ("a,b / 1,2", {"a": (1, NAN), "b": (2, NAN)}),
         ("value,se / 1.5,.1 / 2,.2", {"moment[0]": (1.5, 0.1), "moment[1]": (2, 0.2)}),
         # A table that has our headings keeps the names that it has always had.
         ("moment,age,value,estimate / rent,30,0.5,9 / wage,40,-12.25,9", VALUES),
         (",name,value / rent,Mean rent,0.5 / wage,Mean wage,-12.25", VALUES),
+        ("note,moment,value / * p<0.05,rent,0.5 / SE in parentheses,wage,-12.25", VALUES),
+        (",name,value / 2019,Rent,0.5 / NA,Wage,2", {"2019": (0.5, NAN), "NA": (2, NAN)}),
         ("moment,value,se / rent,0.5,0.1 / N,2000,", {"rent": (0.5, 0.1), "N": (2000, NAN)}),
     ],
 )
@@ -127,6 +137,8 @@ def test_a_doubtful_table_is_refused_once_with_a_line_that_works(read, text, pro
         ("1 2 3 / 4 / 5 6 7", "uneven length"),
         ("1.5 / NaN / 2", "line 2.*gap"),
         ("1.5,,2", "gap"),
+        ("****** / 2.5 / 3.5", "line 1.*not a number"),
+        ("rent,0.5x / wage,3", "line 1.*not a number"),
         ("moment,value,se / rent,0.5,0.000", "rounded.*weight 0"),
     ],
 )
@@ -139,12 +151,14 @@ def test_what_could_be_misread_is_refused_with_its_cause(read, text, message):
     ("text", "note"),
     [
         ("moment,value,Fehler / rent,0.5,0.1", "'Fehler' is not used.*{se: Fehler}"),
+        ("moment,value,year,s / wage,1500,2019,31", "'s' is not used"),
         ("moment,value,se,se_boot / rent,0.5,0.1,0.2", "'se_boot' is not used"),
         ("moment,value,ci_low,ci_high / rent,0.5,0.3,0.7", "none are worked out from 'ci_low' or 'ci_high'"),
         ("moment,value / rent,0.5 (0.1)", "taken for standard errors"),
         (",b,se / rent,0.5,0.1 / N,90,", "not targets: 'N'"),
         ("moment,value,exact / rent,0.5,0.4987", "'exact' holds numbers"),
         ("age,wealth / 30,1.5 / 40,2", r"named from 'age', as in 'wealth\[30\]'"),
+        ("age,c,n / 30,1.5,0.3 / 40,2,0.35", "no moments are taken from 'n'"),
         ("Moments / rent,0.5", "line 1 has no number"),
         ("1.5 / 2", r"by position: moment\[0\] = 1.5, moment\[1\] = 2"),
     ],
@@ -161,6 +175,13 @@ def test_the_spec_settles_a_doubt_without_a_word(read):
     assert read(text, columns={"moment": ["moment", "year"], "se": None}).names == ("rent[2019]",)
     with pytest.raises(InputError, match=r"'sdd' for the se, but no column is called that\. Did you mean 'sd'"):
         read(text, columns={"se": "sdd"})
+
+
+def test_a_variance_by_age_is_a_moment_once_the_spec_says_that_it_is_no_error(read):
+    text = "age,income,var_income / 30,1.5,0.25 / 40,2,0.5"
+    with pytest.raises(InputError, match="se: null"):
+        read(text)
+    assert read(text, columns={"se": None}).names == ("income[30]", "income[40]", "var_income[30]", "var_income[40]")
 
 
 def test_beside_a_covariance_our_own_layout_takes_no_other_errors(read):
