@@ -1,6 +1,8 @@
 """The scrambled Sobol sequence of `scipy.stats.qmc`, without the import of `scipy.stats`, which delays every start.
 
 It uses SciPy's table of Joe and Kuo's (2008) direction numbers, and Matoušek's (1998) linear scramble with a shift.
+The points are SciPy's, bit for bit. Taking them from SciPy added 1.1 CPU seconds and 39 MB to a whole `smm run` of a
+trivial model with `--workers 0`, which otherwise took 2.3 s and 87 MB (four runs of each, on two shared cores).
 """
 
 from collections.abc import Iterator
