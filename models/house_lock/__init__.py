@@ -3,7 +3,8 @@
 A re-implementation, not a replication: the printed equations at the printed parameters miss most printed moments, and
 the bust lowers unemployment where the paper has it rise. Of the presets, only `published` is the authors'.
 
-Read the blocks in this order: parameters, economy, markets, saving, bellman, households, population, measures, crash.
+Read the blocks in this order: parameters, states, economy, markets, saving, bellman, households, population, measures,
+crash.
 """
 
 from collections.abc import Mapping, Sequence

@@ -7,6 +7,7 @@ A constant argument is written np.int64(1), as numba would compile a copy of the
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numba import njit
 
 # Sums may be reordered, so that they vectorise. Infinities keep their meaning.
@@ -22,8 +23,15 @@ _PRANGE_ALONE = dict.fromkeys(
 )
 
 kernel = njit(**_OPTIONS)
+inlined = njit(forceinline=True, **_OPTIONS)  # for a kernel that is called for each state, where the call itself counts
 
 
-def threaded(function: Callable[..., None]) -> Any:
+def threaded(function: Callable[..., Any]) -> Any:
     """A kernel whose `prange` loops are split between numba's threads."""
     return njit(parallel=dict(_PRANGE_ALONE), **_OPTIONS)(function)
+
+
+@kernel
+def put(array: np.ndarray, i: int, value: int) -> None:
+    """array[i] = value. In a parallel loop, numba drops that statement if the array came out of a tuple."""
+    array[i] = value

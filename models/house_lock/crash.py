@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from . import grids
-from .economy import OWNER, RENTER, Economy, Place, build, rent
+from .economy import Economy, Place, build, rent
 from .grids import Size
 from .households import Solution, carried_over, iterate
 from .population import Counts, LongRun, follow
+from .states import OWNER, RENTER
 
 MONTHS = 24  # before the bust, and again after it
 

@@ -1,8 +1,7 @@
 """Everything that households take as given. Free entry gives all prices in closed form (Appendix C.1).
 
-A cell is (place, productivity here, productivity there, taste gap). It holds a flat vector over (tenure, job, assets),
-where tenure 1 is owning and job 0 is none. While the two places are alike, one place stands for both: a mover lands in
-the mirror cell, with the productivities swapped and the taste gap reversed.
+While the two places are alike, one place stands for both: a mover lands in the mirror cell, with the productivities
+swapped and the taste gap reversed.
 """
 
 from collections.abc import Sequence
@@ -14,10 +13,10 @@ from estimation import Infeasible
 
 from . import grids
 from .grids import Z_NODES, Size
-from .markets import Menus, joined, menus, success
+from .markets import Menus, menus, stacked, success
 from .parameters import Parameters
-
-RENTER, OWNER = 0, 1
+from .saving import Budget
+from .states import CELL, OWNER, RENTER
 
 
 class Place(NamedTuple):
@@ -35,19 +34,17 @@ class Economy(NamedTuple):
     taste_matrix: np.ndarray
     wages: np.ndarray
     jobs: Menus  # by productivity here
-    houses: Menus  # by (place, tenure, asset node)
-    income: np.ndarray  # [place, tenure, job], after rent
-    services: np.ndarray  # [tenure, job]: home production and the services of owning
-    floor: np.ndarray  # [place, tenure, node]: the least that may be carried into next month
+    houses: Menus  # by [place, tenure, node]
+    budget: Budget
 
     @property
     def assets(self) -> np.ndarray:
-        return np.array([place.assets for place in self.places])
+        return self.budget.assets
 
     @property
     def shape(self) -> tuple[int, ...]:
         """(place, z here, z there, taste, tenure, job, assets)"""
-        return len(self.places), Z_NODES, Z_NODES, len(self.taste), *self.services.shape, self.floor.shape[-1]
+        return len(self.places), Z_NODES, Z_NODES, len(self.taste), *self.budget.services.shape, self.assets.shape[-1]
 
     @property
     def cells(self) -> np.ndarray:
@@ -55,9 +52,21 @@ class Economy(NamedTuple):
         return np.arange(np.prod(self.shape[:4])).reshape(self.shape[:4])
 
     @property
-    def mirror(self) -> np.ndarray:
-        """The cell that a mover from each cell lands in."""
-        return self.cells[::-1, :, :, ::-1].swapaxes(1, 2).flatten()
+    def coordinates(self) -> np.ndarray:
+        """A CELL for each cell."""
+        s = np.empty(self.shape[:4], CELL)
+        s["place"], s["z_here"], _, _ = np.indices(s.shape)
+        s["g"], s["mirror"] = self.taste, self.cells[::-1, :, :, ::-1].swapaxes(1, 2)
+        return s.ravel()
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """The cells that differ only in productivity, by [block, z here, z there]."""
+        return np.moveaxis(self.cells, 3, 1).reshape(-1, Z_NODES, Z_NODES).copy()
+
+    def by_state(self, x: np.ndarray) -> np.ndarray:
+        """A view of values or mass by [cell, h, e, a]. The solvers have them by [cell, state]."""
+        return x.reshape(-1, *self.shape[4:])
 
 
 def rent(p: Parameters, mu: float) -> float:
@@ -84,7 +93,7 @@ def job_market(p: Parameters, z: np.ndarray, z_matrix: np.ndarray, steps: int) -
     W, c_0 = (1 - m) * np.linalg.solve(np.eye(Z_NODES) - m * z_matrix, z), p.vacancy_cost * (1 - m)
     wages, gamma = grids.wages(W - c_0, steps), p.labor_match_curvature
     jobs = menus(wages, W, c_0, wages[0], gamma, q_max=float(success(p.min_job_finding, gamma)))
-    if not np.diff(jobs.first).all():
+    if not (jobs.start < jobs.stop).all():
         raise Infeasible("In a slump no wage on the grid is found with chance min_job_finding. Lower it.")
     return wages, jobs
 
@@ -107,14 +116,13 @@ def build(p: Parameters, size: Size, places: Sequence[Place] = ()) -> Economy:
         places = [Place(mu, rent(p, mu), nodes)]
     z, z_matrix = grids.productivity(p)
     wages, jobs = job_market(p, z, z_matrix, size.wage_steps)
-    houses = joined([menu for at in places for menu in (purchases(p, at), sales(p, at, at.assets[OWNER]))])
+    houses = stacked([stacked([purchases(p, at), sales(p, at, at.assets[OWNER])]) for at in places])
     pay = np.r_[p.benefit, wages]
     income = np.array([[pay - place.rent, pay] for place in places])
     services = np.add.outer([0, p.owner_utility], np.r_[p.home_production, np.zeros_like(wages)])
     floor = np.array([borrowing_floor(p, place) for place in places])
-    economy = Economy(
-        p, places, z, z_matrix, *grids.tastes(p, size.tastes), wages, jobs, houses, income, services, floor
-    )
+    budget = Budget(np.array([place.assets for place in places]), floor, income, services, p.interest_rate)
+    economy = Economy(p, places, z, z_matrix, *grids.tastes(p, size.tastes), wages, jobs, houses, budget)
 
     most_consumption = (economy.assets - floor / (1 + p.interest_rate)).min(axis=2) + income.min(axis=2)
     for tenure, bill in [(RENTER, "rent"), (OWNER, "mortgage")]:

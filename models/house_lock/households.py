@@ -22,7 +22,7 @@ REDUCTION, STEPS = 0.1, 60  # how far each correction is solved: closer is waste
 class Solution(NamedTuple):
     economy: Economy
     V: np.ndarray  # [cell, state], at the consumption stage
-    X: np.ndarray  # at the migration stage: what buyers and sellers compare
+    X: np.ndarray  # [cell, h, e, a], at the migration stage: what buyers and sellers compare
     policy: Policy
 
 
@@ -37,8 +37,8 @@ def solve(p: Parameters, size: Size, tolerance: float = TOLERANCE) -> Solution:
 
 def never_saving(economy: Economy) -> np.ndarray:
     """The value of consuming income and interest for ever."""
-    r, beta = economy.p.interest_rate, economy.p.beta
-    c = (economy.income + economy.services)[..., None] + economy.assets[:, :, None] * r / (1 + r)
+    budget, r, beta = economy.budget, economy.p.interest_rate, economy.p.beta
+    c = (budget.income + budget.services)[..., None] + budget.assets[:, :, None] * r / (1 + r)
     return np.broadcast_to(-1 / ((1 - beta) * c[:, None, None, None]), economy.shape).copy()
 
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiled import kernel
+from .compiled import inlined, kernel
 
 # The submarkets whose x lies between two neighbouring nodes. The `top` end has the higher x, and so the higher q.
 # Positions are weights on the upper node: submarket q is at reach - cost / q. `power` is q^(1 + gamma).
 _ENDS = [f"{name}_{end}" for end in ("top", "bottom") for name in ("weight", "q", "chance", "power")]
-SEGMENT = np.dtype((np.record, [("node", "i8"), *((name, "f8") for name in ("reach", "cost", *_ENDS))]))
+SEGMENT = np.dtype((np.record, [("node", "u8"), *((name, "f8") for name in ("reach", "cost", *_ENDS))]))
 
 # A household's choice: from state `origin` of its cell it reaches, with `chance`, a lottery over `target` and the next
 # node, which has `weight`. Policies are read far more often than written, so they are kept small.
@@ -22,10 +22,11 @@ SEARCH = np.dtype((np.record, [("origin", "u2"), ("target", "u2"), ("chance", "f
 
 
 class Menus(NamedTuple):
-    """Menu i is segments[first[i]:first[i + 1]], from the highest x down. None of it depends on values."""
+    """Menu i is segments[start[i]:stop[i]], from the highest x down. None of it depends on values."""
 
-    first: np.ndarray
     segments: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
 
 
 def success(q: np.ndarray | float, gamma: float) -> np.ndarray:
@@ -48,32 +49,34 @@ def menus(
         q = np.where(x == x_0[menu] - c_0 / q_max, q_max, np.minimum(c_0 / (x_0[menu] - x), q_max))
         segments[f"weight_{end}"], segments[f"q_{end}"] = (x - nodes[node]) / width, q
         segments[f"chance_{end}"], segments[f"power_{end}"] = success(q, gamma), q ** (1 + gamma)
-    return Menus(np.searchsorted(menu, np.arange(len(x_0) + 1)), segments)
+    ends = np.searchsorted(menu, np.arange(len(x_0) + 1))
+    return Menus(segments, ends[:-1], ends[1:])
 
 
-def joined(parts: list[Menus]) -> Menus:
-    lengths = np.concatenate([np.diff(part.first) for part in parts])
-    return Menus(np.r_[0, np.cumsum(lengths)], np.concatenate([part.segments for part in parts]))
+def stacked(parts: list[Menus]) -> Menus:
+    """The same menus, by one more index in front."""
+    segments, start, stop = zip(*parts, strict=True)
+    before = np.cumsum([0, *map(len, segments[:-1])]).reshape(-1, *[1] * start[0].ndim)
+    return Menus(np.concatenate(segments), np.array(start) + before, np.array(stop) + before)
 
 
-@kernel
+@inlined
 def best_submarket(
-    menu: np.ndarray, values: np.ndarray, start: int, stride: int, base: float, gamma: float, must_search: bool
+    menu: np.ndarray, F: np.ndarray, base: float, gamma: float, must_search: bool
 ) -> tuple[float, int, float, float, float]:
-    """The expected gain, and the target, chance, weight and q that give it. F at node j is values[start + j * stride].
+    """The expected gain, and the node, chance, weight and q that give it. F holds the values at the nodes.
 
     Within a segment the gain has one peak, at q^(1 + gamma) = S c_0 / G, where S is F's slope and G its line at x_0,
     less the base. F is not concave, so the segments are compared.
     """
-    gain, target, chance, weight, q = 0.0, 0, 0.0, 0.0, 1.0
+    gain, node, chance, weight, q = 0.0, np.uint64(0), 0.0, 0.0, 1.0
     for i in range(len(menu)):
         s = menu[i]
-        at = start + s.node * stride
-        surplus = values[np.uint64(at)] - base
-        rise = values[np.uint64(at + stride)] - base - surplus
+        surplus = F[s.node] - base
+        rise = F[s.node + np.uint64(1)] - base - surplus
         at_top = surplus + rise * s.weight_top
         if i == 0 and (must_search or at_top > 0):
-            gain, target, chance, weight, q = s.chance_top * at_top, at, s.chance_top, s.weight_top, s.q_top
+            gain, node, chance, weight, q = s.chance_top * at_top, s.node, s.chance_top, s.weight_top, s.q_top
         if at_top <= max(gain, 0.0):  # not even a sure match would do better, here or further down
             break
         G, Sc = surplus + rise * s.reach, rise * s.cost
@@ -86,8 +89,8 @@ def best_submarket(
             pi = np.exp(np.log(max(1 - Sc / (G * q_peak), 1e-300)) / gamma)
             position = min(max(s.reach - s.cost / q_peak, 0.0), 1.0)
         if pi * (surplus + rise * position) > gain:
-            gain, target, chance, weight, q = pi * (surplus + rise * position), at, pi, position, q_peak
-    return gain, target, chance, weight, q
+            gain, node, chance, weight, q = pi * (surplus + rise * position), s.node, pi, position, q_peak
+    return gain, int(np.int64(node)), chance, weight, q
 
 
 @kernel
@@ -97,18 +100,18 @@ def record(choice: np.void, origin: int, target: int, chance: float, weight: flo
 
 
 @kernel
-def add_gains(searches: np.ndarray, stride: int, values: np.ndarray, out: np.ndarray) -> None:
-    """Add to `out` what each of the given searches is expected to gain."""
+def add_gains(searches: np.ndarray, step: int, values: np.ndarray, out: np.ndarray) -> None:
+    """Add to `out` what each search is expected to gain. The node above a target is `step` states further on."""
     for i in range(len(searches)):
         s = searches[i]
-        lower, upper = values[s.target], values[np.uint64(s.target + stride)]
-        out[s.origin] += s.chance * (lower + s.weight * (upper - lower) - values[s.origin])
+        lower, upper = values.flat[s.target], values.flat[s.target + step]
+        out.flat[s.origin] += s.chance * (lower + s.weight * (upper - lower) - values.flat[s.origin])
 
 
 @kernel
-def settle(search: np.void, matched: float, stride: int, mass: np.ndarray) -> None:
+def settle(search: np.void, matched: float, step: int, mass: np.ndarray) -> None:
     """Move the mass that found a match."""
     upper = search["weight"] * matched
-    mass[search["origin"]] -= matched
-    mass[search["target"]] += matched - upper
-    mass[np.uint64(search["target"] + stride)] += upper
+    mass.flat[search["origin"]] -= matched
+    mass.flat[search["target"]] += matched - upper
+    mass.flat[search["target"] + step] += upper

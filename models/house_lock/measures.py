@@ -7,10 +7,11 @@ from scipy.linalg import solveh_banded
 
 from . import grids
 from .compiled import kernel
-from .economy import OWNER, RENTER, Economy, sales
+from .economy import Economy, sales
 from .households import Solution
 from .markets import best_submarket
 from .population import Counts, LongRun, follow
+from .states import LOWEST_WAGE, OWNER, RENTER
 
 START_NODE = 2  # of productivity, in both places
 BURN_IN, MONTHS = 120, 6000
@@ -23,15 +24,15 @@ def ratio(numerator: float, denominator: float) -> float:
 
 def long_run_moments(solution: Solution, long_run: LongRun) -> dict[str, float]:
     economy, p = solution.economy, solution.economy.p
-    held, counts = long_run.mass.reshape(-1, *economy.shape[4:]).sum(axis=0), long_run.counts  # [tenure, job, assets]
+    held, counts = economy.by_state(long_run.mass).sum(axis=0), long_run.counts  # [tenure, job, assets]
 
     trades, first_owner = long_run.policy.trades, held[RENTER].size
     listed = (np.arange(trades.shape[1]) < long_run.policy.trade_count[:, None]) & (trades["origin"] >= first_owner)
-    listings, sold = trades[listed], long_run.traded[listed]
+    listings, sold = trades[listed], long_run.flows.traded[listed]
     mean_discount = ratio((sold / listings["q"]).sum(), sold.sum())
     price = p.construction_cost - p.realtor_cost * (1 if math.isnan(mean_discount) else mean_discount)
 
-    employed = held[:, 1:].sum(axis=(0, 2))
+    employed = held[:, LOWEST_WAGE:].sum(axis=(0, 2))
     return {
         "homeownership_rate": held[OWNER].sum(),
         "time_to_sell": ratio(np.minimum(sold / listings["chance"], LONGEST_SALE * sold).sum(), sold.sum()),
@@ -57,7 +58,7 @@ def median_owner_assets(economy: Economy, owners: np.ndarray) -> float:
 def _selling_chances(menu: np.ndarray, renting: np.ndarray, owning: np.ndarray, gamma: float) -> np.ndarray:
     chances = np.empty(len(owning))
     for i in range(len(owning)):
-        chances[i] = best_submarket(menu, renting[i], np.int64(0), np.int64(1), owning[i], gamma, np.bool_(False))[2]
+        chances[i] = best_submarket(menu, renting[i], owning[i], gamma, np.bool_(False))[2]
     return chances
 
 
@@ -67,14 +68,14 @@ def leverage_gap(solution: Solution, at_housing: np.ndarray, price: float) -> fl
     Every owner is given each debt in turn. Weights are the same for both, so that the same households are compared.
     """
     economy, place = solution.economy, solution.economy.places[0]
-    X, nodes = solution.X.reshape(-1, *economy.shape[4:]), economy.shape[-1]
+    X, nodes = solution.X, economy.shape[-1]
     renting, debts = X[:, RENTER].reshape(-1, nodes), np.array([-0.8, -1.0]) * price
     owning = grids.interpolate(X[:, OWNER], place.assets[OWNER], debts).reshape(-1, 2).T.copy()
     gamma = economy.p.housing_match_curvature
     pi = np.array(
         [_selling_chances(sales(economy.p, place, debts[[i]]).segments, renting, owning[i], gamma) for i in (0, 1)]
     )
-    weights = at_housing.reshape(X.shape)[:, OWNER].sum(axis=-1).ravel() * pi[0] * pi[1]
+    weights = at_housing[:, OWNER].sum(axis=-1).ravel() * pi[0] * pi[1]
     months_80, months_100 = (weights / np.maximum(pi, 1 / LONGEST_SALE)).sum(axis=1)
     return months_100 / months_80 - 1 if weights.sum() >= 1e-12 else math.nan
 

@@ -10,11 +10,11 @@ from estimation import Infeasible
 from . import grids, linear
 from .bellman import Policy
 from .compiled import kernel, threaded
-from .economy import RENTER, Economy
-from .grids import Z_NODES
+from .economy import Economy
 from .markets import settle
 from .saving import save
 from .shocks import mix_productivity, mix_tastes, separate
+from .states import JOBLESS, OWNER, RENTER
 
 LEAST_TURNOVER = 1e-5  # makes the long run unique, where nobody would otherwise change tenure
 TOLERANCE = 1e-8  # on the mass that one more month would move
@@ -35,77 +35,109 @@ class Counts(NamedTuple):
         return self.searchers - self.hires
 
 
+# What one cell adds to the counts in one month. Those who arrive there are the leavers of its mirror.
+TALLIED = ("arrivals", "searchers", "hires", "vacancies", "residents")
+TALLY = np.dtype((np.record, [(name, "f8") for name in TALLIED]))
+
+
+class Motion(NamedTuple):
+    """What moves the mass besides the policy. A row of the mass follows one cell's policy at a time."""
+
+    taste_matrix: np.ndarray  # transposed
+    delta: float
+    turnover: float
+    mirror: np.ndarray  # the row that each row's movers land in
+    visited: np.ndarray  # each (h, a) that can be reached
+
+
+class Flows(NamedTuple):
+    """By row, in the latest month."""
+
+    saved: np.ndarray  # the mass as the month begins
+    traded: np.ndarray  # the mass that each of the policy's trades moved
+    leaving: np.ndarray  # by asset node
+
+
 @kernel
 def _trade_and_leave(
     trades: np.ndarray, move: np.ndarray, mass: np.ndarray, traded: np.ndarray, leaving: np.ndarray
 ) -> None:
     for i in range(len(trades)):  # all are counted first, so that nobody buys and sells in one month
-        traded[i] = trades[i].chance * mass[trades[i].origin]
+        traded[i] = trades[i].chance * mass.flat[trades[i].origin]
     for i in range(len(trades)):
-        settle(trades[i], traded[i], 1, mass)
+        settle(trades[i], traded[i], np.int64(1), mass)
     for a in range(len(move)):
-        leaving[a] = move[a] * mass[a]
-        mass[a] -= leaving[a]
+        leaving[a] = move[a] * mass[RENTER, JOBLESS, a]
+        mass[RENTER, JOBLESS, a] -= leaving[a]
 
 
 @kernel
-def _arrive_and_apply(arriving: np.ndarray, applications: np.ndarray, mass: np.ndarray, tally: np.ndarray) -> None:
-    """Tallies the cell's arrivals, searchers, hires and vacancies."""
-    nodes, owners = len(arriving), mass[len(mass) // 2 :]
+def _arrive_and_apply(arriving: np.ndarray, applications: np.ndarray, mass: np.ndarray, tally: np.void) -> None:
+    nodes = len(arriving)
     arrivals = searchers = hires = vacancies = 0.0
     for a in range(nodes):
-        mass[a] += arriving[a]
+        mass[RENTER, JOBLESS, a] += arriving[a]
         arrivals += arriving[a]
-        searchers += mass[a] + owners[a]
+        searchers += mass[RENTER, JOBLESS, a] + mass[OWNER, JOBLESS, a]
     for i in range(len(applications)):
-        hired = applications[i].chance * mass[applications[i].origin]
+        hired = applications[i].chance * mass.flat[applications[i].origin]
         settle(applications[i], hired, nodes, mass)
         hires += hired
         vacancies += hired / applications[i].q
-    tally[0], tally[1], tally[2], tally[3] = arrivals, searchers, hires, vacancies
+    tally["arrivals"], tally["searchers"], tally["hires"], tally["vacancies"] = arrivals, searchers, hires, vacancies
 
 
 @kernel
-def _replace(turnover: float, entrants: np.ndarray, mass: np.ndarray) -> float:
-    """Returns the cell's population beforehand."""
-    residents = 0.0
-    for i in range(len(mass)):
-        residents += mass[i]
-        mass[i] *= 1 - turnover
+def _total(mass: np.ndarray) -> float:
+    """Kept apart: inside `_replace`, new and cached code would order this sum differently."""
+    total = 0.0
+    for i in range(mass.size):
+        total += mass.flat[i]
+    return total
+
+
+@kernel
+def _replace(turnover: float, entrants: np.ndarray, mass: np.ndarray, tally: np.void) -> None:
+    tally["residents"] = _total(mass)
+    for i in range(mass.size):
+        mass.flat[i] *= 1 - turnover
     for a in range(len(entrants)):
-        mass[a] += entrants[a]
-    return residents
+        mass[RENTER, JOBLESS, a] += entrants[a]
+
+
+@threaded
+def _save_all(policy: Policy, visited: np.ndarray, cells: np.ndarray, mass: np.ndarray, saved: np.ndarray) -> None:
+    target, weight = policy.saving_target, policy.saving_weight
+    for i in prange(len(cells)):
+        save(target[cells[i]], weight[cells[i]], visited, mass[i], saved[i])
 
 
 @threaded
 def _advance(
-    mass: np.ndarray, route: np.ndarray, mirror: np.ndarray, policy: Policy, visited: np.ndarray,
-    z_matrix: np.ndarray, taste_matrix: np.ndarray, delta: float, saved: np.ndarray, traded: np.ndarray,
-    leaving: np.ndarray, turnover: float, entrants: np.ndarray, out: np.ndarray, counts: np.ndarray,
-) -> None:  # fmt: skip
-    """Take `mass` through len(counts) months into `out`. In month t, row i follows the policy of cell route[t, i].
-
-    Either the rows are all the cells, and z_matrix mixes them; or it is empty, and the route is productivity's path.
-    """
+    policy: Policy,
+    motion: Motion,
+    route: np.ndarray,
+    entrants: np.ndarray,
+    flows: Flows,
+    mass: np.ndarray,
+    tallies: np.ndarray,
+) -> None:
+    """Take `flows.saved` through len(route) months into `mass`. In month t, row i is in cell route[t, i]."""
     applications, application_count, move, trades, trade_count, target, weight = policy
-    rows, nodes = entrants.shape
-    for i in prange(rows):
-        save(target[route[0, i]], weight[route[0, i]], visited, nodes, mass[i], saved[i])
-    for t in range(len(counts)):
-        new, tallies = route[t + 1], counts[t]
-        if len(z_matrix):
-            for group in prange(rows // Z_NODES**2):
-                partial = np.empty((Z_NODES**2, saved.shape[1]))
-                mix_productivity(z_matrix, saved, len(taste_matrix), np.int64(group), partial)
-        for i in prange(rows):
-            mix_tastes(taste_matrix, saved, np.int64(i), out[i])
-            separate(delta, nodes, out[i])
-            _trade_and_leave(trades[new[i]][: trade_count[new[i]]], move[new[i]], out[i], traded[i], leaving[i])
-        for i in prange(rows):
-            _arrive_and_apply(leaving[mirror[i]], applications[new[i]][: application_count[new[i]]], out[i], tallies[i])
-            tallies[i, 4] = _replace(turnover, entrants[i], out[i])
-            if t + 1 < len(counts):  # while the row is in the cache
-                save(target[new[i]], weight[new[i]], visited, nodes, out[i], saved[i])
+    taste_matrix, delta, turnover, mirror, visited = motion
+    saved, traded, leaving = flows
+    for t in range(len(route)):
+        for i in prange(len(mass)):
+            cell = route[t, i]
+            mix_tastes(taste_matrix, saved, np.int64(i), mass[i])
+            separate(delta, mass[i])
+            _trade_and_leave(trades[cell][: trade_count[cell]], move[cell], mass[i], traded[i], leaving[i])
+        for i in prange(len(mass)):
+            cell = route[t, i]
+            _arrive_and_apply(leaving[mirror[i]], applications[cell][: application_count[cell]], mass[i], tallies[t, i])
+            _replace(turnover, entrants[i], mass[i], tallies[t, i])
+            if t + 1 < len(route):  # while the row is in the cache
+                save(target[cell], weight[cell], visited, mass[i], saved[i])
 
 
 @kernel
@@ -129,12 +161,12 @@ def _prune(
 def _where_people_go(economy: Economy, policy: Policy, occupied: np.ndarray) -> tuple[Policy, np.ndarray]:
     """About half the asset nodes are never reached from those `occupied`, which is by [tenure, node].
 
-    Returns the policy without the searches made there, and the jobless state at each node that can be reached.
+    Returns the policy without the searches made there, and each (h, a) that can be reached.
     """
     tenures, jobs, nodes = economy.shape[4:]
     column = np.arange(tenures * nodes).reshape(tenures, nodes).repeat(jobs, axis=0).ravel()  # a state's (tenure, node)
     links = np.zeros((tenures * nodes, tenures * nodes), bool)
-    links[column, column[policy.saving_target]] = True
+    links[column, column[policy.saving_target.reshape(-1, len(column))]] = True
     _link(policy.trades, policy.trade_count, column, links)
     links[:, 1:] |= links[:, :-1].copy()  # each lottery also reaches the node above its target
     reached = occupied.flatten()
@@ -150,9 +182,16 @@ def _where_people_go(economy: Economy, policy: Policy, occupied: np.ndarray) -> 
         pruned(policy.applications, policy.application_count),
         pruned(policy.trades, policy.trade_count),
     )
-    tenure, node = np.nonzero(reached.reshape(tenures, nodes))
-    visited = (tenure * jobs * nodes + node).astype(np.uint64)
+    visited = np.argwhere(reached.reshape(tenures, nodes)).copy()
     return Policy(*applications, policy.move, *trades, policy.saving_target, policy.saving_weight), visited
+
+
+def _motion(economy: Economy, turnover: float, mirror: np.ndarray, visited: np.ndarray) -> Motion:
+    return Motion(economy.taste_matrix.T.copy(), economy.p.separation_rate, turnover, mirror.copy(), visited)
+
+
+def _no_flows(policy: Policy, rows: int) -> Flows:
+    return Flows(*(np.zeros((rows, *like.shape[1:])) for like in (policy.saving_weight, policy.trades, policy.move)))
 
 
 def _no_assets(economy: Economy) -> np.ndarray:
@@ -168,31 +207,33 @@ class LongRun:
     """The distribution that a month leaves unchanged, with productivity as one more random state."""
 
     def __init__(self, economy: Economy, policy: Policy) -> None:
-        z_law, cells = grids.stationary_law(economy.z_matrix), economy.cells.ravel()
-        self.economy, self._turnover = economy, max(economy.p.turnover, LEAST_TURNOVER)
+        self.economy, self._cells, self._blocks = economy, economy.cells.ravel(), economy.blocks
+        z_law, turnover = grids.stationary_law(economy.z_matrix), max(economy.p.turnover, LEAST_TURNOVER)
         self._newcomers = _newcomers(economy, np.outer(z_law, z_law))
+        self._forward = economy.z_matrix.T.copy()
         self._nobody = np.zeros_like(self._newcomers)
         self.policy, visited = _where_people_go(economy, policy, np.outer([1, 0], _no_assets(economy)) > 0)
-        self._saved, self._counts = np.empty(policy.saving_weight.shape), np.empty((1, len(cells), len(Counts._fields)))
-        self.traded = np.zeros(self.policy.trades.shape)  # the mass that each of the policy's trades moved last month
-        self._rules = (
-            np.array([cells, cells]), economy.mirror, self.policy, visited, economy.z_matrix.T.copy(),
-            economy.taste_matrix.T.copy(), economy.p.separation_rate, self._saved, self.traded,
-            np.empty_like(self._newcomers), self._turnover,
-        )  # fmt: skip
+        self._motion = _motion(economy, turnover, economy.coordinates["mirror"], visited)
+        self.flows, self._tallies = _no_flows(self.policy, len(self._cells)), np.empty((1, len(self._cells)), TALLY)
         self.mass = self._solve()  # by [cell, state], at the consumption stage
-        self.counts = Counts(*self._counts[0].sum(axis=0))  # arrivals equal leavers
+        self.counts = Counts(*(self._tallies[name].sum() for name in TALLIED))  # arrivals equal leavers
 
     def month(self, mass: np.ndarray, out: np.ndarray) -> None:
-        _advance(mass, *self._rules, self._turnover * self._newcomers, out, self._counts)
+        self._month(mass, self._motion.turnover * self._newcomers, out)
 
     def _survivors(self, mass: np.ndarray, out: np.ndarray) -> None:
-        _advance(mass, *self._rules, self._nobody, out, self._counts)
+        self._month(mass, self._nobody, out)
+
+    def _month(self, mass: np.ndarray, entrants: np.ndarray, out: np.ndarray) -> None:
+        policy, motion, cells, saved = self.policy, self._motion, self._cells, self.flows.saved
+        _save_all(policy, motion.visited, cells, mass.reshape(saved.shape), saved)
+        mix_productivity(self._forward, self._blocks, saved.reshape(mass.shape))
+        _advance(policy, motion, cells[None], entrants, self.flows, out.reshape(saved.shape), self._tallies)
 
     def _solve(self) -> np.ndarray:
         """Each correction has a total mass of 0, which keeps the solver clear of the eigenvalue near 1."""
-        mass, later = np.zeros_like(self._saved), np.zeros_like(self._saved)
-        mass[:, : self.economy.shape[-1]] = self._newcomers
+        mass, later = np.zeros((2, len(self._cells), self.flows.saved[0].size))
+        self.economy.by_state(mass)[:, RENTER, JOBLESS] = self._newcomers
         for _ in range(PLAIN_MONTHS):
             self.month(mass, later)
             mass, later = later, mass
@@ -208,11 +249,11 @@ class LongRun:
         )
 
     def at_housing_stage(self) -> np.ndarray:
-        """The mass as the housing markets open."""
-        mass, forward = np.empty_like(self._saved), self.economy.taste_matrix.T.copy()
+        """The mass as the housing markets open, by [cell, h, e, a]."""
+        mass = np.empty_like(self.flows.saved)
         for cell, row in enumerate(mass):
-            mix_tastes(forward, self._saved, cell, row)
-            separate(self.economy.p.separation_rate, self.economy.shape[-1], row)
+            mix_tastes(self._motion.taste_matrix, self.flows.saved, cell, row)
+            separate(self._motion.delta, row)
         return mass
 
     def both_places_at(self, node: int) -> np.ndarray:
@@ -229,15 +270,13 @@ def follow(economy: Economy, policy: Policy, mass: np.ndarray, nodes: np.ndarray
     a, b = nodes.T
     route = np.concatenate([economy.cells[0, a, b], economy.cells[-1, b, a]], axis=1)
     rows, months, p = route.shape[1], len(nodes) - 1, economy.p
-    occupied = np.asarray(mass.reshape(rows, *economy.shape[4:]).any(axis=(0, 2)))
+    start = economy.by_state(np.ascontiguousarray(mass))
+    occupied = np.asarray(start.any(axis=(0, 2)))
     occupied[RENTER] |= _no_assets(economy) > 0
     policy, visited = _where_people_go(economy, policy, occupied)
-    start, entrants = np.ascontiguousarray(mass).reshape(rows, -1), _newcomers(economy, np.full(2, p.turnover / 2))
-    end, counts = np.empty_like(start), np.empty((months, rows, len(Counts._fields)))
-    _advance(
-        start, route, np.arange(rows)[::-1].copy(), policy, visited, np.empty((0, 0)), economy.taste_matrix.T.copy(),
-        p.separation_rate, np.empty_like(start), np.empty((rows, policy.trades.shape[1])), np.empty_like(entrants),
-        p.turnover, entrants, end, counts,
-    )  # fmt: skip
-    arrivals, *others = np.einsum("tpgk->ktp", counts.reshape(months, 2, rows // 2, -1))
+    motion, flows = _motion(economy, p.turnover, np.arange(rows)[::-1], visited), _no_flows(policy, rows)
+    end, tallies = np.empty_like(start), np.empty((months, rows), TALLY)
+    _save_all(policy, visited, route[0], start, flows.saved)
+    _advance(policy, motion, route[1:], _newcomers(economy, np.full(2, p.turnover / 2)), flows, end, tallies)
+    arrivals, *others = (tallies[name].reshape(months, 2, -1).sum(axis=2) for name in TALLIED)
     return end.reshape(mass.shape), Counts(arrivals[:, ::-1], *others)

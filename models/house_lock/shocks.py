@@ -4,36 +4,39 @@ With a transition matrix these kernels take expectations of values. With its tra
 """
 
 import numpy as np
+from numba import prange
 
-from .compiled import kernel
+from .compiled import kernel, threaded
 from .grids import Z_NODES
+from .states import JOBLESS, LOWEST_WAGE
 
 
 @kernel
-def copy(source: np.ndarray, out: np.ndarray) -> None:
-    """Several times quicker than numba's slice assignment, to compile and to run."""
-    for i in range(len(out)):
-        out[i] = source[i]
-
-
-@kernel
-def _blend(weights: np.ndarray, rows: np.ndarray, first: int, step: int, out: np.ndarray) -> None:
+def _blend(weights: np.ndarray, rows: tuple[np.ndarray, ...], out: np.ndarray) -> None:
     w0, w1, w2, w3 = weights[0], weights[1], weights[2], weights[3]
-    x0, x1, x2, x3 = rows[first], rows[first + step], rows[first + 2 * step], rows[first + 3 * step]
+    x0, x1, x2, x3 = rows
     for i in range(len(out)):
         out[i] = w0 * x0[i] + w1 * x1[i] + w2 * x2[i] + w3 * x3[i]
 
 
 @kernel
-def mix_productivity(matrix: np.ndarray, x: np.ndarray, tastes: int, group: int, partial: np.ndarray) -> None:
-    """In place, for the 16 cells of one (place, taste), which stay in the cache. `partial` is room for 16 cells."""
-    corner = group // tastes * Z_NODES**2 * tastes + group % tastes
+def _mix_block(matrix: np.ndarray, cells: np.ndarray, x: np.ndarray, partial: np.ndarray) -> None:
+    """Over productivity here, and then there. The block's 16 cells stay in the cache."""
     for there in range(Z_NODES):
+        rows = x[cells[0, there]], x[cells[1, there]], x[cells[2, there]], x[cells[3, there]]
         for here in range(Z_NODES):
-            _blend(matrix[here], x, corner + there * tastes, Z_NODES * tastes, partial[there * Z_NODES + here])
+            _blend(matrix[here], rows, partial[here, there])
     for here in range(Z_NODES):
+        rows = partial[here, 0], partial[here, 1], partial[here, 2], partial[here, 3]
         for there in range(Z_NODES):
-            _blend(matrix[there], partial, here, np.int64(Z_NODES), x[corner + (here * Z_NODES + there) * tastes])
+            _blend(matrix[there], rows, x[cells[here, there]])
+
+
+@threaded
+def mix_productivity(matrix: np.ndarray, blocks: np.ndarray, x: np.ndarray) -> None:
+    """In place, for x by [cell, state]."""
+    for block in prange(len(blocks)):
+        _mix_block(matrix, blocks[block], x, np.empty((Z_NODES, Z_NODES, x.shape[1]), x.dtype))
 
 
 @kernel
@@ -45,31 +48,29 @@ def mix_tastes(matrix: np.ndarray, x: np.ndarray, cell: int, out: np.ndarray) ->
     below, here, above = x[cell - down], x[cell], x[cell + up]
     zero, speck = x.dtype.type(0), x.dtype.type(1e-30)
     w_down, w_up = w_down if down else zero, w_up if up else zero
-    for i in range(len(out)):
-        mixed = w_down * below[i] + w_stay * here[i] + w_up * above[i]
-        out[i] = mixed if abs(mixed) > speck else zero
+    for i in range(out.size):
+        mixed = w_down * below.flat[i] + w_stay * here.flat[i] + w_up * above.flat[i]
+        out.flat[i] = mixed if abs(mixed) > speck else zero
 
 
 @kernel
-def expect_separation(delta: float, nodes: int, values: np.ndarray) -> None:
+def expect_separation(delta: float, H: np.ndarray) -> None:
     """A cell's values before it is known which jobs end."""
-    rate, half = values.dtype.type(delta), len(values) // 2
-    for start in (0, half):
-        jobless = values[start : start + nodes]
-        for row in range(start + nodes, start + half, nodes):
-            employed = values[row : row + nodes]
+    (tenures, jobs, nodes), rate = H.shape, H.dtype.type(delta)
+    for h in range(tenures):
+        for e in range(LOWEST_WAGE, jobs):
+            jobless, employed = H[h, JOBLESS], H[h, e]
             for a in range(nodes):
                 employed[a] += rate * (jobless[a] - employed[a])
 
 
 @kernel
-def separate(delta: float, nodes: int, mass: np.ndarray) -> None:
+def separate(delta: float, mass: np.ndarray) -> None:
     """End a share delta of a cell's jobs."""
-    half = len(mass) // 2
-    for start in (0, half):
-        jobless = mass[start : start + nodes]
-        for row in range(start + nodes, start + half, nodes):
-            employed = mass[row : row + nodes]
+    tenures, jobs, nodes = mass.shape
+    for h in range(tenures):
+        for e in range(LOWEST_WAGE, jobs):
+            jobless, employed = mass[h, JOBLESS], mass[h, e]
             for a in range(nodes):
                 lost = delta * employed[a]
                 jobless[a] += lost
