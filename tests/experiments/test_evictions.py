@@ -18,6 +18,7 @@ def replication(tmp_path_factory):
     return out
 
 
+@pytest.mark.slow
 def test_the_synthetic_targets_are_the_models_own_moments():
     assert estimation.evaluate("evictions/recovery", at=TABLE_8)["loss"] < 1e-17
 

@@ -23,11 +23,13 @@ def test_the_search_finds_the_elasticities_from_the_box_alone(tmp_path, seed):
     assert list(fit.estimates.values()) == pytest.approx([-0.670554, 0.454607, 0.053969], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_targets_give_the_known_loss_at_the_papers_parameters():
     at = {"demand_elasticity": -0.67, "supply_elasticity": 0.5, "land_supply_elasticity": 0.05}
     assert estimation.evaluate("homelessness", at=at)["loss"] == pytest.approx(7.2765, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_table_c1_is_a_sweep(tmp_path):
     sweep = estimation.sweep("homelessness/sensitivity", out=tmp_path / "sweep", **IN_PROCESS)
     under_policy = [outcome["homeless"]["value"] for outcome in sweep.cells["interest_low"]["counterfactuals"].values()]
@@ -42,6 +44,7 @@ def own_city(tmp_path):
     return tmp_path / "experiments" / "homelessness"
 
 
+@pytest.mark.slow
 def test_a_table_for_a_city_gives_the_policy_comparison(own_city, tmp_path):
     result = estimation.run(own_city / "own_city.yaml", out=tmp_path / "run", **IN_PROCESS)
     policies = result.counterfactuals.values()

@@ -29,6 +29,7 @@ def free_in(spec):
     ("spec", "preset"),
     [("spec.yaml", "refit"), ("turnover.yaml", "with_turnover"), ("all_targets.yaml", "all_targets")],
 )
+@pytest.mark.slow
 def test_each_fitted_preset_solves_its_calibration(spec, preset):
     at = {name: getattr(PRESETS[preset], name) for name in free_in(spec)}
     assert estimation.evaluate(FOLDER / spec, at=at, model=house_lock.moments)["loss"] < 1e-3  # presets are rounded

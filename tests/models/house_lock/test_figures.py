@@ -8,6 +8,8 @@ import pytest
 import house_lock
 from estimation import read_table
 
+pytestmark = pytest.mark.slow  # the solver compiles for half a minute
+
 ROOT = Path(__file__).parents[3]
 # moment: relative tolerance on the same grid
 TOLERANCES = {
@@ -33,10 +35,7 @@ COMPUTED = {
 }
 
 
-@pytest.mark.parametrize(
-    ("grid", "preset"),
-    [pytest.param(*case, marks=[] if case[0] == "coarse" else pytest.mark.slow) for case in COMPUTED],
-)
+@pytest.mark.parametrize(("grid", "preset"), COMPUTED)
 def test_the_moments_are_the_computed_ones(grid, preset):
     found = house_lock.moments({}, grid=grid, preset=preset)
     for (name, tolerance), expected in zip(TOLERANCES.items(), COMPUTED[grid, preset], strict=True):
@@ -44,7 +43,6 @@ def test_the_moments_are_the_computed_ones(grid, preset):
     assert math.isnan(found["leverage_time_to_sell_gap"]) == (preset != "refit")
 
 
-@pytest.mark.slow
 def test_the_bust_with_turnover_is_the_computed_one():
     found = house_lock.bust({}, preset="with_turnover")
     periods = ["before,1", "no_price_fall,1", "no_price_fall,2", "factual,1", "factual,2"]
