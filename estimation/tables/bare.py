@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from itertools import chain, pairwise
+from itertools import chain, dropwhile, pairwise
 
 import numpy as np
 
@@ -89,13 +89,14 @@ def are_stand_ins(labels: Sequence[str]) -> bool:
 
 def matrix_of(grid: Grid, n: int, subject: str) -> Array | None:
     """The n by n matrix, with NaN for its gaps. None if the file has words where its numbers should start."""
-    rows = (row for row in grid.filled() if not row[1][0].startswith(("#", "%")))
+    uncommented = (row for row in grid.filled() if not re.match(r"[#%]( |$)", row[1][0]))
+    rows = dropwhile(lambda row: n > 1 and _is_title(row[1]), uncommented)
     if (first := next(rows, None)) is None:
         return None
     top = _trimmed(first[1], start=False)
     has_corner = not tidy(top[0]) and are_stand_ins(top[1:])
     has_header = has_corner or (are_stand_ins(top) and (first[0] == 0 or not is_number(top[0])))
-    if not has_header and not all(is_number(cell) or is_missing(cell) for cell in top[:100]):
+    if not has_header and (not any(map(is_number, top[:100])) or (not tidy(top[0]) and len(top) > 1)):
         return None
     reader, lines, labels, count = NumberReader(grid.delimiter), [], [], 0
     for line, cells in rows if has_header else chain([first], rows):
@@ -112,6 +113,11 @@ def matrix_of(grid: Grid, n: int, subject: str) -> Array | None:
     if not has_header and len(lines) == n + 1 and all(len(row) == n for row in lines) and are_stand_ins(top):
         lines = lines[1:]
     return _shaped(lines, n, grid, subject)
+
+
+def _is_title(cells: list[str]) -> bool:
+    filled = _trimmed(cells)
+    return len(filled) == 1 and _is_name(filled[0])
 
 
 def _shaped(lines: list[Array], n: int, grid: Grid, subject: str) -> Array:

@@ -88,6 +88,8 @@ def _takes_an_error(cell: str) -> bool:
 
 
 def _joined_under(above: list[str], cells: list[str], delimiter: str) -> list[str] | None:
+    if sum(bool(tidy(cell)) for cell in above) < 2:  # in one column of numbers, (3) may be an accountant's -3
+        return None
     if delimiter == " ":  # the gaps do not show, so there must be an error for every number
         places = [j for j, cell in enumerate(above) if is_figure(cell)]
         errors = dict(zip(places, cells, strict=True)) if len(places) == len(cells) else {}

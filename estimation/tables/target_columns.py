@@ -51,6 +51,10 @@ class _Column:
         return not all(is_figure(cell) or is_error(cell) or looks_numeric(cell) for cell in self.sample)
 
     @cached_property
+    def has_fractions(self) -> bool:
+        return any(is_figure(cell) and not _WHOLE.fullmatch(cell) for cell in self.sample)
+
+    @cached_property
     def has_pairs(self) -> bool:
         """Whether values have their errors with them, in parentheses."""
         return any(parts.value and parts.error for cell in self.sample if (parts := printed(cell)))
@@ -188,8 +192,9 @@ class _Assignment:
         keys: list[_Column] = []
         for column in (c for c in self._columns[:MAX_SPEC_DEPTH] if c.title and not headings.is_remark(c.title)):
             is_value = column is self._found.get("value") or (headings.is_value(column.title) and not column.has_text)
-            is_key = column.has_text or headings.is_key(column.title)
-            if is_value or column is self._columns[-1] or not (is_key or column.is_whole):
+            is_key = (column.has_text and not column.has_fractions) or headings.is_key(column.title)
+            is_ours = any(column is found and _is_kind(name, "number") for name, found in self._found.items())
+            if is_value or is_ours or column is self._columns[-1] or not (is_key or column.is_whole):
                 break
             if not is_key and keys and self._are_unique(keys) and not self._has_text_after(column):
                 break
@@ -341,7 +346,7 @@ class _Assignment:
                     name,
                     column,
                 )
-        texts = self._spare(lambda column: column.has_text)
+        texts = self._spare(lambda column: column.has_text and not column.has_fractions)
         if not self._keys and "moment" not in self._file.columns and (texts or "label" in self._found):
             column = texts[0] if texts else self._found.pop("label")
             self._doubt(f"No {self._word} is called 'moment'. The names may be {column.named}.", "moment", column)
@@ -403,7 +408,7 @@ class _Assignment:
             text = f"{place}: {text[0].lower()}{text[1:]}"
         else:
             text = "\n  - ".join([f"{place}: the {self._word}s are not clear.", *self._problems])
-        if not self._guesses and len(self._keys) < 2:
+        if not self._guesses and (self._has_header or len(self._keys) < 2):
             return InputError(text)
         columns: dict[str, str] = {}
         is_ours = [heading_of(column.title) for column in self._keys] == ["moment"]

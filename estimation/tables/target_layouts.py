@@ -9,7 +9,7 @@ from estimation.errors import InputError
 from estimation.limits import MAX_MOMENTS, MAX_TITLE_ROWS
 from estimation.tables import headings
 from estimation.tables.bare import are_stand_ins
-from estimation.tables.cells import Row, heading_of, text_of, tidy
+from estimation.tables.cells import SPREADSHEET_ERROR, Row, heading_of, text_of, tidy
 from estimation.tables.columns import Layout, with_heading_for_row_names
 from estimation.tables.file import Contents, File, Grid
 from estimation.tables.numbers import is_missing, is_number
@@ -18,7 +18,7 @@ from estimation.tables.table import Table, find_table, likeliest_grid, table_at
 from estimation.tables.target_rows import COLUMNS
 
 _MOST_ROWS = 2 * MAX_MOMENTS + MAX_TITLE_ROWS  # with an error under each value
-_SPOILT = re.compile(r"[-+.]?\d|\*{3}|[-+]?inf(inity)?$|#\w+[!?]", re.IGNORECASE)  # meant for a number, if it is none
+_SPOILT = re.compile(r"[-+.]?\d|\*{3}|[-+]?inf(inity)?$", re.IGNORECASE)  # meant for a number, if it is none
 _SIGNS = ("=", ":")  # between a name and its value
 
 
@@ -95,9 +95,10 @@ def _is_data(cells: list[str], delimiter: str) -> bool:
         return False
     if not tidy(cells[0]) and [tidy(cell) for cell in cells[1:]] == [str(j) for j in range(len(cells) - 1)]:
         return False  # pandas numbers the columns that have no names
-    if len(cells) <= 2 and _SPOILT.match(tidy(cells[-1])):
+    last = tidy(cells[-1])
+    if len(cells) <= 2 and (_SPOILT.match(last) or SPREADSHEET_ERROR.fullmatch(last)):
         return True
-    return any(map(is_figure, cells)) or (len(cells) == 2 and bool(tidy(cells[0])) and is_missing(cells[1]))
+    return any(map(is_figure, cells)) or (len(cells) <= 2 and bool(tidy(cells[0])) and is_missing(last))
 
 
 def in_rows(table: Table) -> tuple[Table, list[Row], list[str]]:

@@ -33,7 +33,8 @@ def from_variables(contents: Contents, file: File) -> Reading:
     if isinstance(value, dict) and len(value) == 1 and not file.columns:
         (only,) = value.values()
         # A file must call its one array or struct something. In JSON, a key is a name that the author chose.
-        if not np.isscalar(only) and (not is_json or laid_out(only, source) or headings.is_value(next(iter(value)))):
+        is_wrapper = not is_json or laid_out(only, source) or (is_column(only) and headings.is_value(*value))
+        if is_wrapper and not np.isscalar(only):
             value = readable(only, source)
     if grid := laid_out(value, source) or _table(value, source, file):
         return from_contents(as_data_set(grid), file)

@@ -30,9 +30,8 @@ def readable(value: Any, source: str) -> Any:
     """The value. One that is not opened is refused, as is a file that holds nothing else."""
     values = list(value.values()) if isinstance(value, dict) and value else [value]
     if all(isinstance(each, Unreadable) for each in values):
-        raise InputError(
-            f"{source} {values[0].reason if values[0] is value else 'has a variable that ' + values[0].reason}"
-        )
+        subject = source if values[0] is value else f"{source} has a variable that"
+        raise InputError(f"{subject} {values[0].reason}")
     return value
 
 

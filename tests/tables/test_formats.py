@@ -155,6 +155,7 @@ def test_read_table_takes_the_same_formats(file, name):
         ("v.txt", b"4 .5\n-1 .5 9 .25\n-1 .25 16", "uneven length"),
         ("v.csv", b"4,.5,-1\n.5,,.25\n-1,.25,16", "no number in row 'b', column 'b'"),
         ("v.csv", b",x,y,z\nx,1,0,0\ny,0,1,0\nz,0,0,1", "no column for the moment 'a'"),
+        ("v.csv", b"Covariance\n#DIV/0!,.5,-1\n.5,9,.25\n-1,.25,16", "line 2, number 1.*spreadsheet's error"),
         ("v.npy", as_npy(np.eye(4)), r"shape \(4, 4\)"),
         ("v.npz", as_npz(V=V, names=["a", "b", "d"]), "no row for the moment 'c'"),
         ("v.npz", as_npz(V=V, names=["x", "y", "z"]), "no row for the moment 'a'"),

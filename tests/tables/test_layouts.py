@@ -74,6 +74,7 @@ def assert_rows(targets, expected):
         ("Data moments / rent 0.5 / wage -12.25", VALUES),
         (",rent,wage / data,0.5,-12.25 / model,0.4,-12", VALUES),
         ("a,b / 1,2", {"a": (1, NAN), "b": (2, NAN)}),
+        ("se,value / 1,15 / 2,20", {"moment[0]": (15, 1), "moment[1]": (20, 2)}),
         ("value,se / 1.5,.1 / 2,.2", {"moment[0]": (1.5, 0.1), "moment[1]": (2, 0.2)}),
         # A table that has our headings keeps the names that it has always had.
         ("moment,age,value,estimate / rent,30,0.5,9 / wage,40,-12.25,9", VALUES),
@@ -137,6 +138,10 @@ def test_a_doubtful_table_is_refused_once_with_a_line_that_works(read, text, pro
         ("1 2 3 / 4 / 5 6 7", "uneven length"),
         ("1.5 / NaN / 2", "line 2.*gap"),
         ("1.5,,2", "gap"),
+        ("NA / 1.5 / 2", "line 1.*gap"),
+        ("#DIV/0! / 1.5 / 2", "line 1"),
+        ("1.5 / (3.25) / 2", "line 2.*Parentheses"),
+        ("age,wealth,se / 30,about 1,.1 / 40,2.5,.2", "line 2.*'about 1' is not a number"),
         ("****** / 2.5 / 3.5", "line 1.*not a number"),
         ("rent,0.5x / wage,3", "line 1.*not a number"),
         ("moment,value,se / rent,0.5,0.000", "rounded.*weight 0"),
