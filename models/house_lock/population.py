@@ -88,19 +88,18 @@ def _arrive_and_apply(arriving: np.ndarray, applications: np.ndarray, mass: np.n
 
 
 @kernel
-def _total(mass: np.ndarray) -> float:
-    """Kept apart: inside `_replace`, new and cached code would order this sum differently."""
+def _remove(share: float, mass: np.ndarray) -> float:
+    """Returns the total beforehand. Inside `_replace`, new and cached code would order this sum differently."""
     total = 0.0
     for i in range(mass.size):
         total += mass.flat[i]
+        mass.flat[i] *= 1 - share
     return total
 
 
 @kernel
 def _replace(turnover: float, entrants: np.ndarray, mass: np.ndarray, tally: np.void) -> None:
-    tally["residents"] = _total(mass)
-    for i in range(mass.size):
-        mass.flat[i] *= 1 - turnover
+    tally["residents"] = _remove(turnover, mass)
     for a in range(len(entrants)):
         mass[RENTER, JOBLESS, a] += entrants[a]
 
