@@ -5,6 +5,7 @@ import json
 from typing import NamedTuple
 
 import numpy as np
+import openpyxl
 import pandas as pd
 from scipy.io import savemat
 
@@ -69,7 +70,10 @@ def saved(write):
 
 
 def as_workbook(rows):
-    return saved(lambda file: pd.DataFrame(rows).to_excel(file, header=False, index=False))
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    return saved(book.save)
 
 
 def as_mat(compress=True, **variables):
