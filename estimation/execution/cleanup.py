@@ -26,17 +26,25 @@ def is_our_raylet(pid: str, folder: str) -> bool:
     return False
 
 
+def started(pid: str) -> str | None:
+    """When a process began. It tells the process from a later one with the same id, on builds with no pidfd too."""
+    with suppress(OSError):
+        return Path("/proc", pid, "stat").read_text(errors="replace").rpartition(")")[2].split()[19]
+    return None
+
+
 def main(folder: str, driver: str) -> None:
-    agents = []  # held by descriptor, so that a process id that is used again cannot be mistaken for one
-    for raylet in (pid for pid in children(driver) if is_our_raylet(pid, folder)):
-        for pid in children(raylet):
-            with suppress(OSError, AttributeError):  # some builds of Python have no such descriptors
-                agents.append(os.pidfd_open(int(pid)))
+    raylets = [pid for pid in children(driver) if is_our_raylet(pid, folder)]
+    agents = {pid: started(pid) for raylet in raylets for pid in children(raylet)}
+    link = Path(folder, "r")  # it leads into TMPDIR, if that is too long for Ray's sockets
+    folders = [Path(folder), *([link.readlink().parent] if link.is_symlink() else [])]
     sys.stdin.read()
-    for agent in agents:
-        with suppress(OSError):
-            signal.pidfd_send_signal(agent, signal.SIGKILL)
-    shutil.rmtree(folder, ignore_errors=True)
+    for pid, began in agents.items():
+        if began is not None and started(pid) == began:
+            with suppress(OSError):
+                os.kill(int(pid), signal.SIGKILL)
+    for each in folders:
+        shutil.rmtree(each, ignore_errors=True)
 
 
 if __name__ == "__main__":

@@ -32,6 +32,7 @@ QUIET = {
 }
 OBJECT_STORE_BYTES = 200 * 2**20
 LONGEST_TEMP = 20  # characters; a socket path may have 107, and Ray and we add the rest
+SHORT_PLACES = ("/tmp", "/var/tmp", "/dev/shm")
 CONNECT_SECONDS = 10
 TO_START = "to start a Ray that others cannot use (`--workers 0` needs no Ray)"
 
@@ -98,7 +99,7 @@ def session_folder() -> str:
     if (ask := find(name := "ray._private.worker:_global_node.get_session_dir_path")) is None:
         warn_once("ray", name.replace(":", "."), "a worker that is killed leaves its files in the temporary folder")
         return tempfile.gettempdir()
-    return str(ask())
+    return os.path.realpath(ask())
 
 
 def _cleanup(folder: str) -> subprocess.Popen[bytes]:
@@ -149,8 +150,7 @@ def private_node(stack: ExitStack, secret: str, on_loopback: bool) -> Path:
     required("ray._private.ray_constants:ENABLE_RAY_CLUSTER", TO_START)
     for name in ("Config.initialize", "AuthenticationTokenLoader.instance", "AuthenticationTokenLoader.reset_cache"):
         required(f"ray._raylet:{name}", TO_START)
-    folder = _private_folder()
-    stack.callback(shutil.rmtree, folder, ignore_errors=True)
+    folder = _private_folder(stack)
     token = folder / "token"
     token.touch(0o600)
     token.write_text(secret)
@@ -172,8 +172,32 @@ def _reread_token() -> None:
     core.AuthenticationTokenLoader.instance().reset_cache()
 
 
-def _private_folder() -> Path:
-    parent = tempfile.gettempdir()
-    if len(os.fsencode(parent)) > LONGEST_TEMP or " " in parent:
-        parent = "/tmp"
-    return Path(tempfile.mkdtemp(prefix="smm", dir=parent))
+def _private_folder(stack: ExitStack) -> Path:
+    """Its entry `r` is for Ray. Where TMPDIR is too long for a socket's path, that is a link into TMPDIR."""
+
+    def made_in(parent: str) -> Path:
+        folder = tempfile.mkdtemp(prefix="smm", dir=parent)
+        stack.callback(shutil.rmtree, folder, ignore_errors=True)
+        return Path(folder)
+
+    temp = tempfile.gettempdir()
+    if len(os.fsencode(temp)) <= LONGEST_TEMP and " " not in temp:
+        return made_in(temp)
+    if not (places := [place for place in SHORT_PLACES if os.access(place, os.W_OK | os.X_OK)]):
+        raise RunError(
+            f"Ray's sockets need a short path, and none of {', '.join(SHORT_PLACES)} can be written. Set TMPDIR to a "
+            f"folder of at most {LONGEST_TEMP} characters, or use `--workers 0`."
+        )
+    short, roomy = made_in(places[0]), made_in(temp) / "r"
+    roomy.mkdir()
+    (short / "r").symlink_to(roomy)
+    try:
+        with socket.socket(socket.AF_UNIX) as probe:
+            probe.bind(str(short / "r" / "probe"))
+    except OSError as error:
+        (short / "r").unlink()
+        shutil.rmtree(roomy.parent, ignore_errors=True)
+        logging.getLogger("estimation").warning(
+            f"{temp} cannot hold a socket ({error.strerror}), so Ray and its workers keep their files in {places[0]}."
+        )
+    return short
