@@ -84,6 +84,7 @@ class RayPool:
         self._names: dict[str, str] = {}  # of nodes, by id
         self._failed_starts = self._room = self._requested = 0
         self._surveyed, self._requested_at, self._last_staffed = 0.0, 0.0, time.monotonic()
+        self._grown_at = time.monotonic()
         try:
             self._shipments = ray.put(shipments)
             self._actor_class = ray.remote(num_cpus=self._cpus, enable_task_events=False)(_Actor)
@@ -163,11 +164,21 @@ class RayPool:
         if now - self._surveyed > SURVEY_SECONDS:
             self._surveyed = now
             self._survey(waiting)
-        starting = len(self._workers) - self.size if waiting and len(self._workers) < self._room else waiting
-        for _ in range(min(self._room - len(self._workers), waiting - starting)):
+        places = self._places(now)
+        starting = len(self._workers) - self.size if waiting and len(self._workers) < places else waiting
+        for _ in range(min(places - len(self._workers), waiting - starting)):
             worker = _WorkerState(self._actor_class.remote(), self._failed_starts > 0, next(self._numbers))
             self._workers.append(worker)
             self._awaited[worker.actor.begin.remote(self._shipments, self._began)] = worker
+
+    def _places(self, now: float) -> int:
+        """How many workers there may be. Ray's autoscaler starts nothing for a request that is past its own limit.
+
+        It does start what it can for workers that wait for a CPU, so some are made once a request has gone unmet.
+        """
+        if self._room >= self._requested or now - self._grown_at < REQUEST_SECONDS:
+            return self._room
+        return min(2 * self._room + 1, self._requested)
 
     def _survey(self, waiting: int) -> None:
         alive = [node for node in self._ray.nodes() if node["Alive"]]
@@ -178,7 +189,9 @@ class RayPool:
             raise InputError(
                 f"evaluation.cpus is {self._cpus}, but no node of this Ray cluster has that many. Lower it."
             )
-        self._room = min(room, self._most or room)
+        before, self._room = self._room, min(room, self._most or room)
+        if self._room > before:
+            self._grown_at = time.monotonic()
         if self._elastic:
             self._request(min(waiting + self.busy, self._most or waiting + self.busy))
         if self.size:

@@ -93,6 +93,14 @@ def test_a_request_to_the_autoscaler_is_repeated_until_it_is_met_and_is_withdraw
     assert cluster.requests == [4, 0]
 
 
+def test_workers_wait_beyond_the_clusters_room_once_a_request_has_gone_unmet(cluster, pool):
+    """The stand-in starts them at once. Ray keeps them waiting, which its autoscaler takes for a demand."""
+    for cpus, seconds, workers in [(0, 0, 0), (0, 31, 1), (2, 3, 2), (2, 31, 5), (9, 3, 9), (9, 31, 16)]:
+        cluster.cpus, cluster.now = cpus, cluster.now + seconds
+        pool.collect(0, 16)
+        assert pool.size == workers
+
+
 def test_a_series_for_a_new_worker_waits_for_one_and_takes_a_used_one_if_none_can_start(cluster, pool):
     cluster.cpus, cluster.serve = 2, pickle.dumps(Reply())
     pool.collect(0, 2)
