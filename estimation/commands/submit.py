@@ -25,7 +25,7 @@ from estimation.record.disk import explaining_full_disk
 from estimation.record.files import read_json, write_json
 from estimation.record.frozen import code_root, own_files
 from estimation.record.journal import Journal
-from estimation.record.provenance import changed_data, out_of_reach
+from estimation.record.provenance import changed_data, changes, out_of_reach
 from estimation.record.tracking import database_file, tracking_of, tracking_uri, without_secrets
 from estimation.spec.document import read_document
 from estimation.spec.search_settings import DEFAULT_WIDTH
@@ -181,7 +181,9 @@ def _settle_earlier_job(directory: RunDirectory) -> None:
 
 def _freeze(plan: _Plan, directory: RunDirectory, reuse: RunDirectory | None) -> tuple[list[Path], list[Path]]:
     """Returns the files that are linked and not copied, and those that the copy reads where they are."""
-    with prepared(directory, plan.problem, plan.kind, reuse, plan.baseline, is_for_job=True) as start:
+    with prepared(
+        directory, plan.problem, plan.kind, reuse, plan.baseline, find_changes=_changes_seen_from_here
+    ) as start:
         before, journal = start.provenance, start.journal
     sources, linked = list(sources_of(plan.problem).values()), []
     if not runs_from_copy(directory, sources):
@@ -201,6 +203,14 @@ def _freeze(plan: _Plan, directory: RunDirectory, reuse: RunDirectory | None) ->
     write_json(directory.provenance, provenance | {"models": models})
     files = {file for source in frozen.values() for file in own_files(source)}
     return linked, sorted(file for file in files if not file.is_relative_to(directory.code))
+
+
+def _changes_seen_from_here(
+    stored: Mapping[str, Mapping[str, str]], sources: Mapping[str, ModelSource], journal: Journal
+) -> list[str]:
+    """Data that only the cluster has is left to the job to check."""
+    left_to_job = out_of_reach(journal)
+    return [name for name in changes(stored, sources, journal) if name not in left_to_job]
 
 
 def _frozen_sources(directory: RunDirectory, journal: Journal) -> dict[str, ModelSource]:

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +17,9 @@ from estimation.record.files import read_json, write_json
 from estimation.record.frozen import code_root, copy_code, freeze, own_files
 from estimation.record.journal import Journal, JournalWriter
 from estimation.workflows.reuse import copy_evaluations
+
+# From a run's stored digests, its models and its journal to the pieces that differ, as `provenance.changes` does.
+FindChanges = Callable[[Mapping[str, Mapping[str, str]], Mapping[str, ModelSource], Journal], list[str]]
 
 
 class Start(NamedTuple):
@@ -69,14 +72,13 @@ def _check_same_code(
     provenance: dict[str, Any],
     sources: Mapping[str, ModelSource],
     journal: JournalWriter,
+    changed: list[str],
     accept_changes: bool,
-    is_for_job: bool,
 ) -> list[str]:
     """Refuses changed code or data. Returns the changed values that a live function captured, for the caller to test.
 
     Those are often a counter or a cache, which cannot be told from data by looking.
     """
-    changed = _changes(provenance, sources, journal, is_for_job) if journal.evaluations else []
     if accept_changes and changed:
         note = f"The model changed during this run ({', '.join(changed)}). Old and new moments were mixed, as asked."
         provenance |= {"warnings": [*provenance["warnings"], note], "mixed": True}
@@ -87,13 +89,6 @@ def _check_same_code(
     if any(not name.startswith("value") for name in changed):
         raise changed_model(directory, changed)
     return changed
-
-
-def _changes(
-    provenance: Mapping[str, Any], sources: Mapping[str, ModelSource], journal: Journal, is_for_job: bool
-) -> list[str]:
-    left_to_job = record.out_of_reach(journal) if is_for_job else set()
-    return [name for name in record.changes(provenance["models"], sources, journal) if name not in left_to_job]
 
 
 def changed_model(directory: RunDirectory, changed: list[str]) -> InputError:
@@ -137,7 +132,7 @@ def claimed(
     identity: Mapping[str, str],
     sources: Mapping[str, ModelSource],
     accept_changes: bool = False,
-    is_for_job: bool = False,
+    find_changes: FindChanges = record.changes,
 ) -> Iterator[Start]:
     """With the lock held: refuses a directory that holds something else, and opens its journal for the block.
 
@@ -148,9 +143,8 @@ def claimed(
         _check_same_run(directory, earlier, kind, identity)
     provenance = earlier or record.new_provenance()
     with closing(JournalWriter(directory.journal, directory.model_log)) as journal:
-        suspects = (
-            _check_same_code(directory, provenance, sources, journal, accept_changes, is_for_job) if earlier else []
-        )
+        changed = find_changes(provenance["models"], sources, journal) if earlier and journal.evaluations else []
+        suspects = _check_same_code(directory, provenance, sources, journal, changed, accept_changes)
         known_models = provenance.get("models")
         root = _describe_run(directory, provenance, name, kind, identity, sources)
         if suspects:  # until they are tested, the record keeps the values that gave its moments
@@ -166,14 +160,14 @@ def prepared(
     reuse: RunDirectory | None = None,
     baseline: RunDirectory | None = None,
     accept_changes: bool = False,
-    is_for_job: bool = False,
+    find_changes: FindChanges = record.changes,
 ) -> Iterator[Start]:
     """`claimed`, for a run or a sweep: with its spec frozen, and the evaluations that it takes from other runs."""
     baseline = None if directory.provenance.exists() else baseline
     if baseline is not None:
-        _branch(baseline, directory, problem, is_for_job)
+        _branch(baseline, directory, problem, find_changes)
     identity, sources = record.identity(problem), sources_of(problem)
-    with claimed(directory, problem.name, kind, identity, sources, accept_changes, is_for_job) as start:
+    with claimed(directory, problem.name, kind, identity, sources, accept_changes, find_changes) as start:
         if reuse is not None and start.is_new:
             start.provenance["warnings"] += copy_evaluations(reuse, problem, start.journal)
             start.provenance["reused"] = str(reuse.path)
@@ -185,11 +179,11 @@ def prepared(
         yield start._replace(baseline=baseline)
 
 
-def _branch(baseline: RunDirectory, directory: RunDirectory, problem: Problem, is_for_job: bool) -> None:
+def _branch(baseline: RunDirectory, directory: RunDirectory, problem: Problem, find_changes: FindChanges) -> None:
     """Begin a new run as a copy of another's evaluations, which it then replays."""
     provenance = read_json(baseline.provenance) or {}
     _check_same_run(baseline, provenance, "sweep", record.identity(problem))
-    changed = _changes(provenance, sources_of(problem), Journal(baseline.journal), is_for_job)
+    changed = find_changes(provenance["models"], sources_of(problem), Journal(baseline.journal))
     if any(not name.startswith("value") for name in changed):
         raise changed_model(baseline, changed)
     shutil.copyfile(baseline.journal, directory.journal)
