@@ -3,6 +3,9 @@ PYTHON ?= $(shell command -v python3.11 || echo python3)
 BIN := .venv/bin
 READY := .venv/.ready
 
+# Where .ci/run puts the programs that some tests need and Debian lacks.
+export PATH := $(PATH):/opt/smm-test-tools/bin
+
 # Without cached bytecode, each of Ray's processes would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -14,7 +17,7 @@ run: $(READY)
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not system"
 
-# Whole papers, and the tests that need root, Slurm, Chromium or LaTeX.
+# Whole papers, and the tests that need root, Slurm, Kubernetes, Chromium or LaTeX.
 test-rest: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile -m "slow or system"
 
@@ -26,10 +29,11 @@ lint: $(READY)
 
 install: $(READY)
 
-$(READY): pyproject.toml requirements.txt
+$(READY): pyproject.toml requirements.txt tests/launch/requirements.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	test -x $(BIN)/uv || $(BIN)/python -m pip install --quiet uv
-	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode -r requirements.txt -e .
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode -r requirements.txt \
+		-r tests/launch/requirements.txt -e .
 	touch $@
 
 # These pins name no package index, which uv.lock would.

@@ -1,5 +1,6 @@
 # Machines from AWS, for one run. They cost money: `smm submit` stays until the run ends, then takes them down.
-# It needs `pip install boto3` and your AWS credentials. Read "What has been tested" in docs/cluster.md first.
+# It needs `pip install boto3` and your AWS credentials. A new account's quota is 5 vCPUs, too few for this machine:
+# read "The first run" and "What has been tested" in docs/cluster.md.
 kind: cloud
 provider: aws
 region: us-east-1

@@ -1,5 +1,6 @@
 # Machines from GCP, for one run. They cost money: `smm submit` stays until the run ends, then takes them down.
-# It needs `pip install google-api-python-client` and your credentials. Read "What has been tested" in docs/cluster.md.
+# It needs `pip install google-api-python-client` and your credentials. A new project's quota may be too small:
+# read "The first run" and "What has been tested" in docs/cluster.md.
 kind: cloud
 provider: gcp
 project: my-project

@@ -11,3 +11,4 @@ max_requeues: 10
 # sbatch: {mail-type: END, constraint: icelake}    # any other sbatch flag, by its long name
 # setup:              # shell lines that run first. The job uses the Python that submitted it
 #   - module load julia
+# container: model.sif    # every process runs under Apptainer

@@ -38,5 +38,6 @@ def submit(
         fetch(str(outcome.directory.path))
     else:
         folder = shlex.quote(str(outcome.directory))
-        print(f"Submitted as job {outcome.job['id']}. The run is in {outcome.directory}")
+        where = f"{outcome.location} until it is fetched into " if outcome.location else ""
+        print(f"Submitted as job {outcome.job['id']}. The run is in {where}{outcome.directory}")
         print(f"Next:\n  smm status {folder}\n  smm logs {folder} --follow\n  smm fetch {folder}")

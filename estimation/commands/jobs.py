@@ -13,6 +13,7 @@ from estimation.launch.batch_script import last_attempt
 from estimation.launch.kinds import launcher_of
 from estimation.launch.launcher import Launcher, Phase, State, say
 from estimation.launch.programs import last_lines
+from estimation.launch.ssh import Dropped
 from estimation.record.addition import Addition, unfinished_addition
 from estimation.record.directory import RunDirectory
 from estimation.record.files import DamagedResult, read_json
@@ -23,6 +24,7 @@ from estimation.workflows.saving import say_addition_is_unfinished
 
 SHORTEST_PAUSE, LONGEST_PAUSE = 1.0, 15.0  # seconds between looks at a log; a queue is shared with others
 STALE_SECONDS = 60
+MOST_DROPS = 2  # of a connection, in a row
 BY_RESULT: dict[str, Phase] = {"converged": "finished", "budget": "finished", "interrupted": "stopped"}
 # Ours, Python's or Slurm's, and the shell's.
 ERRORS = re.compile(
@@ -33,6 +35,7 @@ HINTS = {
     "FileNotFoundError": "The job sees small files beside the spec and the model. List any others under `data:`.",
     "No module named": "Each node needs this package's dependencies and all that the model imports: see the cluster "
     "config's keys `python`, `setup`, `install` and `packages`.",
+    "apptainer: not found": "Load it in the cluster config, as in `setup: [module load apptainer]`.",
     **dict.fromkeys(("OUT_OF_MEMORY", "oom-kill", "oom_kill"), "Raise `memory` in the cluster config."),
     " Killed  ": "If nobody killed it, it ran out of memory: raise `memory` in the cluster config.",
 }
@@ -59,17 +62,21 @@ def _launcher(directory: RunDirectory) -> Launcher[Any]:
 
 def status(directory: RunDirectory) -> Status:
     """It only reads, so it is safe while the run is being written. A run on this machine has a status too."""
-    state, log, is_here, is_known = State("ended", ""), "", True, True
-    if (launcher := launcher_of(directory)) is not None:
+    state, log, is_here, is_known, is_left_by_job = State("ended", ""), "", True, True, False
+    if (launcher := launcher_of(directory)) is None:
+        written = directory.read_progress()
+    else:
         with closing(launcher):
             try:
-                state, log = launcher.state(), launcher.log()
+                state, log, written = launcher.state(), launcher.log(), launcher.progress()
             except RunError as error:
                 state, log, is_known = State("ended", str(error)), launcher.kept_log(), False
+                written = directory.read_progress() if launcher.shares_files else {}
         is_here = launcher.shares_files or bool(launcher.job.get("fetched"))
+        is_left_by_job = is_known and directory.holder.job == launcher.job["id"] != ""  # a kill leaves it signed
     result, addition = _last_attempt(directory, is_here)
     phase: str = state.phase
-    if state.is_over and is_here and directory.is_live():  # it was resumed by hand
+    if state.is_over and is_here and not is_left_by_job and directory.is_live():  # it was resumed by hand
         phase = "running"
     elif BY_RESULT.get(result.get("status", "")) == "finished" and state.is_over:
         phase = "finished"
@@ -82,7 +89,7 @@ def status(directory: RunDirectory) -> Status:
     return Status(
         state=phase,
         job=state.words,
-        progress=_progress(directory, phase) if is_here else _last_progress_line(log),
+        progress=_progress(written, phase) if written or is_here else _last_progress_line(log),
         result=_outcome(result, addition, phase),
         cause=_cause(result, state, log) if phase == "failed" else "",
         log=tail,
@@ -114,8 +121,8 @@ def _headline(result: dict[str, Any]) -> str:
     return str(result["status"]) + ("" if result.get("loss") is None else f", loss {result['loss']:.6g}")
 
 
-def _progress(directory: RunDirectory, phase: str) -> str:
-    if not (written := directory.read_progress()):
+def _progress(written: dict[str, Any], phase: str) -> str:
+    if not written:
         return ""
     progress = Progress(**{field.name: written[field.name] for field in fields(Progress) if field.name in written})
     if phase != "running" or written["state"] != "running":
@@ -150,10 +157,15 @@ def _next(directory: RunDirectory, phase: str, is_here: bool, has_job: bool, res
 
 def log_pieces(directory: RunDirectory, follow: bool) -> Iterator[str]:
     with closing(_launcher(directory)) as launcher:
-        shown, pause = "", SHORTEST_PAUSE
+        shown, pause, drops = "", SHORTEST_PAUSE, 0
         while True:
-            is_last = not follow or launcher.state().is_over
-            text = launcher.log()
+            try:
+                is_last = not follow or launcher.state().is_over
+                text, drops = launcher.log(), 0
+            except Dropped:  # the next look connects again
+                if (drops := drops + 1) > MOST_DROPS:
+                    raise
+                continue
             yield text.removeprefix(shown)
             if is_last:
                 return

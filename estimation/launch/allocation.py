@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import resource
 import secrets
 import socket
 import subprocess
@@ -17,15 +16,28 @@ from typing import Any
 from estimation.errors import InputError, RunError
 from estimation.execution.ray_session import import_ray, ray_session
 from estimation.execution.threads import usable_cpus
+from estimation.launch.host_programs import is_contained, on_host, this_python
+from estimation.launch.job_plan import ABANDONED, START_VARIABLE, JobPlan
+from estimation.launch.network import address_towards, allow_many_files
 from estimation.launch.programs import call, last_lines, require
+from estimation.launch.slurm_variables import not_for_a_step
+from estimation.launch.worker_jobs import worker_jobs_session
 
-START_VARIABLE, START_SECONDS = "SMM_START_TIMEOUT", 300
+START_SECONDS = 300
 STOP_SECONDS = 10
-OPEN_FILES = 65_536
-# srun takes these for flags. They describe the whole job or its batch step, and would contradict a step on one node.
-NOT_FOR_A_STEP = re.compile(
-    r"SLURM_(CPU_BIND\w*|MEM_PER_\w+|NTASKS_PER_\w+|TRES_PER_TASK|CPUS_PER_GPU|GPUS|DISTRIBUTION|HOSTFILE)"
-)
+# With --no-kill, Slurm lets a job that has lost its first node run on, idle, until its time is up. So a node that has
+# lost the driver waits until Slurm has taken that node from the job, and then acts: FIRST_NODE ACTION COMMAND...
+_AFTER_THE_DRIVER = f"""\
+first=$1 action=$2; shift 2
+"$@"; status=$?
+((status == {ABANDONED})) || exit $status
+unset "${{!SQUEUE_@}}" "${{!SCANCEL_@}}"
+for ((pause = 1; ; pause += pause < 60)); do
+    nodes=$(scontrol show hostnames "$(squeue --noheader --jobs="$SLURM_JOB_ID" --format=%N)")
+    if [[ $nodes ]] && ! grep -qxF "$first" <<<"$nodes"; then exec $action "$SLURM_JOB_ID"; fi
+    sleep $pause
+done
+"""
 
 
 def spans_nodes() -> bool:
@@ -37,6 +49,10 @@ def spans_nodes() -> bool:
 
 def allocation_for(cpus: int | None) -> AbstractContextManager[Any] | None:
     """A session on all the nodes, or None if there is no such allocation or this node has the CPUs that are wanted."""
+    if (plan := JobPlan.taken()) is not None:  # a job of `smm submit`
+        if plan.worker_jobs > 1:
+            return worker_jobs_session(plan)
+        return allocation_session(plan) if spans_nodes() else ray_session(plan.cpus_per_node, None)
     return allocation_session() if spans_nodes() and (cpus is None or cpus > usable_cpus()) else None
 
 
@@ -47,22 +63,8 @@ def cpus_by_node(compressed: str) -> list[int]:
     ]
 
 
-def allow_many_files() -> None:
-    """The usual limit, 1,024, is too few for Ray on a large node, or for the steps of many nodes."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(OSError, ValueError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, OPEN_FILES)), hard))
-
-
-def address_towards(host: str) -> str:
-    """This machine's address on the network that leads to a host. No packet is sent."""
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        probe.connect((host, 1))
-        return str(probe.getsockname()[0])
-
-
 @contextmanager
-def allocation_session() -> Iterator[Any]:
+def allocation_session(plan: JobPlan | None = None) -> Iterator[Any]:
     """Yields the ray module once every node has joined. From a login node (salloc), the head itself does no work."""
     if import_ray().is_initialized():
         yield import_ray()
@@ -70,9 +72,9 @@ def allocation_session() -> Iterator[Any]:
     seconds = os.environ.get(START_VARIABLE, str(START_SECONDS))
     if not seconds.isdecimal():
         raise InputError(f"{START_VARIABLE} is '{seconds}'. Set it to a whole number of seconds.")
-    for program in ("scontrol", "srun"):
+    for program in () if is_contained() else ("scontrol", "srun"):
         require(program, "It starts the allocation's other nodes. A --workers that fits this node keeps the run here.")
-    names = call(["scontrol", "show", "hostnames", os.environ["SLURM_JOB_NODELIST"]]).split()
+    names = call(on_host(["scontrol", "show", "hostnames", os.environ["SLURM_JOB_NODELIST"]])).split()
     if len(cpus := cpus_by_node(os.environ["SLURM_JOB_CPUS_PER_NODE"])) != len(names):
         raise InputError(
             f"SLURM_JOB_NODELIST has {len(names)} nodes and SLURM_JOB_CPUS_PER_NODE has {len(cpus)}. "
@@ -81,12 +83,14 @@ def allocation_session() -> Iterator[Any]:
     granted = dict(zip(names, cpus, strict=True))
     here = granted.pop(os.environ.get("SLURMD_NODENAME") or socket.gethostname().partition(".")[0], 0)
     host, token = _head_address(next(iter(granted))), secrets.token_hex(32)
+    most = plan.cpus_per_node if plan else sys.maxsize
     nodes: list[_Node] = []
     allow_many_files()
     with ExitStack() as stack:
         stack.callback(_stop, nodes)
-        nodes.extend(_Node(*grant) for grant in granted.items())  # they import Ray while the head starts
-        ray = stack.enter_context(ray_session(min(here, usable_cpus()), None, host, token))
+        # They import Ray while the head starts.
+        nodes.extend(_Node(*grant, most, _node_wrapper(plan)) for grant in granted.items())
+        ray = stack.enter_context(ray_session(min(here, most, usable_cpus()), None, host, token))
         stack.callback(_stop, nodes)  # before the head goes, or they would wait for it
         for node in nodes:
             node.invite(ray.get_runtime_context().gcs_address, token)
@@ -94,9 +98,17 @@ def allocation_session() -> Iterator[Any]:
         yield ray
 
 
+def _node_wrapper(plan: JobPlan | None) -> list[str]:
+    """The words before a node's command. An allocation of the user's own is theirs to end."""
+    if plan is None:
+        return []
+    action = "scontrol requeue" if int(os.environ.get("SLURM_RESTART_COUNT", 0)) < plan.max_requeues else "scancel"
+    return ["bash", "-c", _AFTER_THE_DRIVER, "bash", os.environ["SLURMD_NODENAME"], action]
+
+
 def _head_address(other: str) -> str:
     """A node's name in Slurm need not be a host name, and our own host name may stand for loopback."""
-    listed = re.search(r"NodeAddr=(\S+)", call(["scontrol", "show", "node", other]))
+    listed = re.search(r"NodeAddr=(\S+)", call(on_host(["scontrol", "show", "node", other])))
     try:
         return address_towards(listed[1] if listed else other)
     except OSError as error:
@@ -106,17 +118,17 @@ def _head_address(other: str) -> str:
 class _Node:
     """A step of its own for each node, so that the loss of one leaves the others. It ends when its input closes."""
 
-    def __init__(self, name: str, cpus: int) -> None:
+    def __init__(self, name: str, cpus: int, most: int, wrapper: list[str]) -> None:
         self.name = name
         self._output = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the process)
         step = ["--nodes=1", "--ntasks=1", "--ntasks-per-node=1", f"--nodelist={name}", f"--cpus-per-task={cpus}"]
-        inherited = {key: value for key, value in os.environ.items() if not NOT_FOR_A_STEP.fullmatch(key)}
+        node = [*this_python(), "-P", "-m", "estimation.launch.node", name, str(min(cpus, most))]
         self.process = subprocess.Popen(
-            [
-                *("srun", *step, "--job-name=ray", "--mpi=none", "--export=ALL"),
-                *(sys.executable, "-P", "-m", "estimation.launch.node", name, str(cpus)),
-            ],
-            env=inherited | {"SLURM_OVERLAP": "1", "SLURM_CPUS_PER_TASK": str(cpus)},
+            on_host(
+                ["srun", *step, "--job-name=ray", "--mpi=none", "--export=ALL", *wrapper, *node],
+                not_for_a_step(),
+                {"SLURM_OVERLAP": "1", "SLURM_CPUS_PER_TASK": str(cpus)},
+            ),
             stdin=subprocess.PIPE,
             stdout=self._output,
             stderr=subprocess.STDOUT,
@@ -135,7 +147,10 @@ class _Node:
         return f"\nFrom {self.name}:\n{text}" if text else ""
 
     def release(self) -> None:
+        """An empty line tells the node that the driver is not lost, but done."""
         assert self.process.stdin is not None
+        with suppress(BrokenPipeError, ValueError):  # it has ended, or was released before
+            self.process.stdin.write(b"\n")
         self.process.stdin.close()
         self._output.close()
 

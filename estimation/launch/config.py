@@ -20,12 +20,12 @@ RESERVED_FLAGS = {
     "nodes": "Use the key `nodes`",
     "time": "Use the key `time`",
     "cpus-per-task": "Use the key `cpus_per_node`",
-    **dict.fromkeys(("ntasks", "ntasks-per-node"), "Use the keys `nodes` and `cpus_per_node`"),
     **dict.fromkeys(("output", "error", "open-mode"), "The log is job.log in the run's folder"),
     **dict.fromkeys(("signal", "requeue", "no-requeue"), "Use the key `max_requeues`"),
     **dict.fromkeys(("array", "wrap", "wait", "test-only"), "A run is one job, which is queued and left to run"),
     "quiet": "sbatch must say the job's number",
 }
+MEMORY_FLAGS = ("mem", "mem-per-cpu", "mem-per-gpu")
 
 
 def seconds_in(time: str) -> int:
@@ -78,6 +78,34 @@ class SlurmConfig(Block):
     python: Text | None = None
     max_requeues: int = Field(10, ge=0, strict=True)
     start_timeout: Count = 300
+    host: Text | None = None
+    folder: Text = "~/smm-runs"
+    worker_jobs: Annotated[int, Field(ge=1, le=1000, strict=True)] | None = None
+    container: Text | None = None
+
+    @field_validator("host")
+    @classmethod
+    def _destination(cls, given: str | None) -> str | None:
+        if given is not None and not re.fullmatch(r"(?!-)[\w.@+\[\]-]+|ssh://[\w.@+\[\]-]+(:\d+)?", given):
+            raise ValueError(
+                "give what you would type after `ssh`, as in me@login.example.edu. A port, a key or a jump host "
+                "belongs in ~/.ssh/config, and a path in the key `folder`"
+            )
+        return given
+
+    @field_validator("folder")
+    @classmethod
+    def _whole_path(cls, given: str) -> str:
+        if not given.startswith(("/", "~/")):
+            raise ValueError("begin it with / or ~/. It is a folder on the host, and variables are not expanded")
+        return given
+
+    @field_validator("container")
+    @classmethod
+    def _image_file(cls, given: str | None) -> str | None:
+        if given is not None and ("://" in given or given.startswith("-")):
+            raise ValueError("give an image file, which `apptainer pull` makes. Compute nodes may have no internet")
+        return given
 
     @field_validator("memory")
     @classmethod
@@ -98,6 +126,24 @@ class SlurmConfig(Block):
             if isinstance(value, dict | list) or re.search(r"[\x00-\x1f\x7f]", str(value)):
                 raise ValueError(f"'{name}' takes one line of text, a number, or true for a flag without a value")
         return flags
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.host is None and "folder" in self.model_fields_set:
+            raise ValueError("`folder` is where runs are kept on `host`. Add that key, or use --out")
+        if self.worker_jobs and self.nodes > 1:
+            raise ValueError("`worker_jobs` takes the place of `nodes`, since each job has one node. Remove one")
+        for flag, count in {"ntasks": self.nodes, "ntasks-per-node": 1}.items():
+            if str(self.sbatch.get(flag, count)) != str(count):
+                raise ValueError(
+                    f"sbatch: '{flag}' can only be {count} here, since a job has one task on each node. "
+                    "Set the size with the keys `nodes` and `cpus_per_node`"
+                )
+        asked = {"mem": self.memory or False} | self.sbatch
+        if len(ways := [flag for flag in MEMORY_FLAGS if asked.get(flag, False) is not False]) > 1:
+            named = ["`memory`" if flag not in self.sbatch else f"'{flag}'" for flag in ways]
+            raise ValueError(f"Slurm takes only one way of asking for memory, not {' and '.join(named)}. Keep one")
+        return self
 
 
 class RayJobsConfig(Block):
@@ -153,6 +199,23 @@ class CloudConfig(RentedConfig):
     setup: Lines = []
     node_config: dict[str, Any] = {}
 
+    @field_validator("node_config")
+    @classmethod
+    def _ends_itself(cls, given: dict[str, Any]) -> dict[str, Any]:
+        scheduling = given.get("scheduling", {})
+        is_kept = {
+            "InstanceInitiatedShutdownBehavior": given.get("InstanceInitiatedShutdownBehavior", "terminate")
+            == "terminate",
+            "DisableApiTermination": not given.get("DisableApiTermination"),
+            "deletionProtection": not given.get("deletionProtection"),
+            "scheduling": isinstance(scheduling, dict)
+            and scheduling.get("instanceTerminationAction", "DELETE") == "DELETE"
+            and isinstance(scheduling.get("maxRunDuration", {}), dict),
+        }
+        for key in (key for key, kept in is_kept.items() if not kept):
+            raise ValueError(f"with this '{key}', a machine could outlive the run and go on being billed. Remove it")
+        return given
+
     @model_validator(mode="after")
     def _fits_provider(self) -> Self:
         if self.provider == "gcp" and not (self.project and self.zone):
@@ -169,6 +232,14 @@ class KubeRayConfig(RentedConfig):
     context: Text | None = None
     install: bool = True
     worker_pod: dict[str, Any] = {}
+
+    @field_validator("worker_pod")
+    @classmethod
+    def _containers(cls, given: dict[str, Any]) -> dict[str, Any]:
+        containers = given.get("containers", [])
+        if not isinstance(containers, list) or not all(isinstance(each, dict) for each in containers):
+            raise ValueError("`containers` is a list of blocks, and the first is laid over Ray's own container")
+        return given
 
 
 Config = SlurmConfig | RayJobsConfig | CloudConfig | KubeRayConfig
@@ -199,4 +270,6 @@ def read_config(given: str | os.PathLike[str]) -> Config:
     if isinstance(data.get("token_file"), str):
         data["token_file"] = str(document.path("token_file", data["token_file"]))
     config: Config = validated(KINDS[kind], document)
+    if isinstance(config, SlurmConfig) and config.container and not config.host:
+        return config.model_copy(update={"container": str(document.path("container", config.container))})
     return config

@@ -10,10 +10,11 @@ from estimation.launch.kuberay import KubeRay
 from estimation.launch.launcher import Launcher, job_file, read_job
 from estimation.launch.ray_jobs import RunningCluster
 from estimation.launch.slurm import Slurm
+from estimation.launch.slurm_over_ssh import SlurmOverSsh
 from estimation.record.directory import RunDirectory
 
 LAUNCHERS: dict[str, Callable[..., Launcher[Any]]] = {
-    "slurm": Slurm,
+    "slurm": lambda config, *rest: (SlurmOverSsh if config.host else Slurm)(config, *rest),
     "ray_jobs": RunningCluster,
     "cloud": Cloud,
     "kuberay": KubeRay,

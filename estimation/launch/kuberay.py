@@ -2,17 +2,32 @@
 
 import base64
 import json
+import re
 import time
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
 
 from estimation.errors import InputError, RunError
 from estimation.launch.config import KubeRayConfig
-from estimation.launch.launcher import job_file, write_privately
+from estimation.launch.launcher import job_file, say, write_privately
 from estimation.launch.manifests import as_yaml, ray_job
-from estimation.launch.programs import Refused, call, require
-from estimation.launch.rented import DASHBOARD_PORT, UP_SECONDS, Rented
+from estimation.launch.programs import Refused, call, last_lines, require
+from estimation.launch.rented import DASHBOARD_PORT, MOST_COMPLAINTS, UP_SECONDS, Rented
 from estimation.launch.transfer import requirements
 
 DOWN_SECONDS = 600
+ASKING_SECONDS = 15  # between looks at why the head has not come
+RIGHTS = (
+    "patch rayjobs",
+    "delete rayjobs",
+    "get secrets",
+    "get services",
+    "list pods",
+    "create pods --subresource=portforward",
+)
+STARTING = ("ContainerCreating", "PodInitializing")
+HOPELESS = ("InvalidImageName", "ErrImageNeverPull")
 
 
 class KubeRay(Rented[KubeRayConfig]):
@@ -34,7 +49,21 @@ class KubeRay(Rented[KubeRayConfig]):
             self.config = self.config.model_copy(update={"namespace": namespace})
             call(self._kubectl("get", "rayjobs", "--output=name"))
         except Refused as refusal:
-            raise InputError(f"kubectl cannot list RayJobs. It says:\n{refusal}") from None
+            raise InputError(
+                f"kubectl cannot list RayJobs. Check that you are logged in and that KubeRay is installed.\n{refusal}"
+            ) from None
+        if lacking := [right for right in RIGHTS if not self._may(right)]:
+            raise InputError(
+                f"In the namespace {namespace} you may not {', '.join(lacking)}. Nothing was started. Ask the "
+                "cluster's administrator for these rights, or choose another `namespace`."
+            )
+
+    def _may(self, right: str) -> bool:
+        try:
+            call(self._kubectl("auth", "can-i", *right.split()))
+        except Refused:
+            return False
+        return True
 
     def packages(self) -> list[str]:
         return [*(requirements() if self.config.install else ()), *self.config.packages]
@@ -42,18 +71,44 @@ class KubeRay(Rented[KubeRayConfig]):
     def bring_up(self) -> None:
         manifest = job_file(self.directory, "yaml")
         write_privately(manifest, self.preview())
-        call(self._kubectl("create", "--filename", str(manifest)))
-        deadline = time.monotonic() + UP_SECONDS
+        try:
+            call(self._kubectl("create", "--validate=strict", "--filename", str(manifest)))
+        except Refused as refusal:
+            if not re.search(r"\((Forbidden|BadRequest|Invalid)\)|is invalid|error validating", str(refusal)):
+                raise  # it may have been made, and the answer lost
+            self.note(made_nothing=True)
+            raise InputError(f"Kubernetes refused the RayJob, so nothing was started. It says:\n{refusal}") from None
+        deadline, asked, said = time.monotonic() + UP_SECONDS, time.monotonic(), ""
         while True:
             status = json.loads(call(self._kubectl("get", "rayjob", self.id, "--output=json"))).get("status", {})
             stage = status.get("jobDeploymentStatus") or "New"
-            if stage == "Waiting":
+            if status.get("rayClusterName") not in (None, self.job.get("cluster")):
                 self.note(cluster=status["rayClusterName"])
+            if stage == "Waiting":
                 return
-            if stage.endswith("Failed") or time.monotonic() > deadline:
-                why = status.get("message") or "Its pods may not fit on any node, or their image may not exist."
-                raise RunError(f"The RayJob {self.id} did not come up. Its state is {stage}. {why}")
+            is_over = stage.endswith("Failed") or time.monotonic() > deadline
+            if is_over or time.monotonic() - asked > ASKING_SECONDS:
+                asked, before, said = time.monotonic(), said, self.complaints()
+                if is_over or any(reason in said for reason in HOPELESS):
+                    why = "\n".join(filter(None, [status.get("message"), said])) or "Its pods give no reason."
+                    raise RunError(f"The RayJob {self.id} did not come up. Its state is {stage}.\n{why}")
+                if said and said != before:
+                    say(f"Waiting for the head. Kubernetes says:\n{said}")
             self.pause(2)
+
+    def complaints(self) -> str:
+        """Those of the pods. A pod that a quota or a policy forbids is never made, and only an event tells of it."""
+        if not (cluster := self.job.get("cluster")):
+            return ""
+        found = [fault for pod in self._items("pods", f"--selector=ray.io/cluster={cluster}") for fault in _faults(pod)]
+        events = self._items("events", f"--field-selector=type=Warning,involvedObject.name={cluster}")
+        found += [f"{event.get('reason')}: {event.get('message')}" for event in events]
+        return last_lines("\n".join(dict.fromkeys(found)), MOST_COMPLAINTS)
+
+    def _items(self, kind: str, selector: str) -> list[dict[str, Any]]:
+        with suppress(RunError):
+            return list(json.loads(call(self._kubectl("get", kind, selector, "--output=json"))).get("items", ()))
+        return []
 
     def token(self) -> str:
         """KubeRay makes one for each cluster. It is read when needed, and is written nowhere."""
@@ -76,3 +131,16 @@ class KubeRay(Rented[KubeRayConfig]):
         call(
             self._kubectl("delete", "rayjob", self.id, "--ignore-not-found", "--cascade=foreground"), None, DOWN_SECONDS
         )
+
+
+def _faults(pod: dict[str, Any]) -> Iterator[str]:
+    status = pod.get("status", {})
+    found = [
+        each for each in status.get("conditions", ()) if (each["type"], each["status"]) == ("PodScheduled", "False")
+    ]
+    for container in [*status.get("initContainerStatuses", ()), *status.get("containerStatuses", ())]:
+        states = [container.get("state", {}), container.get("lastState", {})]
+        found += [state[kind] for state in states for kind in ("waiting", "terminated") if kind in state]
+    for each in [*found, status]:
+        if each.get("reason") not in (None, "Completed", *STARTING):
+            yield f"{each['reason']}: {each.get('message', '')}".removesuffix(": ")

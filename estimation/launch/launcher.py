@@ -72,6 +72,11 @@ class Launcher(ABC, Generic[C]):
     def log_file(self) -> Path:
         return job_file(self.directory, "log")
 
+    @property
+    def location(self) -> str:
+        """Where the job keeps the run, if that is somewhere else that the user can go to."""
+        return ""
+
     def note(self, **facts: Any) -> None:
         config = self.config.model_dump(exclude_unset=True, exclude=UNRECORDED)
         self.job = (self.job or {"format": FORMAT, "name": self.name, "submitted": now(), "config": config}) | facts
@@ -86,6 +91,17 @@ class Launcher(ABC, Generic[C]):
     def log(self) -> str:
         """What the job has printed."""
         return self.kept_log()
+
+    def progress(self) -> dict[str, Any]:
+        """What the driver last wrote in progress.json, if that can be seen from here."""
+        return self.directory.read_progress() if self.shares_files or self.job.get("fetched") else {}
+
+    def is_at_hand(self) -> bool:
+        """Whether the job can be asked about without logging in anywhere."""
+        return True
+
+    def _noted_state(self) -> State:
+        return State(self.job["phase"], self.job["words"])
 
     def close(self) -> None:
         """Drop any connection."""

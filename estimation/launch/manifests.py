@@ -12,6 +12,7 @@ from ruamel.yaml import YAML
 
 from estimation.execution.ray_session import QUIET
 from estimation.launch.config import CloudConfig, KubeRayConfig
+from estimation.launch.overrides import merged
 from estimation.launch.transfer import requirements
 
 # Ubuntu 24.04, which has a Python that is new enough.
@@ -22,7 +23,21 @@ IMAGES = {
 HEAD_MACHINES = {"aws": "m6i.xlarge", "gcp": "n2-standard-4"}
 PROVIDER_PACKAGES = {"aws": ["boto3"], "gcp": ["google-api-python-client", "cryptography"]}
 ENVIRONMENT = "$HOME/smm-env"
-POWER_OFF_AFTER_RAY = "while pgrep -x raylet; do sleep 30; done; sudo shutdown -h now"
+CLUSTER_TAG = "ray-cluster-name"  # Ray's launcher puts it on all that it makes for a cluster
+# Left to choose its ports, an agent must do so in 15 s, or the node gives up. A new machine's disk can be too slow.
+AGENT_PORTS = "--dashboard-agent-grpc-port=6381 --runtime-env-agent-port=6382 --metrics-export-port=6383"
+AFTER_RAY = "while pgrep -x raylet; do sleep 30; done"
+# On GCP a machine that is shut down is only stopped: its disk is still billed, and its time limit no longer runs.
+GCP_DELETE_ITSELF = (
+    "ask() { curl -fsS -H Metadata-Flavor:Google http://metadata.google.internal/computeMetadata/v1/instance/$1; }; "
+    "token=$(ask service-accounts/default/token | cut -d'\"' -f4); "
+    'echo "Authorization: Bearer $token" | curl -fsS --retry 5 -H @- -X DELETE '
+    "https://compute.googleapis.com/compute/v1/$(ask zone)/instances/$(ask name)"
+)
+ENDINGS = {"aws": "sudo shutdown -h now", "gcp": f"{GCP_DELETE_ITSELF} || sudo shutdown -h now"}
+GCP_SERVICE_ACCOUNT = "ray-autoscaler-sa-v1@{}.iam.gserviceaccount.com"  # which Ray makes, and gives the head
+# These say where a worker may run, as on a spot node, and the head must not be put there.
+PLACEMENT = ("nodeSelector", "nodeName", "affinity", "tolerations", "topologySpreadConstraints", "priorityClassName")
 FETCH_SECONDS = 1800  # that KubeRay keeps the cluster of an ended job
 
 
@@ -38,14 +53,22 @@ def as_yaml(content: Mapping[str, Any]) -> str:
 
 def launcher_file(config: CloudConfig, name: str, lifetime: int) -> dict[str, Any]:
     """Every machine ends itself `lifetime` seconds after it starts, and a worker as soon as it has lost its head."""
-    machine = _aws_machine if config.provider == "aws" else _gcp_machine
-    head = machine(config, config.head_machine or HEAD_MACHINES[config.provider], False, lifetime)
+    head, worker = machines(config, lifetime)
     provider = {"type": config.provider, "region": config.region, "cache_stopped_nodes": False}
     provider |= {key: v for key, v in {"availability_zone": config.zone, "project_id": config.project}.items() if v}
     pip = f"{ENVIRONMENT}/bin/pip install --quiet"
     packages = [f"ray[default]=={version('ray')}", *requirements(), *config.packages]
     variables = " ".join(f"{key}={value}" for key, value in QUIET.items())
-    start = f"ulimit -n 65536; export PATH={ENVIRONMENT}/bin:$PATH {variables}; ray start"
+    start = f"ulimit -n 65536; export PATH={ENVIRONMENT}/bin:$PATH {variables}; ray start {AGENT_PORTS}"
+    setup = [
+        "cloud-init status --wait || true",
+        "sudo apt-get update -qq && sudo apt-get -o DPkg::Lock::Timeout=600 install -y -qq python3-venv",
+        f"python3 -m venv {ENVIRONMENT}",
+        f"echo 'export PATH={ENVIRONMENT}/bin:$PATH' >> ~/.bashrc",
+        f"{pip} {shlex.join(packages)}",
+        *config.setup,
+    ]
+    ending = shlex.quote(f"{AFTER_RAY}; {ENDINGS[config.provider]}")
     return {
         "cluster_name": name,
         "auth_mode": "token",
@@ -56,32 +79,36 @@ def launcher_file(config: CloudConfig, name: str, lifetime: int) -> dict[str, An
         "auth": {"ssh_user": "ubuntu"},
         "head_node_type": "head",
         "available_node_types": {
-            "head": {"resources": {"CPU": 0}, "node_config": head | config.node_config},
+            "head": {"resources": {"CPU": 0}, "node_config": head},
             "worker": {
                 "min_workers": 0,
                 "max_workers": config.max_nodes,
                 "resources": {"CPU": config.cpus_per_node},
-                "node_config": machine(config, config.machine, config.spot, lifetime) | config.node_config,
+                "node_config": worker,
             },
         },
-        "setup_commands": [
-            "cloud-init status --wait || true",
-            "sudo apt-get update -qq && sudo apt-get -o DPkg::Lock::Timeout=600 install -y -qq python3-venv",
-            f"python3 -m venv {ENVIRONMENT}",
-            f"echo 'export PATH={ENVIRONMENT}/bin:$PATH' >> ~/.bashrc",
-            f"{pip} {shlex.join(packages)}",
-            *config.setup,
-        ],
-        "head_setup_commands": [f"{pip} {shlex.join(PROVIDER_PACKAGES[config.provider])}"],
-        "worker_setup_commands": [],
+        "setup_commands": [],  # a worker would run these twice
+        "head_setup_commands": [*setup, f"{pip} {shlex.join(PROVIDER_PACKAGES[config.provider])}"],
+        "worker_setup_commands": setup,
         "head_start_ray_commands": [
             f"{start} --head --port=6379 --dashboard-host=127.0.0.1 --autoscaling-config=~/ray_bootstrap_config.yaml"
         ],
         "worker_start_ray_commands": [
             f"{start} --address=$RAY_HEAD_IP:6379",
-            f"setsid -f sh -c '{POWER_OFF_AFTER_RAY}' >/dev/null 2>&1 </dev/null",
+            f"setsid -f sh -c {ending} >/dev/null 2>&1 </dev/null",
         ],
     }
+
+
+def machines(config: CloudConfig, lifetime: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The head and a worker, as the provider's API takes them."""
+    machine = _aws_machine if config.provider == "aws" else _gcp_machine
+    head = machine(config, config.head_machine or HEAD_MACHINES[config.provider], False, lifetime)
+    worker = machine(config, config.machine, config.spot, lifetime)
+    if config.provider == "gcp":  # so that it may delete itself
+        account = GCP_SERVICE_ACCOUNT.format(config.project)
+        worker["serviceAccounts"] = [{"email": account, "scopes": ["https://www.googleapis.com/auth/compute"]}]
+    return merged(head, config.node_config), merged(worker, config.node_config)
 
 
 def _aws_machine(config: CloudConfig, kind: str, is_spot: bool, lifetime: int) -> dict[str, Any]:
@@ -126,7 +153,7 @@ def ray_job(config: KubeRayConfig, name: str, lifetime: int) -> dict[str, Any]:
         "minReplicas": 0,
         "maxReplicas": config.max_nodes,
         "rayStartParams": {"num-cpus": str(config.cpus_per_node)},
-        "template": {"spec": pod("worker", config.cpus_per_node, config.memory) | config.worker_pod},
+        "template": {"spec": merged(pod("worker", config.cpus_per_node, config.memory), config.worker_pod)},
     }
     return {
         "apiVersion": "ray.io/v1",
@@ -145,9 +172,18 @@ def ray_job(config: KubeRayConfig, name: str, lifetime: int) -> dict[str, Any]:
                 "headGroupSpec": {
                     "serviceType": "ClusterIP",
                     "rayStartParams": {"num-cpus": "0"},
-                    "template": {"spec": pod("head", 2, "8Gi")},
+                    "template": {"spec": merged(pod("head", 2, "8Gi"), _for_the_head(config.worker_pod))},
                 },
                 "workerGroupSpecs": [workers],
             },
         },
     }
+
+
+def _for_the_head(pod: Mapping[str, Any]) -> dict[str, Any]:
+    """The head needs the workers' pull secrets, volumes and security settings, but not their place or their size."""
+    shared = {key: value for key, value in pod.items() if key not in PLACEMENT}
+    if containers := shared.get("containers"):
+        first = {key: value for key, value in containers[0].items() if key not in ("name", "resources")}
+        shared["containers"] = [first, *containers[1:]]
+    return shared

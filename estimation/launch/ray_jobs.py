@@ -108,18 +108,20 @@ class RayJob(Launcher[C]):
         self.note(fetched=state.is_over, phase=state.phase, words=state.words)
         return state
 
-    def _part(self, part: int) -> tuple[int, bytes]:
-        name = f"{self.id}-fetch-{secrets.token_hex(4)}"
-        self.api.submit(name, self._remote_entry("send", str(part)), transfer.outbound(None), {})
+    def _errand(self, entrypoint: str) -> tuple[State, str]:
+        """Run a short command on the head. Returns how it ended and what it printed."""
+        name = f"{self.id}-errand-{secrets.token_hex(4)}"
+        self.api.submit(name, entrypoint, transfer.outbound(None), {})
         state, log = self._await_end(name), self.api.log(name)
         with suppress(RunError):
             self.api.forget(name)
+        return state, log
+
+    def _part(self, part: int) -> tuple[int, bytes]:
+        state, log = self._errand(self._remote_entry("send", str(part)))
         if state.phase != "finished":
             raise RunError(f"The run could not be fetched. {state.words}\n{last_lines(log)}")
         return transfer.read_part(log)
-
-    def _noted_state(self) -> State:
-        return State(self.job["phase"], self.job["words"])
 
     def state(self) -> State:
         return self._noted_state() if self.job.get("fetched") else self._state_of(self.id)

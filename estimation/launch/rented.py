@@ -32,12 +32,17 @@ TUNNEL_SECONDS = 120
 POLL_SECONDS = 5.0
 BACKUP_SECONDS = 600  # between fetches of a run that is going, so that the loss of the head costs no more
 SILENCE_SECONDS = 600  # before a cluster that does not answer is given up
+WORKER_SECONDS = 120  # between looks at why no worker has come
+MOST_COMPLAINTS = 6
 DOWN_ATTEMPTS = 3
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 class Rented(RayJob[R]):
-    """`job["up"]` is set before anything is asked for, and is cleared only once the cluster is known to be gone."""
+    """`job["up"]` is set before anything is asked for, and is cleared only once the cluster is known to be gone.
+
+    A kind notes `made_nothing` when it knows that its request was refused before there was a machine.
+    """
 
     stays = True
 
@@ -47,6 +52,8 @@ class Rented(RayJob[R]):
         self._api: JobsApi | None = None
         self._is_following = False
         self._shown = 0
+        self._most_workers: int | None = None  # asked for more than it may start, Ray's autoscaler starts none
+        self._has_had_workers = False
 
     @abstractmethod
     def bring_up(self) -> None: ...
@@ -57,6 +64,10 @@ class Rented(RayJob[R]):
 
     @abstractmethod
     def token(self) -> str: ...
+
+    @abstractmethod
+    def complaints(self) -> str:
+        """Why workers do not come, in the words of whatever starts them. Nothing if it has not complained."""
 
     @abstractmethod
     def take_down(self) -> None: ...
@@ -85,7 +96,8 @@ class Rented(RayJob[R]):
             raise InputError(
                 f"evaluation.cpus is {cpus_each}, but cpus_per_node is {self.config.cpus_per_node}. Take larger nodes."
             )
-        return self.config.max_nodes * (self.config.cpus_per_node // cpus_each)
+        self._most_workers = self.config.max_nodes * (self.config.cpus_per_node // cpus_each)
+        return self._most_workers
 
     @property
     def api(self) -> JobsApi:
@@ -145,10 +157,11 @@ class Rented(RayJob[R]):
             self._is_following = True
             try:
                 words = f"The cluster {self.id} is starting"
-                self.note(id=self.id, up=True, follower=self._holder(), phase="waiting", words=words)
+                self.note(id=self.id, up=True, follower=self.directory.holder.name, phase="waiting", words=words)
                 say(f"Starting the cluster {self.id}. Keep this command running: it takes the cluster down.")
                 self.bring_up()
-                self._send(package, None, self.packages(), {})
+                self.api.check()
+                self._patiently(lambda: self._send_once(package))
                 self.note(sent=True)
                 self.announce()
                 self._follow(deadline)
@@ -162,8 +175,22 @@ class Rented(RayJob[R]):
             finally:
                 self._end()
 
+    def _send_once(self, package: bytes) -> None:
+        """An earlier try may have got through, and only its answer been lost."""
+        if self.api.job(self.id) is None:
+            self._send(package, self._most_workers, self.packages(), {})
+
+    def _why_no_worker(self) -> str:
+        """Nothing if one has come, or if nobody says why."""
+        with suppress(InputError, RunError):
+            self._has_had_workers = self._has_had_workers or any(self.api.cpus())
+            if not self._has_had_workers and (said := self.complaints()):
+                return f"No worker has come. The cluster says:\n{said}"
+        return ""
+
     def _follow(self, deadline: float) -> None:
-        backed_up = time.time()
+        backed_up = asked = time.time()
+        has_warned = False
         while not self._patiently(self._look).is_over:
             if time.time() > deadline:
                 say(f"The time, {self.config.time}, is up. Stopping.")
@@ -171,6 +198,10 @@ class Rented(RayJob[R]):
             elif time.time() - backed_up > BACKUP_SECONDS:
                 self._patiently(self._collect)
                 backed_up = time.time()
+            elif time.time() - asked > WORKER_SECONDS and not has_warned:
+                if why := self._why_no_worker():
+                    say(f"Warning: {why}\nThe run waits for one. Ctrl-C takes the cluster down.")
+                asked, has_warned = time.time(), bool(why)
             else:
                 self.pause(POLL_SECONDS)
         self._patiently(self._collect)
@@ -206,32 +237,44 @@ class Rented(RayJob[R]):
                 say(f"Warning: the run could not be fetched. {error}")
 
     def _end(self) -> None:
-        with _on_signals(signal.SIG_IGN):
-            self.close()
-            say(f"Taking the cluster {self.id} down.")
-            for attempt in range(1, DOWN_ATTEMPTS + 1):
-                try:
-                    self.take_down()
-                    break
-                except RunError as error:
-                    if attempt == DOWN_ATTEMPTS:
-                        say(self.job["words"])  # what went wrong before, if anything did
-                        raise RunError(
-                            f"The cluster {self.id} could not be taken down, and MAY STILL BE COSTING MONEY. "
-                            f"`smm cancel {shlex.quote(str(self.directory))}` tries again.\n{error}"
-                        ) from None
-                    time.sleep(POLL_SECONDS)
-            unfinished = {} if self._noted_state().is_over else {"phase": "stopped", "words": f"{self.id} was stopped"}
-            self.note(up=False, fetched=True, **unfinished)
+        """The reason why no worker came goes with the cluster, so it is read first."""
+        try:
+            is_reachable = self.job.get("sent") and self._api is not None
+            if is_reachable and self.job["phase"] != "finished" and (why := self._why_no_worker()):
+                self.note(why=why)
+        finally:
+            with _on_signals(signal.SIG_IGN):
+                self.close()
+                self._remove_cluster()
+                ending = {} if self._noted_state().is_over else {"phase": "stopped", "words": f"{self.id} was stopped"}
+                self.note(up=False, fetched=True, **ending)
 
-    def _holder(self) -> str:
-        """The process that last took the run's lock. After `smm submit` was killed, that may be `smm resume`."""
-        return self.directory.lock.read_text(errors="replace").strip()
+    def _remove_cluster(self) -> None:
+        if self.job.get("made_nothing"):
+            with suppress(InputError, RunError):  # all that can be left is free
+                self.take_down()
+            return
+        say(f"Taking the cluster {self.id} down.")
+        for attempt in range(1, DOWN_ATTEMPTS + 1):
+            try:
+                return self.take_down()
+            except (InputError, RunError) as error:
+                if attempt == DOWN_ATTEMPTS:
+                    say(self._noted_state().words)  # what went wrong before, if anything did
+                    raise RunError(
+                        f"The cluster {self.id} could not be taken down, and MAY STILL BE COSTING MONEY. "
+                        f"`smm cancel {shlex.quote(str(self.directory))}` tries again.\n{error}"
+                    ) from None
+                time.sleep(POLL_SECONDS)
+
+    def _noted_state(self) -> State:
+        return State(self.job["phase"], "\n".join(filter(None, [self.job["words"], self.job.get("why")])))
 
     @property
     def _is_followed(self) -> bool:
         """Whether an `smm submit` is still looking after the cluster. It keeps the record here up to date."""
-        return bool(self.job["up"]) and self.directory.is_live() and self._holder() == self.job.get("follower")
+        is_held_by_it = self.directory.holder.name == self.job.get("follower")  # and not, say, by `smm resume`
+        return bool(self.job["up"]) and is_held_by_it and self.directory.is_live()
 
     def state(self) -> State:
         self.reread()
@@ -242,6 +285,9 @@ class Rented(RayJob[R]):
                 state.phase, f"{state.words}\nNothing is looking after the cluster. `smm cancel` takes it down."
             )
         return state
+
+    def is_at_hand(self) -> bool:
+        return not self.job["up"] or self._is_followed
 
     def log(self) -> str:
         if not self.job.get("sent"):

@@ -2,15 +2,25 @@
 
 import os
 import re
+import shlex
+import sys
 import time
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Collection, Sequence
 from contextlib import suppress
+from pathlib import Path
 
 from estimation.errors import InputError, RunError
-from estimation.launch.batch_script import SAVED, batch_script, last_attempt, sbatch_flags
-from estimation.launch.config import RESERVED_FLAGS, SlurmConfig
-from estimation.launch.launcher import Launcher, Phase, State, has_estimate, job_file, write_privately
-from estimation.launch.programs import Refused, call, require
+from estimation.launch import installation, slurm_variables
+from estimation.launch.batch_script import SAVED, Site, last_attempt, sbatch_flags, scripts
+from estimation.launch.config import SlurmConfig
+from estimation.launch.container import HAS_PROGRAM, container_function
+from estimation.launch.host_programs import IN_CONTAINER
+from estimation.launch.job_plan import SCRIPT, parsed_job, worker_name
+from estimation.launch.launcher import Launcher, Phase, State, has_estimate, say, write_privately
+from estimation.launch.programs import Refused, call, require, shell_path
+from estimation.model.cache_folder import cache_root
+from estimation.record.files import replacing
 
 PHASES: dict[str, Phase] = {  # in any other state, a job is waiting
     "COMPLETED": "finished",
@@ -20,52 +30,116 @@ PHASES: dict[str, Phase] = {  # in any other state, a job is waiting
 }
 # By default Slurm queues a job that is past a limit on single jobs, with one of these reasons, and never starts it.
 HOPELESS = re.compile(
-    r"Partition(Config|TimeLimit|NodeLimit)|(QOS|Assoc)Max\w+Per(Job|Node)(Limit)?|QOSMin\w+|(QOS|Account)NotAllowed"
+    r"Partition(Config|TimeLimit)|(QOS|Assoc)Max\w+Per(Job|Node)(Limit)?|QOSMin\w+|(QOS|Account)NotAllowed"
     r"|MaxMemPerLimit|DependencyNeverSatisfied"
 )
 WITHIN_LIMITS = "Change time, nodes, cpus_per_node or memory, or choose another partition, account or qos."
 QUEUE_FIELDS = {"state": "%T", "reason": "%r", "used": "%M", "limit": "%l", "nodes": "%N", "partition": "%P"}
-# sbatch's variable for a flag is SBATCH_ and the flag in capitals, but for these.
-VARIABLES = {"time": "TIMELIMIT", "mem": "MEM_PER_NODE", "array": "ARRAY_INX"}
-SITE_VARIABLES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT")
+NODES_NOTE = (
+    "The partition has too few nodes in service for this job. If some are drained or down (`sinfo -R`), it starts when "
+    "they are back. If it is past the partition's limit (`sinfo -o '%P %s'`), cancel it and lower `nodes`."
+)
 CANCEL_SECONDS = 120
 
 
 class Slurm(Launcher[SlurmConfig]):
     shares_files = True
 
+    @property
+    def _site(self) -> Site:
+        python = self.config.python or ("python3" if self.config.container else sys.executable)
+        links = [path for path in self.directory.code.rglob("*") if path.is_symlink()] if self.config.container else []
+        linked = sorted({str(link.resolve()) for link in links if link.exists()})
+        return Site(self.directory.path, os.getcwd(), python, tuple(linked))
+
+    @property
+    def _setup(self) -> str:
+        """The config's lines, for a look from the login node. Those that only work in a job may fail."""
+        return "{ :\n" + "".join(f"{line}\n" for line in self.config.setup) + "} </dev/null >&2; set +e\n"
+
+    def _call(self, words: Sequence[str]) -> str:
+        return call(words, _environment_without(slurm_variables.filters()))
+
+    def _shell(self, script: str) -> str:
+        return call(["bash", "-c", script])
+
+    def _leave(self, name: str, content: bytes) -> str:
+        """Put a file where the user can get at it from the login node. Returns its path."""
+        with replacing(cache_root() / name) as temporary:
+            temporary.write_bytes(content)
+        return str(cache_root() / name)
+
     def preview(self) -> str:
-        return batch_script(self.config, self.directory.path, self.name)
+        return "\n".join(scripts(self.config, self._site, self.name).values())
 
     def check(self) -> None:
-        require("sbatch", "Submit from a login node of the Slurm cluster. `--dry-run` prints the script anywhere.")
+        require(
+            "sbatch",
+            "Submit from a login node of the Slurm cluster, or name one with the key `host`. `--dry-run` prints the "
+            "script anywhere.",
+        )
+        if self.config.container:
+            self._check_container()
+
+    def _check_container(self) -> None:
+        image, where = str(self.config.container), f"The container {self.config.container}"
+        script = (
+            f"{self._setup}[[ -e {shell_path(image)} ]] || {{ echo no-image; exit; }}\n"
+            f"{HAS_PROGRAM} || {{ echo no-program; exit; }}\n{container_function(image, ())}"
+            + installation.question(f"{IN_CONTAINER} {shell_path(self._site.python)}")
+        )
+        try:
+            answer = self._shell(script)
+        except Refused as refusal:
+            raise InputError(f"The config's `setup` ended the look into {image}:\n{refusal}") from None
+        if answer == "no-image\n":
+            beside = f"in {self.config.folder} on {self.config.host}" if self.config.host else "beside the config"
+            raise InputError(f"{where} does not exist. A relative path is looked for {beside}.")
+        if answer == "no-program\n":
+            say(
+                f"Warning: the login node has no `apptainer`, so {image} is not checked. Unless the compute nodes "
+                "have it, load it in the cluster config, as in `setup: [module load apptainer]`."
+            )
+        elif (found := installation.judged(answer, f"the container {image}")).takes_it and found.fault:
+            wheel = Path(self._leave(*installation.wheel()))
+            raise InputError(
+                f"{where} {found.fault} Nothing was queued. Build it again with these lines in its definition:\n"
+                f"  %files\n      {shlex.quote(str(wheel))} /opt\n"
+                f"  %post\n      {shlex.quote(found.python)} -m pip install /opt/{wheel.name}"
+            )
+        elif found.fault:
+            raise InputError(f"{where} {found.fault}\nName its Python with the cluster config's key `python`.")
 
     def workers(self, cpus_each: int) -> int:
         if cpus_each > self.config.cpus_per_node:
             raise InputError(
                 f"evaluation.cpus is {cpus_each}, but cpus_per_node is {self.config.cpus_per_node}. Raise the latter."
             )
-        return self.config.nodes * (self.config.cpus_per_node // cpus_each)
+        return (self.config.worker_jobs or self.config.nodes) * (self.config.cpus_per_node // cpus_each)
 
     def submit(self, tracking: str | None) -> None:
-        script = job_file(self.directory, "sh")
-        write_privately(script, self.preview())
-        ours = [*sbatch_flags(self.config, self.directory.path, self.name), *RESERVED_FLAGS]
-        try:
-            answer = call(["sbatch", "--parsable", str(script)], _environment(tracking, ours))
+        site, script = self._site, str(self.directory.path / SCRIPT)
+        for name, text in scripts(self.config, site, self.name).items():
+            write_privately(self.directory.path / name, text)
+        hidden = slurm_variables.overriding(sbatch_flags(self.config, site, self.name))
+        environment = _environment_without([*hidden, *slurm_variables.of_this_allocation()])
+        try:  # the store's password travels only in the environment
+            answer = call(["sbatch", "--parsable", script], environment | {"MLFLOW_TRACKING_URI": tracking or "off"})
         except Refused as refusal:
             raise InputError(f"Slurm refused the job. It says:\n{refusal}") from None
-        # A site's wrapper may print more around it.
-        if not (found := re.search(r"^(?:Submitted batch job )?(\d+)(?:;(\S+))?\s*$", answer, re.MULTILINE)):
-            raise RunError(f"sbatch gave no job number. It said: {answer.strip()}")
-        self.note(id=found[1], cluster=found[2], script=str(script))
-        self._withdraw_if_hopeless()
+        self._accept(answer, script)
 
-    def _withdraw_if_hopeless(self) -> None:
-        reason = limits = ""
+    def _accept(self, answer: str, script: str) -> None:
+        """Note the job that sbatch made, and withdraw it if it can never start."""
+        if (job := parsed_job(answer)) is None:
+            raise RunError(f"sbatch gave no job number. It said: {answer.strip()}")
+        self.note(id=job[0], cluster=job[1], script=script)
+        queued, limits = {}, ""
         with suppress(RunError):
-            reason = _hopeless(self._queued())
-        if reason:
+            queued = self._queued()
+        if queued.get("reason") == "PartitionNodeLimit":
+            say(f"Warning: {NODES_NOTE}")
+        if reason := _hopeless(queued):
             self._ask("scancel", self.job["id"])
             with suppress(RunError):
                 limits = self._ask("sinfo", "-h", "-o", "%P: time up to %l, %D nodes of %c CPUs, %s nodes for a job")
@@ -75,9 +149,7 @@ class Slurm(Launcher[SlurmConfig]):
 
     def _ask(self, program: str, *words: str) -> str:
         cluster = [f"--clusters={self.job['cluster']}"] if self.job["cluster"] else []
-        # A user's own SQUEUE_ and SCANCEL_ variables are filters, which could hide the job.
-        plain = {name: value for name, value in os.environ.items() if not name.startswith(("SQUEUE_", "SCANCEL_"))}
-        return call([program, *cluster, *words], plain)
+        return self._call([program, *cluster, *words])
 
     def _queued(self) -> dict[str, str]:
         """Empty if Slurm has forgotten the job. Its number may by now be another's, so the script must agree."""
@@ -97,28 +169,48 @@ class Slurm(Launcher[SlurmConfig]):
         return {}
 
     def _accounted(self) -> str:
+        """How the job ended, if accounting knows. One that lost a node has an earlier record too."""
         with suppress(RunError):
-            for line in self._ask("sacct", "-nPX", f"--jobs={self.job['id']}", "-o", "State,SubmitLine").splitlines():
-                state, _, command = line.partition("|")
-                if command.endswith(self.job["script"]):
+            records = self._ask("sacct", "-nPX", f"--jobs={self.job['id']}", "-o", "State,SubmitLine").splitlines()
+            for state, _, command in (record.partition("|") for record in reversed(records)):
+                if command.endswith(self.job["script"]) and State(self._phase(state.partition(" ")[0]), "").is_over:
                     return state
         return ""
 
     def state(self) -> State:
         job = f"Slurm job {self.job['id']}"
         if not (queued := self._queued()):
-            accounted = self._accounted()
-            phase = self._phase(accounted.partition(" ")[0])
-            is_told = accounted and State(phase, "").is_over
-            return State(phase, f"{job}: {accounted}") if is_told else State("ended", f"{job}: no longer in the queue")
+            if accounted := self._accounted():
+                return State(self._phase(accounted.partition(" ")[0]), f"{job}: {accounted}")
+            return State("ended", f"{job}: no longer in the queue")
         words = f"{job}: {queued['state']}" + (f" ({queued['reason']})" if queued["reason"] != "None" else "")
         if (phase := self._phase(queued["state"])) == "running":
-            if has_estimate(self.directory) and not self.directory.is_live():  # Slurm can take minutes to clear it away
+            if self._is_done():  # Slurm can take minutes to clear it away
                 return State("finished", words)
-            words += f" on {queued['nodes']}, {queued['used']} of {queued['limit']} used"
+            words += f" on {queued['nodes']}, {queued['used']} of {queued['limit']} used{self._worker_jobs()}"
+        elif queued["reason"] == "PartitionNodeLimit" and phase == "waiting":
+            words += f"\n{NODES_NOTE}"
         elif _hopeless(queued):  # some limits are tried only when the job's turn comes
             words += f"\nSlurm will never start it. Cancel it. {WITHIN_LIMITS}"
         return State(phase, words)
+
+    def _is_done(self) -> bool:
+        return has_estimate(self.directory) and not self.directory.is_live()
+
+    def _worker_jobs(self) -> str:
+        if (self.config.worker_jobs or 1) == 1:
+            return ""
+        rows = self._ask("squeue", "--all", "-h", f"--name={worker_name(self.job['id'])}", "-o", "%T|%r").splitlines()
+        running = 1 + sum(row.startswith("RUNNING|") for row in rows)
+        reasons = Counter(row.partition("|")[2] for row in rows if row.startswith("PENDING|"))
+        waiting = "".join(f", {count} waiting ({reason})" for reason, count in reasons.most_common())
+        return f"\nWorker jobs, with this one: {running} of {self.config.worker_jobs} running{waiting}"
+
+    def _cancel_workers(self) -> None:
+        """The job does that itself, unless its node was lost."""
+        if (self.config.worker_jobs or 1) > 1 and self.job["id"]:
+            with suppress(RunError):
+                self._ask("scancel", f"--name={worker_name(self.job['id'])}")
 
     def _phase(self, state: str) -> Phase:
         if state == "FAILED" and SAVED in last_attempt(self.log()):  # it may not be requeued again, or at all
@@ -133,14 +225,19 @@ class Slurm(Launcher[SlurmConfig]):
                 self._ask("scancel", self.job["id"])
                 is_told = True
             time.sleep(1)
+        self._cancel_workers()
 
     def fetch(self) -> State:
         try:
-            return self.state()
+            state = self.state()
         except RunError as error:  # the folder may have been copied to a machine without Slurm
-            if has_estimate(self.directory) and not self.directory.is_live():
+            if self._is_done():
                 return State("finished", str(error))
             raise
+        if state.is_over:
+            self._cancel_workers()
+            self.directory.release_lock_of(self.job["id"])
+        return state
 
 
 def _hopeless(queued: dict[str, str]) -> str:
@@ -149,17 +246,5 @@ def _hopeless(queued: dict[str, str]) -> str:
     return queued["reason"] if is_stuck and HOPELESS.fullmatch(queued["reason"]) else ""
 
 
-def _environment(tracking: str | None, flags: Iterable[str]) -> dict[str, str]:
-    """Ours, without what describes an allocation that we may be in, or would override the script's `flags`.
-
-    The store's password travels only in here.
-    """
-    overriding = {f"SBATCH_{VARIABLES.get(flag, flag.upper().replace('-', '_'))}" for flag in flags}
-    inside = "SLURM_JOB_ID" in os.environ
-    kept = {
-        name: value
-        for name, value in os.environ.items()
-        if name not in overriding
-        and not (inside and name.startswith(("SLURM_", "SLURMD_")) and not name.startswith(SITE_VARIABLES))
-    }
-    return kept | {"MLFLOW_TRACKING_URI": tracking or "off"}
+def _environment_without(names: Collection[str]) -> dict[str, str]:
+    return {name: value for name, value in os.environ.items() if name not in names}

@@ -3,10 +3,13 @@
 import base64
 import hashlib
 import io
+import os
 import re
 import shutil
 import tarfile
+import time
 import zipfile
+from collections.abc import Mapping
 from contextlib import suppress
 from importlib.metadata import requires, version
 from pathlib import Path, PurePosixPath
@@ -22,17 +25,22 @@ from estimation.record.files import replacing
 LARGEST_UPLOAD = 100 * 2**20  # Ray's dashboard takes no more
 
 
-def requirements() -> list[str]:
-    """What a node needs besides Ray, at the versions that are here. MLflow is written to from this side."""
+def libraries() -> list[str]:
+    """What a node needs besides Ray. MLflow is written to from this side."""
     names = [re.split(r"[^\w.-]", line)[0] for line in requires("smm-cluster") or () if "extra ==" not in line]
-    return [f"{name}=={version(name)}" for name in names if name not in ("mlflow", "ray")]
+    return [name for name in names if name not in ("mlflow", "ray")]
+
+
+def requirements() -> list[str]:
+    """Those libraries, at the versions that are here."""
+    return [f"{name}=={version(name)}" for name in libraries()]
 
 
 def outbound(directory: RunDirectory | None) -> bytes:
     """A job's working directory: remote_entry.py and, with a run, that run and this package."""
     files = {"remote_entry.py": Path(remote_entry.__file__).read_bytes()}
     if directory is not None:
-        files[remote_entry.ARCHIVE] = _packed(directory)
+        files[remote_entry.ARCHIVE] = packed(directory)
         for path in sorted(OUR_PACKAGE.rglob("*")):
             name = path.relative_to(OUR_PACKAGE)
             if path.is_file() and not {"__pycache__", "_bundled"} & set(name.parts):
@@ -49,12 +57,17 @@ def outbound(directory: RunDirectory | None) -> bytes:
     return buffer.getvalue()
 
 
-def _packed(directory: RunDirectory) -> bytes:
+def packed(directory: RunDirectory, scripts: Mapping[str, str] = {}) -> bytes:
+    """The run as a tar.gz, with `scripts` that only their owner may read."""
     buffer = io.BytesIO()
     with tarfile.open(fileobj=buffer, mode="w:gz", compresslevel=6) as archive:
         for entry in sorted(directory.path.iterdir()):
             if not entry.name.startswith((PREFIX, ".")) and entry not in (directory.lock, directory.progress):
                 archive.add(entry, entry.name, filter=_anonymous)
+        for name, text in scripts.items():
+            member, content = tarfile.TarInfo(name), os.fsencode(text)
+            member.size, member.mode, member.mtime = len(content), 0o600, int(time.time())
+            archive.addfile(member, io.BytesIO(content))
     return buffer.getvalue()
 
 
@@ -75,9 +88,9 @@ def read_part(log: str) -> tuple[int, bytes]:
     raise RunError("The run's files arrived damaged. Fetch them again.")
 
 
-def unpack(packed: IO[bytes], directory: RunDirectory) -> None:
+def unpack(arrived: IO[bytes], directory: RunDirectory) -> None:
     """Only plain files of the run are taken, and result.json last, so a run that has one has everything."""
-    with tarfile.open(fileobj=packed) as archive:
+    with tarfile.open(fileobj=arrived) as archive:
         files = {
             directory.path / member.name: content
             for member in archive

@@ -1,9 +1,9 @@
 """The run directory: where its files are, and who may write to it."""
 
 import fcntl
+import math
 import os
 import re
-import socket
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,11 +13,11 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from estimation.errors import InputError
+from estimation.errors import InputError, RunError
 from estimation.record.files import DamagedResult, read_json, shortest
+from estimation.record.lock import SILENT_SECONDS, Displaced, Holder, beating, try_lock
 
 RUNS = Path("runs")
-SILENT_SECONDS = 120  # where files cannot be locked, a driver that wrote no progress for this long is taken as dead
 
 
 @dataclass(frozen=True)
@@ -106,42 +106,59 @@ class RunDirectory:
         except InputError:  # it is written often and not synced, so a power cut can empty it
             return {}
 
+    @property
+    def holder(self) -> Holder:
+        return Holder.read(self.lock)
+
     def is_live(self) -> bool:
         """Whether a driver is at work here."""
         try:
             with self.lock.open("rb") as file:
-                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return True
-        except OSError as error:
-            return not isinstance(error, FileNotFoundError) and self._was_heard_from()
-        return False
+                is_free = try_lock(file.fileno(), fcntl.LOCK_SH)
+        except FileNotFoundError:
+            return False
+        except OSError:
+            is_free = None
+        return is_free is False or self._silence(is_free) < SILENT_SECONDS
 
-    def _was_heard_from(self) -> bool:
+    def _silence(self, is_free: bool | None) -> float:
+        """Seconds since a holder whose lock may not show here was heard from. Infinite if there is no such holder."""
+        holder = self.holder
+        if not holder.name or holder.was_requeued or (is_free and not holder.is_elsewhere):
+            return math.inf
         progress = self.read_progress()
-        return progress.get("state") == "running" and time.time() - progress["updated"] < SILENT_SECONDS
+        return time.time() - max(holder.beat, progress["updated"] if progress.get("state") == "running" else 0)
+
+    def release_lock_of(self, job: str) -> None:
+        """For a Slurm job that is known to have ended. If it was killed, its silence need not be waited for."""
+        if self.holder.job == job:
+            with suppress(OSError):
+                os.truncate(self.lock, 0)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Be the one writer. The kernel drops the lock when its holder dies, so none is ever stale."""
+        """Be the one writer. The kernel drops the lock when its holder dies, so on one machine none is ever stale."""
         if not self._make() and not (self.lock.exists() or self.provenance.exists()) and any(self.path.iterdir()):
             raise InputError(
                 f"{self} is not empty and holds no run. Choose another --out, so that nothing is overwritten."
             )
         try:
-            file = self.lock.open("a+")
+            file = os.open(self.lock, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
             raise InputError(
                 f"{self} cannot be written: {error.strerror}. Allow writing there, copy it, or choose another --out."
             ) from None
-        with file:
-            if not self._acquire(file):
-                holder = self.lock.read_text(errors="replace").strip()[:100] or "another process"
-                raise InputError(f"The run in {self} is still going ({holder}). Wait for it, or stop it first.")
-            file.truncate(0)
-            print(f"process {os.getpid()} on {socket.gethostname()}", file=file, flush=True)
-            with self._without_damaged_result():
+        try:
+            self._acquire(file)
+            with beating(self.lock, file), self._without_damaged_result():
                 yield
+        except Displaced:
+            raise RunError(
+                f"The run in {self} was taken over ({self.holder.name or 'by another process'}), so this command has "
+                "stopped. Its evaluations are kept."
+            ) from None
+        finally:
+            os.close(file)
 
     @contextmanager
     def _without_damaged_result(self) -> Iterator[None]:
@@ -156,13 +173,16 @@ class RunDirectory:
             with suppress(OSError):
                 self.damaged_result.unlink() if self.result.exists() else self.damaged_result.replace(self.result)
 
-    def _acquire(self, file: Any) -> bool:
+    def _acquire(self, file: int) -> None:
         for _ in range(10):  # `is_live` holds the lock for a moment
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                return True
-            except BlockingIOError:
-                time.sleep(0.05)
-            except OSError:  # some cluster file systems are mounted without locks
-                return not self._was_heard_from()
-        return False
+            if (is_free := try_lock(file, fcntl.LOCK_EX)) is not False:
+                break
+            time.sleep(0.05)
+        going = f"The run in {self} is still going ({self.holder.name or 'another process'})."
+        if is_free is False:
+            raise InputError(f"{going} Wait for it, or stop it first.")
+        if (silence := self._silence(is_free)) < SILENT_SECONDS:
+            raise InputError(
+                f"{going} Wait for it, or stop it first. It was last heard from {max(silence, 0):.0f} s ago, and "
+                f"counts as killed after {SILENT_SECONDS} s of silence."
+            )

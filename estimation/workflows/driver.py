@@ -19,6 +19,7 @@ from estimation.launch.allocation import allocation_for
 from estimation.launch.side_files import with_copied_files
 from estimation.record.directory import RunDirectory
 from estimation.record.local_store import defer
+from estimation.record.lock import check_still_held
 from estimation.record.provenance import amend
 from estimation.record.tracking import Tracker, is_unsafe_here, tracking_uri
 from estimation.workflows.monitor import Monitor
@@ -111,6 +112,7 @@ class Driver:
             return self._scheduler.run(task)
 
     def _tick(self, activity: Activity) -> None:
+        check_still_held(self._directory.lock)
         self._journal.sync()
         if len(self._journal.data_files) > self._data_kept:
             self._data_kept = len(self._journal.data_files)

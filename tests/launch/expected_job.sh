@@ -27,9 +27,10 @@ module load julia
 set +e
 unset RAY_ADDRESS
 export SMM_START_TIMEOUT=300
+export _SMM_JOB='{"cpus_per_node": 32, "max_requeues": 10}'
 
 # The driver starts Ray here and, with srun, on every other node: on free ports, in a short private directory, with a
-# token of its own and with the CPUs that Slurm granted. Its processes end with it. Stored evaluations are replayed.
+# token of its own and with the CPUs that were asked for. Its processes end with it. Stored evaluations are replayed.
 status=1
 if [[ -z $stopped ]]; then
     '/opt/my env/python' -P -m estimation resume "$run" &

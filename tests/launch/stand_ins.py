@@ -1,4 +1,4 @@
-"""Stand-ins for `ray` and `kubectl`, which rent nothing. They note their calls, and tunnel to a given dashboard.
+"""A stand-in for `kubectl`, which rents nothing. It notes its calls, and tunnels to a given dashboard.
 
 stand_ins.py PROGRAM WORD...    with the variables
 CALLS       a file that gets one line for each call
@@ -20,10 +20,7 @@ from pathlib import Path
 
 def install(project):
     """Returns the PATH that has them."""
-    for program in ("ray", "kubectl", "ssh", "rsync"):
-        project.write(f"bin/{program}", f'#!/bin/sh\nexec "{sys.executable}" -IS "{__file__}" {program} "$@"\n').chmod(
-            0o755
-        )
+    project.write("bin/kubectl", f'#!/bin/sh\nexec "{sys.executable}" -IS "{__file__}" kubectl "$@"\n').chmod(0o755)
     return f"{project.path / 'bin'}:{os.environ['PATH']}"
 
 
@@ -62,12 +59,15 @@ def main(program, *words):
         sys.exit(f"{program} {command}: quota exceeded")
     if command in os.environ.get("HANG", "").split():
         time.sleep(1000)
-    if command in ("dashboard", "port-forward"):
+    if command == "port-forward":
         _tunnel(int(words[-1].partition(":")[0]))
     elif command == "config":
         print("research" if "view" in words else "my-context")
     elif "secret" in words:
         print(base64.b64encode(Path(os.environ["TOKEN_FILE"]).read_bytes()).decode(), end="")
+    elif command == "get" and "pods" in words:
+        waiting = {"reason": "ImagePullBackOff", "message": "no such image"}
+        print(json.dumps({"items": [{"status": {"containerStatuses": [{"state": {"waiting": waiting}}]}}]}))
     elif command == "get":
         print(json.dumps({"status": {"jobDeploymentStatus": "Waiting", "rayClusterName": "made-for-the-job"}}))
 

@@ -40,6 +40,14 @@ def local(project, **keywords):
     )
 
 
+def trail_of(home):
+    """The same study in a user's home, and its trail."""
+    write_study(home)
+    trail = Trail(home.path / "trail")
+    home.own()
+    return trail
+
+
 class Trail:
     """The model's calls. While it is held, each worker stops in its next one, after the first few."""
 

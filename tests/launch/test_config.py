@@ -10,6 +10,8 @@ from estimation.launch.allocation import allocation_session, cpus_by_node, spans
 from estimation.launch.config import KINDS, read_config, seconds_in
 from estimation.spec.bundled import bundled
 
+CLOUD = "kind: cloud\nprovider: aws\nregion: r\nmachine: m\nmax_nodes: 1\ncpus_per_node: 1\ntime: 5\n"
+
 
 @pytest.mark.parametrize(
     ("time", "seconds"),
@@ -35,12 +37,24 @@ def test_times_mean_what_they_mean_to_slurm(time, seconds):
         ("kind: slurm\nsbatch: {'a b': 1}", "not the long name of a flag"),
         ("kind: slurm\nsbatch: {--nodes: 3}", "Use the key `nodes`"),
         ("kind: slurm\nsbatch: {quiet: true}", "must say the job's number"),
+        ("kind: slurm\nnodes: 2\nsbatch: {ntasks: 64}", "'ntasks' can only be 2 here"),
+        ("kind: slurm\nmemory: 16G\nsbatch: {mem-per-cpu: 2G}", "not `memory` and 'mem-per-cpu'. Keep one"),
+        ("kind: slurm\nsbatch: {mem: 0, mem-per-gpu: 2G}", "not 'mem' and 'mem-per-gpu'"),
+        ("kind: slurm\nnodes: 2\nworker_jobs: 4", "takes the place of `nodes`"),
+        ("kind: slurm\nhost: -oProxyCommand=id", "what you would type after `ssh`"),
+        ("kind: slurm\nhost: me@login:/scratch", "a path in the key `folder`"),
+        ("kind: slurm\nhost: login\nfolder: $SCRATCH/smm", "variables are not expanded"),
+        ("kind: slurm\nfolder: /scratch", "Add that key, or use --out"),
+        ("kind: slurm\ncontainer: docker://python", "`apptainer pull`"),
         ("kind: ray_jobs\naddress: head:8265\nfolder: runs", "begin it with / or ~"),
         ("kind: ray_jobs", "'address' is missing"),
         ("kind: ray_jobs\naddress: ray://head:10001", "Ray's dashboard"),
         ("kind: ray_jobs\naddress: http://me:hunter2@head", "Use `token_file`"),
         ("kind: ray_jobs\naddress: head:8265\ntoken: hunter2", "Did you mean 'token_file'?"),
         ("kind: cloud\nprovider: gcp\nregion: r\nmachine: m\nmax_nodes: 1\ncpus_per_node: 1\ntime: 5", "`project`"),
+        (f"{CLOUD}node_config: {{InstanceInitiatedShutdownBehavior: stop}}", "could outlive the run"),
+        (f"{CLOUD}node_config: {{scheduling: {{maxRunDuration: null}}}}", "could outlive the run"),
+        ("kind: kuberay\nworker_pod: {containers: {image: x}}\ntime: 5", "`containers` is a list of blocks"),
         ("kind: kuberay\nmax_nodes: 1\ncpus_per_node: 1", "'time' is missing"),
     ],
 )

@@ -1,5 +1,8 @@
+import re
 import shlex
+import shutil
 import subprocess
+from email import message_from_string
 from importlib.metadata import version
 
 import pytest
@@ -25,7 +28,8 @@ def test_the_launcher_file_passes_rays_own_check_and_keeps_none_of_its_unsafe_de
     import_ray()
     from ray.autoscaler._private.util import prepare_config, validate_config
 
-    config = prepare_config(rendered(provider, packages=["odd name>=1;x"]))
+    config = prepare_config(rendered(provider, packages=["odd name>=1;x"], setup=["mkdir once"]))
+    assert prepare_config(config)["worker_setup_commands"].count("mkdir once") == 1  # the head prepares it again
     validate_config(config)
     commands = [line for key, lines in config.items() if key.endswith("_commands") for line in lines]
     for line in commands:
@@ -47,6 +51,59 @@ def test_only_workers_are_spot_and_every_machine_ends_itself():
     head, worker = (node["node_config"]["scheduling"] for node in rendered("gcp")["available_node_types"].values())
     assert (head["provisioningModel"], worker["provisioningModel"]) == ("STANDARD", "SPOT")
     assert head["maxRunDuration"] == worker["maxRunDuration"] == {"seconds": LIFETIME}
+
+
+def test_overrides_reach_inside_a_machine_and_leave_its_end_alone():
+    theirs = {"UserData": "#cloud-config\npackages: [gfortran]"}
+    theirs |= {"BlockDeviceMappings": [{"DeviceName": "/dev/sda1", "Ebs": {"VolumeType": "io2"}}, {"DeviceName": "b"}]}
+    for node in rendered("aws", node_config=theirs)["available_node_types"].values():
+        root, other = node["node_config"]["BlockDeviceMappings"]
+        assert root["Ebs"] == {"VolumeSize": 50, "DeleteOnTermination": True, "VolumeType": "io2"}
+        assert other == {"DeviceName": "b"}
+        parts = [part.get_payload() for part in message_from_string(node["node_config"]["UserData"]).get_payload()]
+        assert parts == [f"#!/bin/sh\nshutdown -h +{LIFETIME // 60}\n", theirs["UserData"]]
+    theirs = {"scheduling": {"onHostMaintenance": "TERMINATE"}, "disks": [{"boot": True, "interface": "NVME"}]}
+    for node in rendered("gcp", node_config=theirs)["available_node_types"].values():
+        scheduling, (disk,) = node["node_config"]["scheduling"], node["node_config"]["disks"]
+        assert (scheduling["maxRunDuration"], scheduling["onHostMaintenance"]) == ({"seconds": LIFETIME}, "TERMINATE")
+        assert (disk["autoDelete"], disk["interface"]) == (True, "NVME")
+
+
+def test_a_gcp_worker_without_ray_asks_for_its_own_deletion(project):
+    """pgrep, curl and sudo are stand-ins, and nothing else on the PATH can reach a network."""
+    file = rendered("gcp")
+    (account,) = file["available_node_types"]["worker"]["node_config"]["serviceAccounts"]
+    assert account["email"] == "ray-autoscaler-sa-v1@my-project.iam.gserviceaccount.com"
+    curl = """
+        #!/bin/sh
+        case "$*" in
+            *DELETE*) read -r header; echo "$header $*";;
+            */token) echo '{"access_token":"secret","expires_in":3599}';;
+            */zone) echo projects/12/zones/a;;
+            */name) echo worker-1;;
+        esac
+    """
+    for name, text in {"curl": curl, "pgrep": "#!/bin/sh\nexit 1", "sudo": "#!/bin/sh\necho stopped"}.items():
+        project.write(f"bin/{name}", text).chmod(0o755)
+    (project.path / "bin/cut").symlink_to(shutil.which("cut"))
+    ending = shlex.split(file["worker_start_ray_commands"][-1])[4]
+    said = subprocess.check_output(["/bin/sh", "-c", ending], env={"PATH": str(project.path / "bin")}, text=True)
+    assert re.fullmatch(r"Authorization: Bearer secret .* DELETE \S+/v1/projects/12/zones/a/instances/worker-1\n", said)
+
+
+def test_the_head_pod_takes_the_workers_settings_but_not_their_place_or_size():
+    container = {"env": [{"name": "LICENSE", "value": "x"}], "resources": {"limits": {"nvidia.com/gpu": 1}}}
+    pod = {"imagePullSecrets": [{"name": "registry"}], "nodeSelector": {"spot": "yes"}, "containers": [container]}
+    cluster = rendered("kuberay", worker_pod=pod)["spec"]["rayClusterSpec"]
+    head, worker = (group["template"]["spec"] for group in (cluster["headGroupSpec"], *cluster["workerGroupSpecs"]))
+    assert "nodeSelector" not in head and head["imagePullSecrets"] == worker["imagePullSecrets"]
+    for spec, limits in (
+        (head, {"cpu": 2, "memory": "8Gi"}),
+        (worker, {"cpu": 8, "memory": "16Gi", "nvidia.com/gpu": 1}),
+    ):
+        (ray,) = spec["containers"]
+        assert {"LICENSE", "RAY_USAGE_STATS_ENABLED"} <= {variable["name"] for variable in ray["env"]}
+        assert ray["resources"]["limits"] == limits and ray["image"].startswith("rayproject/ray:")
 
 
 def test_the_rayjob_has_a_token_a_deadline_and_no_open_service():

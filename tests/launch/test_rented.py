@@ -1,14 +1,11 @@
-"""The sequence up, submit, fetch, down. `ray`, `kubectl` and the dashboard are stand-ins, and nothing is rented."""
+"""The sequence up, submit, fetch, down. `kubectl` and the dashboard are stand-ins, and nothing is rented."""
 
 import json
 import os
 import re
 import signal
-import stat
-import sys
 from contextlib import suppress
 from pathlib import Path
-from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -17,6 +14,7 @@ from estimation import InputError, RunError
 from estimation.commands import jobs
 from estimation.commands.submit import Request, submit
 from estimation.launch import ray_jobs, rented
+from estimation.launch.kuberay import KubeRay
 from estimation.record.directory import RunDirectory
 from estimation.record.journal import Journal
 from tests.helpers import finished, until
@@ -24,16 +22,13 @@ from tests.launch import stand_ins
 from tests.launch.fake_dashboard import dashboard
 from tests.launch.study import Trail, local, write_study
 
-SIZE = "max_nodes: 2\ncpus_per_node: 4\ntime: '10:00'\n"
-AWS = f"kind: cloud\nprovider: aws\nregion: r\nmachine: m\n{SIZE}"
-CONFIGS = {"cloud": f"{AWS}image: ami-1\n", "kuberay": f"kind: kuberay\n{SIZE}"}
-UP, DOWN = {"cloud": "up", "kuberay": "create"}, {"cloud": "down", "kuberay": "delete"}
-TUNNEL = {"cloud": "dashboard", "kuberay": "port-forward"}
+CONFIG = "kind: kuberay\nmax_nodes: 2\ncpus_per_node: 4\ntime: '10:00'\n"
+UP, TUNNEL, DOWN = "create", "port-forward", "delete"
 
 
 class Provider:
-    def __init__(self, project, server, kind):
-        self.project, self.server, self.kind = project, server, kind
+    def __init__(self, project, server):
+        self.project, self.server = project, server
         self.words = ["submit", "study/spec.yaml", "--cluster", "cluster.yaml", "--out", "run", "--tracking", "off"]
         self.run = RunDirectory.at(project.path / "run")
 
@@ -49,30 +44,25 @@ class Provider:
         return trail
 
     def assert_gone(self):
-        assert self.commands()[-1] == DOWN[self.kind]
+        assert self.commands()[-1] == DOWN
         assert not json.loads((self.run.path / "job.json").read_text())["up"]
-        assert not (self.run.path / "job.token").exists()
         until(lambda: not self.project.processes())
 
 
-@pytest.fixture(params=CONFIGS)
-def provider(request, project, monkeypatch):
+@pytest.fixture
+def provider(project, monkeypatch):
     write_study(project)
-    project.write("cluster.yaml", CONFIGS[request.param])
+    project.write("cluster.yaml", CONFIG)
     secret = project.write("secret", "made-by-kuberay")
-    token = secret if request.param == "kuberay" else project.path / "run" / "job.token"
     for module in (rented, ray_jobs):
         monkeypatch.setattr(module, "POLL_SECONDS", 0.1)
     with dashboard(project.path / "head") as server:
-        server.token = token.read_text
+        server.token = secret.read_text
         server.environment["TEST_MARK"] = ""
         variables = {"PATH": stand_ins.install(project), "CALLS": project.path / "calls", "TEST_MARK": project.mark}
         for name, value in (variables | {"DASHBOARD": server.server_port, "TOKEN_FILE": secret}).items():
             monkeypatch.setenv(name, str(value))
-        yield Provider(project, server, request.param)
-
-
-only_cloud = pytest.mark.parametrize("provider", ["cloud"], indirect=True)
+        yield Provider(project, server)
 
 
 @pytest.mark.slow
@@ -89,21 +79,21 @@ def test_a_run_comes_home_through_a_broken_tunnel_and_its_cluster_is_taken_down(
     assert project.result("run") == local(project)
     assert jobs.status(provider.run).state == "finished"
     commands = provider.commands()
-    assert commands.index(UP[provider.kind]) < commands.index(TUNNEL[provider.kind])
-    assert commands.count(TUNNEL[provider.kind]) == 2
+    assert commands.index(UP) < commands.index(TUNNEL)
+    assert commands.count(TUNNEL) == 2
     provider.assert_gone()
+    assert next(iter(provider.server.jobs.values()))["request"]["entrypoint"].endswith("--workers 8")
     (token,) = {sent.removeprefix("Bearer ") for *_, sent in provider.server.requests if sent}
     kept = [file for folder in ("run", "head") for file in (project.path / folder).rglob("*") if file.is_file()]
     assert not [file for file in [*kept, project.path / "calls"] if token.encode() in file.read_bytes()]
-    if provider.kind == "kuberay":
-        *_, patch = next(words for words in stand_ins.calls(project.path / "calls") if "patch" in words)
-        assert json.loads(patch.partition("=")[2])["spec"]["jobId"] in provider.server.jobs
-        assert stand_ins.calls(project.path / "calls")[-1][1:3] == ["--context=my-context", "--namespace=research"]
+    *_, patch = next(words for words in stand_ins.calls(project.path / "calls") if words[3:4] == ["patch"])
+    assert json.loads(patch.partition("=")[2])["spec"]["jobId"] in provider.server.jobs
+    assert stand_ins.calls(project.path / "calls")[-1][1:3] == ["--context=my-context", "--namespace=research"]
 
 
 @pytest.mark.parametrize("step", [UP, TUNNEL], ids=["up", "tunnel"])
 def test_the_cluster_is_taken_down_after_an_error(provider, monkeypatch, step):
-    monkeypatch.setenv("BREAK", step[provider.kind])
+    monkeypatch.setenv("BREAK", step)
     with pytest.raises(RunError, match="quota exceeded"):
         provider.submit()
     provider.assert_gone()
@@ -111,16 +101,15 @@ def test_the_cluster_is_taken_down_after_an_error(provider, monkeypatch, step):
     assert status.state == "failed" and "quota exceeded" in status.job
 
 
-@only_cloud
 def test_the_cluster_is_taken_down_if_it_refuses_the_token(provider):
     provider.server.token = lambda: "another"
     with pytest.raises(InputError, match="refuses this token"):
         provider.submit()
-    assert provider.commands()[-1] == "down"
+    assert provider.commands()[-1] == DOWN
 
 
 def test_a_cluster_that_would_not_go_is_reported_until_cancel_removes_it(provider, monkeypatch):
-    monkeypatch.setenv("BREAK", f"{UP[provider.kind]} {DOWN[provider.kind]}")
+    monkeypatch.setenv("BREAK", f"{UP} {DOWN}")
     with pytest.raises(RunError, match=r"MAY STILL BE COSTING MONEY. `smm cancel run`"):
         provider.submit()
     assert "`smm cancel` takes it down" in jobs.status(provider.run).job
@@ -131,9 +120,8 @@ def test_a_cluster_that_would_not_go_is_reported_until_cancel_removes_it(provide
     provider.assert_gone()
 
 
-@only_cloud
 def test_a_run_that_is_resumed_here_does_not_pass_for_the_command_that_looks_after_its_cluster(provider, monkeypatch):
-    monkeypatch.setenv("BREAK", "up down")
+    monkeypatch.setenv("BREAK", f"{UP} {DOWN}")
     with pytest.raises(RunError, match="COSTING MONEY"):
         provider.submit()
     monkeypatch.setattr(os, "getpid", lambda: 0)
@@ -143,7 +131,6 @@ def test_a_run_that_is_resumed_here_does_not_pass_for_the_command_that_looks_aft
             jobs.cancel(provider.run)
 
 
-@only_cloud
 @pytest.mark.slow
 def test_a_failed_run_is_fetched_with_its_cause_before_the_cluster_goes(provider, project):
     (project.path / "study" / "inputs" / "power.txt").unlink()
@@ -152,29 +139,27 @@ def test_a_failed_run_is_fetched_with_its_cause_before_the_cluster_goes(provider
     provider.assert_gone()
 
 
-@only_cloud
 @pytest.mark.slow
-def test_a_run_is_stopped_and_fetched_when_its_time_is_up(provider, project, monkeypatch):
+def test_when_its_time_is_up_a_run_is_fetched_with_the_reason_why_no_worker_came(provider, project, monkeypatch):
+    """The stand-in dashboard lists no nodes, and evaluates on its head."""
     trail, look = provider.held(), rented.Rented._look
     monkeypatch.setattr(rented.Rented, "_look", lambda self: trail.await_held([os.uname().nodename]) or look(self))
-    project.write("cluster.yaml", CONFIGS["cloud"].replace("10:00", "0:01"))
+    project.write("cluster.yaml", CONFIG.replace("10:00", "0:01"))
     provider.submit()
     assert project.result("run")["status"] == "interrupted"
+    assert re.search(r"No worker has come.*\nImagePullBackOff: no such image", jobs.status(provider.run).job)
     provider.assert_gone()
 
 
-@only_cloud
 @pytest.mark.slow
 def test_a_signal_while_the_cluster_starts_takes_it_down(provider, project):
-    process = project.start(*provider.words, HANG="up")
-    until(lambda: provider.commands(), process)
-    assert stat.S_IMODE(Path("run/job.token").stat().st_mode) == 0o600
+    process = project.start(*provider.words, HANG=UP)
+    until(lambda: UP in provider.commands(), process)
     process.send_signal(signal.SIGTERM)
     finished(process, expect=1)
     provider.assert_gone()
 
 
-@only_cloud
 @pytest.mark.slow
 @pytest.mark.parametrize("is_killed", [False, True], ids=["while submit follows", "after submit was killed"])
 def test_cancel_fetches_what_was_done_and_takes_the_cluster_down(provider, project, is_killed):
@@ -195,27 +180,6 @@ def test_cancel_fetches_what_was_done_and_takes_the_cluster_down(provider, proje
     assert project.result("run") == local(project)
 
 
-@only_cloud
-def test_the_head_is_given_the_images_id_and_nothing_is_started_if_that_cannot_be_had(provider, project, monkeypatch):
-    """boto3 is a stand-in."""
-
-    def client(service, region_name):
-        parameters = {("ssm", "r"): {"Parameter": {"Value": "ami-found"}}}
-        return SimpleNamespace(get_parameter=lambda Name: parameters[service, region_name])
-
-    monkeypatch.setitem(sys.modules, "boto3", SimpleNamespace(client=client))
-    monkeypatch.setenv("BREAK", "up")
-    project.write("cluster.yaml", AWS.replace("region: r", "region: nowhere"))
-    with pytest.raises(InputError, match="cannot be looked up in nowhere"):
-        provider.submit()
-    assert provider.commands() == []
-    project.write("cluster.yaml", AWS)
-    with pytest.raises(RunError, match="quota exceeded"):
-        provider.submit()
-    assert re.findall(r"ImageId: (.*)", Path("run/job.yaml").read_text()) == ["ami-found"] * 2
-
-
-@only_cloud
 @pytest.mark.slow
 @pytest.mark.parametrize("error", [RunError, InputError])
 def test_what_was_done_comes_home_after_an_error_even_if_the_job_will_not_stop(provider, monkeypatch, error):
@@ -225,7 +189,7 @@ def test_what_was_done_comes_home_after_an_error_even_if_the_job_will_not_stop(p
         trail.await_held([os.uname().nodename])
         raise error("no answer")
 
-    monkeypatch.setattr(rented.Rented, "announce", fail)
+    monkeypatch.setattr(KubeRay, "announce", fail)
     monkeypatch.setattr(rented.Rented, "_stop", fail)
     with pytest.raises(error, match="no answer"):
         provider.submit()

@@ -27,7 +27,7 @@ print(len(ray._raylet.GcsClient(address=sys.argv[1]).get_all_node_info(timeout=6
 
 @pytest.fixture(scope="module")
 def cluster():
-    with sealed(slurm=True) as bed:
+    with sealed("slurm") as bed:
         yield bed
 
 
@@ -182,7 +182,7 @@ def test_a_node_that_never_joins_is_named(user, bed):
     [
         ("partition: gpu", "invalid partition specified: gpu"),
         ("time: '2:00:00'", "main*: time up to 1:00:00, 2 nodes of 2 CPUs"),
-        ("nodes: 3", "would never start this job (Partition"),
+        ("nodes: 3", "would never start this job (PartitionConfig"),
         ("sbatch: {no-such-flag: 1}", "unrecognized option '--no-such-flag"),
     ],
 )
@@ -190,6 +190,18 @@ def test_a_job_that_slurm_would_not_run_is_refused_in_its_words(user, bed, setti
     user.write("cluster.yaml", f"kind: slurm\n{setting}")
     assert words in user.smm("submit", "study/spec.yaml", "--cluster", "cluster.yaml", "--out", "run", expect=2).stderr
     assert not (user.path / "run").exists() and not bed.run("squeue", "--noheader")
+
+
+def test_a_job_that_a_partition_has_too_few_nodes_for_is_left_to_wait_for_more(user, bed):
+    """The driver is a stand-in that ends at once. The flags are those that some sites demand."""
+    bed.run("scontrol", "update", "partition=main", "maxnodes=1")
+    try:
+        job = Job(user, bed, "run", TWO_NODES + "python: /bin/true\nsbatch: {ntasks: 2, mem-per-cpu: 10M}")
+        until(lambda: "PartitionNodeLimit" in bed.run("squeue", "--noheader", "--format=%r"))
+        assert re.search(r"State: +waiting(.|\n)*drained", user.smm("status", "run").stdout)
+    finally:
+        bed.run("scontrol", "update", "partition=main", "maxnodes=UNLIMITED")
+    job.await_state("COMPLETED")
 
 
 def test_a_failed_setup_line_ends_the_job_and_shows_in_its_status(user, bed):

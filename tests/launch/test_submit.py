@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+import time
 from contextlib import closing, nullcontext
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import pytest
 import estimation
 from estimation import InputError, RunError
 from estimation.commands import jobs
+from estimation.commands.overview import overview
 from estimation.commands.submit import Request, preview, submit
 from estimation.launch import side_files
 from estimation.model.fingerprint import file_digest
@@ -269,6 +271,7 @@ def test_every_state_of_slurms_is_over_only_if_the_job_cannot_go_on(user):
         ("QOSMaxNodePerUserLimit", "main", False),
         ("AssocMaxJobsLimit", "main", False),
         ("PartitionTimeLimit", "short,long", False),
+        ("PartitionNodeLimit", "main", False),
     ],
 )
 def test_only_a_job_that_can_never_start_is_withdrawn_or_called_so(user, reason, partition, is_hopeless):
@@ -317,6 +320,7 @@ def test_the_users_sbatch_variables_hold_only_where_the_config_is_silent(user, m
     user.write("cluster.yaml", "kind: slurm\ntime: 5\nmemory: 1G\nsbatch: {core-spec: 1}")
     for name in ("TIMELIMIT", "MEM_PER_NODE", "CORE_SPEC", "SIGNAL", "ERROR", "WAIT", "ARRAY_INX", "ACCOUNT"):
         monkeypatch.setenv(f"SBATCH_{name}", "1")
+    monkeypatch.setenv("SBATCH_MEM_PER_CPU", "1")  # Slurm would refuse it beside the config's `memory`
     for name in ("JOB_ID", "MEM_PER_CPU", "CONF"):  # as inside another job
         monkeypatch.setenv(f"SLURM_{name}", "1")
     send()
@@ -380,6 +384,46 @@ def test_the_password_of_a_tracking_server_reaches_the_job_and_no_file(user):
     directory = send(tracking="http://me:hunter2@127.0.0.1:9")
     assert "MLFLOW_TRACKING_URI=http://me:hunter2@127.0.0.1:9" in Path("queued").read_text()
     assert not [file for file in directory.path.rglob("*") if file.is_file() and b"hunter2" in file.read_bytes()]
+
+
+def test_all_runs_are_listed_with_their_state_best_loss_and_age(user):
+    assert "no runs under runs/" in overview()
+    loss = estimation.run("study/spec.yaml", out="runs/done", **HERE).loss
+    made = json.loads(Path("runs/done/provenance.json").read_text())
+    user.write("runs/done/provenance.json", json.dumps(made | {"created": "2001-01-01T00:00:00+00:00"}))
+    send(out="runs/going")
+    user.write("bin/squeue", f"#!/bin/sh\necho 'RUNNING|None|0:00|5:00|n1|main|{user.path}/runs/going/job.sh'")
+    progress = {"format": 1, "state": "running", "updated": time.time(), "stage": "search", "best_loss": 0.25}
+    user.write("runs/going/progress.json", json.dumps(progress))
+    user.write("runs/broken/provenance.json", "{")
+    user.write("runs/notes/todo.txt", "")
+    header, _, *rows = (re.split(r"  +", line) for line in overview().partition("\n\n")[0].splitlines())
+    assert header == ["run", "state", "best loss", "age"]
+    assert [row[:3] for row in rows] == [
+        ["runs/done", "finished", f"{loss:.6g}"],
+        ["runs/going", "running", "0.25"],
+        ["runs/broken", "unreadable", "-"],
+    ]
+    assert rows[0][3].endswith(" days") and rows[1][3].endswith((" s", " min"))
+
+
+def test_a_job_that_was_killed_on_another_node_has_failed_and_can_be_submitted_again_at_once(user):
+    directory = send()
+    user.write("run/lock", f"process 9 on n7\n7.0\n{time.time():.0f}\n")
+    queue_says(user, "NODE_FAIL")
+    assert directory.is_live() and jobs.status(directory).state == "failed"
+    assert not send(RUN, None).is_live()
+
+
+def test_worker_jobs_are_sized_together_and_take_the_sites_flags_but_send_no_mail(user):
+    user.write("cluster.yaml", "kind: slurm\nworker_jobs: 5\ncpus_per_node: 4\nsbatch: {mail-type: END, ntasks: 1}")
+    directory = send()
+    assert read_document(directory.spec).data["search"]["width"] == 20
+    driver, worker = (set((directory.path / name).read_text().splitlines()) for name in ("job.sh", "job.worker.sh"))
+    assert {"#SBATCH --nodes=1", "#SBATCH --ntasks=1", "#SBATCH --cpus-per-task=4"} <= driver & worker
+    assert {"#SBATCH --mail-type=END", "#SBATCH --requeue"} <= driver - worker
+    late = subprocess.run(["bash", directory.path / "job.worker.sh"], capture_output=True)
+    assert (late.returncode, late.stdout) == (0, b"")  # it finds that the run has ended
 
 
 def test_a_run_that_was_not_submitted_has_a_status_but_no_job(user):
