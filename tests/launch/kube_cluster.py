@@ -31,7 +31,7 @@ HOSTS = {"head": "n1", "worker": "n2"}
 BLOCKING = {"blockOwnerDeletion": True}
 POD = """
     mount -t tmpfs tmpfs /var/tmp && echo {} >/var/tmp/ray_bootstrap_config.yaml  # so that Ray asks no metadata address
-    "$@" --block
+    for attempt in 1 2 3 4; do "$@" --block; done  # as a pod restarts. On a busy machine, `ray start` may give up
 """
 
 
@@ -152,7 +152,7 @@ def run_pod(pod):
     ask("PATCH", f"{CORE}/pods/{metadata['name']}/status", {"status": {"phase": "Running"}})
     with open(f"{FOLDER}/{metadata['name']}.log", "w") as log:
         words = [*entering, *alone, "bash", "-c", POD, "pod", "ray", "start", *flags]
-        return subprocess.Popen(words, env=variables, stdout=log, stderr=log)
+        return subprocess.Popen(words, env=variables, stdout=log, stderr=log, start_new_session=True)
 
 
 def main():

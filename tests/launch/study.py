@@ -13,7 +13,8 @@ MODEL = """
         if trail := os.environ.get("TRAIL"):
             with open(trail, "a") as calls:
                 print(socket.gethostname(), a, b, file=calls)
-            time.sleep(0.14)  # so that points travel one at a time
+            if not os.path.exists(trail + ".hurry"):
+                time.sleep(0.14)  # so that points travel one at a time
             while os.path.exists(trail + ".hold") and os.path.getsize(trail) > 300:
                 open(f"{trail}.held-on-{socket.gethostname()}", "w").close()
                 time.sleep(0.05)
@@ -58,6 +59,11 @@ class Trail:
 
     def release(self):
         self._hold.unlink()
+
+    def hurry(self):
+        """Release it for good. Points then travel in batches, so calls can no longer be counted exactly."""
+        self.path.with_name(f"{self.path.name}.hurry").touch()
+        self.release()
 
     def calls(self):
         return [line.split(" ", 1) for line in self.path.read_text().splitlines() if line.count(" ") == 2]

@@ -132,6 +132,7 @@ def test_a_launch_that_fails_at_any_step_leaves_nothing_and_speaks_of_money_only
 def test_a_run_says_why_no_worker_comes_and_once_one_does_gives_the_local_result_and_leaves_nothing(aws, project):
     write_study(project)
     expected, trail = local(project), aws.file("trail")
+    aws.file("trail.hurry").touch()
     trail.touch()
     trail.chmod(0o666)
     aws.file("no-spot").touch()

@@ -90,6 +90,7 @@ def test_a_head_that_fits_nowhere_is_explained_and_deleted_at_ctrl_c(cluster):
 def test_a_run_says_why_no_worker_comes_and_once_one_does_gives_the_local_result_and_is_deleted(cluster, project):
     write_study(project)
     expected, trail = local(project), cluster.bed.path(f"{FOLDER}/trail")
+    trail.with_name("trail.hurry").touch()
     cluster.resize(2)
     process = cluster.submit(f"worker_pod: {{containers: [{{env: [{{name: TRAIL, value: {FOLDER}/trail}}]}}]}}")
     said = read_until(process.stderr, "The run waits for one")

@@ -35,7 +35,7 @@ def test_a_run_that_is_live_on_one_host_is_live_on_another_whose_locks_are_its_o
         with closing(sqlite3.connect(project.path / "store.db")) as database:
             assert database.execute("SELECT status FROM runs").fetchall() == [("RUNNING",)]
 
-        trail.release()
+        trail.hurry()
         finished(first)
         finished(on("n2", "resume", "run", *QUIETLY))
     assert project.result("run") == expected

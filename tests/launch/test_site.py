@@ -85,7 +85,7 @@ class Run:
         return json.loads(file.read_text()) if (file := self.folder / "progress.json").exists() else {}
 
     def finish(self):
-        self.trail.release()
+        self.trail.hurry()
         until(lambda: self.id not in queue(self.home.bed))
         assert (self.folder / "result.json").exists(), self.logs()
         return self.home.result(self.out)
@@ -229,7 +229,7 @@ def test_a_run_is_submitted_followed_and_fetched_from_a_laptop_whose_connection_
     before = (laptop.path / "runs/far/journal.jsonl").read_bytes()
     assert "Fetch again" in smm("fetch", "runs/far", expect=1).stderr
     assert (laptop.path / "runs/far/journal.jsonl").read_bytes() == before
-    trail.release()
+    trail.hurry()
     assert f"hpc:{ada.inside}/it's" in smm("submit", "runs/far", "--cluster", "cluster.yaml").stdout
     log = smm("logs", "runs/far", "--follow").stdout
     assert "stored evaluations are at hand" in log and "converged" in log and "Welcome" not in log
