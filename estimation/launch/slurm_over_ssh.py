@@ -90,7 +90,12 @@ class SlurmOverSsh(Slurm):
                 "If Slurm is a module there, load it in ~/.bash_profile."
             )
         self.config = self.config.model_copy(update={"folder": place})
-        self._check_container() if self.config.container else self._check_python()
+        if (image := self.config.container) is None:
+            self._check_python()
+            return
+        if not image.startswith("~/"):  # `setup` may change the working directory
+            self.config = self.config.model_copy(update={"container": str(PurePosixPath(place, image))})
+        self._check_container()
 
     def _check_python(self) -> None:
         """Unless `python` says otherwise: the environment that we offer to make, or failing that `python3`."""
