@@ -23,7 +23,7 @@ from pathlib import Path
 import numpy as np
 
 from estimation import InputError, read_table
-from estimation.problem.constraints import linear_constraints
+from estimation.problem.constraints import Variables, read_constraints
 from estimation.problem.targets import read_targets
 from estimation.tables.file import File
 from estimation.tables.matrices import read_matrix
@@ -119,7 +119,9 @@ def constraints(folder: Path, rng: random.Random) -> Iterator[Attempt]:
         width = rng.choice([1.0, 1.0, 1e-9, 1e9, 1e150])
         lower, upper = np.full(5, rng.choice([0, -width])), np.full(5, width)
         (folder / "current.txt").write_bytes(data := repr((texts, lower[0], width)).encode())
-        yield data, partial(linear_constraints, texts, free, {"β": 0.96, "k": 0.0}, lower, upper)
+        bounds = dict(zip(free, zip(lower.tolist(), upper.tolist(), strict=True), strict=True))
+        moments = rng.choice([None, ["debt"]])
+        yield data, partial(read_constraints, texts, Variables(bounds, {"β": 0.96, "k": 0.0}, moments=moments))
 
 
 def give_up(*_: object) -> None:

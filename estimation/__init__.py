@@ -8,6 +8,7 @@ from estimation.errors import Infeasible, InputError, RunError
 if TYPE_CHECKING:
     from estimation.api import estimate, evaluate, run, sweep, tabulate
     from estimation.microdata.moments import moments_from_data
+    from estimation.model.rows import Rows
     from estimation.result import Result, Sweep, load
     from estimation.tables import read_table
 
@@ -15,6 +16,7 @@ __all__ = [
     "Infeasible",
     "InputError",
     "Result",
+    "Rows",
     "RunError",
     "Sweep",
     "estimate",
@@ -33,6 +35,7 @@ _HOMES = {
     **dict.fromkeys(("Result", "Sweep", "load"), "result"),
     "moments_from_data": "microdata.moments",
     "read_table": "tables",
+    "Rows": "model.rows",
 }
 
 

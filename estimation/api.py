@@ -30,7 +30,9 @@ _live_specs: "WeakKeyDictionary[Result, tuple[Spec, dict[str, Any], dict[str, An
 _turn = threading.RLock()
 
 
-def estimate(model: Any, parameters: Mapping[str, Any], targets: Any, **keywords: Unpack[EstimateKeywords]) -> Result:
+def estimate(
+    model: Any, parameters: Mapping[str, Any] | PathLike, targets: Any, **keywords: Unpack[EstimateKeywords]
+) -> Result:
     """Estimate a model's parameters by matching its moments to the targets.
 
     `model` is a function or class, or what the spec's `model` key takes. The keywords are the spec's other keys and
@@ -66,7 +68,7 @@ def run(
 
 def sweep(
     spec: Any,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | PathLike | None = None,
     targets: Any = None,
     *,
     leave_one_out: bool = False,

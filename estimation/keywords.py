@@ -26,6 +26,7 @@ class Settings(TableKeys, total=False):
     data: PathLike | Iterable[PathLike] | None
     options: Mapping[str, Any] | None
     constraints: str | Iterable[str] | None
+    equilibrium: Mapping[str, str] | None
     covariance: Any
     weighting: Any
     simulation_ratio: float | None
@@ -42,7 +43,7 @@ class SweepKeys(Settings, total=False):
 
 
 class SpecKeys(SweepKeys, total=False):
-    parameters: Mapping[str, Any]
+    parameters: Mapping[str, Any] | PathLike
     targets: Any
 
 

@@ -40,15 +40,15 @@ class Result:
     reason: str
     """Why it ended, as a sentence."""
     loss: float | types.MaybeNone
-    """The weighted sum of squared misses at the estimate; None if no point succeeded."""
+    """The weighted sum of squared misses at the estimate, with any priors' part; None if no point succeeded."""
     labels: list[str]
     """What the spec says of its own results, such as that the targets are made up."""
     warnings: list[str]
     """Everything that qualifies the result. Read these first."""
     estimates: dict[str, float]
     """The free parameters at the best point."""
-    bounds: dict[str, list[float]]
-    """Each free parameter's lower and upper bound."""
+    bounds: dict[str, list[float | types.MaybeNone]]
+    """Each free parameter's lower and upper bound, with None for an open side."""
     log_scale: list[str]
     """The parameters that are searched on a log scale."""
     fixed: dict[str, float]
@@ -60,7 +60,7 @@ class Result:
     targets: dict[str, float]
     """The data's moments, as given."""
     untargeted: list[str]
-    """The moments that are not in the loss."""
+    """The moments that are neither in the loss nor exact targets."""
     target_labels: dict[str, str]
     """The labels of targets that have one."""
     target_standard_errors: types.Numbers | types.MaybeNone
@@ -69,6 +69,8 @@ class Result:
     """The labels of parameters that have one."""
     weighting: str
     """The kind of weighting that was minimised."""
+    loss_formula: str
+    """How the targets' weights enter the loss. Empty if each is 0 or 1."""
     evaluations: int
     """Distinct evaluations of the model, inference included."""
     rounds: int
@@ -92,7 +94,7 @@ class Result:
     correlations: types.Table | types.MaybeNone
     """Among the estimates."""
     inherited_errors: dict[str, types.InheritedError] | types.MaybeNone
-    """The errors that were carried over from an earlier stage."""
+    """The errors that were carried over from an earlier stage, or from a fixed parameter's `se`."""
     j_test: types.JTest | types.MaybeNone
     """The test of the over-identifying restrictions."""
     moment_fit: dict[str, types.MomentFit] | types.MaybeNone
@@ -119,6 +121,14 @@ class Result:
     """Estimates for targets drawn around the fit, if asked for."""
     counterfactuals: dict[str, dict[str, types.Effect]]
     """By counterfactual and moment."""
+    counterfactual_parameters: dict[str, dict[str, types.Effect]]
+    """By counterfactual: the prices that were solved for again."""
+    blocks: dict[str, types.Block]
+    """The parameters that the model gets as arrays or dicts."""
+    conditions: dict[str, types.Condition]
+    """How nearly each exact target, equilibrium condition and constraint on a moment holds."""
+    priors: dict[str, types.Prior]
+    """By parameter, with each prior's part of the loss. The rest is the data's."""
     nothing_to_resume: bool
     """Present only if the run failed before any point succeeded."""
     directory: Path
@@ -173,10 +183,12 @@ class Result:
         from estimation.search.optuna_adapter import as_study
 
         names, history = list(self.bounds), self.history
-        lower, upper = np.array(list(self.bounds.values())).T
+        lower, upper = np.array(list(self.bounds.values()), float).T
         columns = [f"parameter.{name}" if f"parameter.{name}" in history else name for name in names]
         logged = [name in self.log_scale for name in names]
-        return as_study(names, lower, upper, logged, history[columns].to_numpy(float), history["loss"].to_numpy(float))
+        x = history[columns].to_numpy(float)
+        lower, upper = np.where(np.isnan(lower), x.min(axis=0), lower), np.where(np.isnan(upper), x.max(axis=0), upper)
+        return as_study(names, lower, upper, logged, x, history["loss"].to_numpy(float))
 
 
 class Sweep(Result):

@@ -91,8 +91,27 @@ class MonteCarlo(Draws):
     loss_p_value: float | MaybeNone
 
 
+class Block(TypedDict):
+    shape: list[int]
+    names: list[str]  # of a named vector
+    rule: Literal["increasing", "decreasing", "simplex", "covariance"] | None
+
+
+class Condition(TypedDict):
+    gap: float | MaybeNone  # zero if it binds, and below zero for an inequality with room
+    binds: bool
+    target: str | None  # its name, if the condition is an exact target
+    price: str | None  # the parameter that clears it, if it is an equilibrium condition
+
+
+class Prior(TypedDict):
+    mean: float
+    sd: float
+    loss: float | MaybeNone  # its part of the result's loss
+
+
 class Effect(TypedDict):
-    """One moment under a counterfactual, and its change from the estimate."""
+    """One moment or price under a counterfactual, and its change from the estimate."""
 
     value: float | MaybeNone
     se: float | MaybeNone
@@ -113,6 +132,7 @@ class Cell(TypedDict):
     predicted: Numbers
     jumped: bool
     counterfactuals: dict[str, dict[str, Effect]]
+    counterfactual_parameters: dict[str, dict[str, Effect]]
 
 
 class Record(TypedDict, total=False):
@@ -126,7 +146,7 @@ class Record(TypedDict, total=False):
     labels: list[str]
     warnings: list[str]
     estimates: dict[str, float]
-    bounds: dict[str, list[float]]
+    bounds: dict[str, list[float | MaybeNone]]
     log_scale: list[str]
     fixed: dict[str, float]
     inherited: dict[str, float]
@@ -137,6 +157,7 @@ class Record(TypedDict, total=False):
     target_standard_errors: Numbers | MaybeNone
     parameter_labels: dict[str, str]
     weighting: str
+    loss_formula: str
     evaluations: int
     rounds: int
     failures: dict[str, int]
@@ -162,5 +183,9 @@ class Record(TypedDict, total=False):
     bootstrap: Bootstrap | MaybeNone
     monte_carlo: MonteCarlo | MaybeNone
     counterfactuals: dict[str, dict[str, Effect]]
+    counterfactual_parameters: dict[str, dict[str, Effect]]
+    blocks: dict[str, Block]
+    conditions: dict[str, Condition]
+    priors: dict[str, Prior]
     nothing_to_resume: bool
     cells: dict[str, Cell]

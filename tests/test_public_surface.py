@@ -13,6 +13,7 @@ import pytest
 from typer.main import get_command
 
 import estimation
+from estimation import result_types
 from estimation.cli import app
 from estimation.launch.config import KINDS
 from estimation.spec.keys import MatrixFile, Spec, TargetsFile
@@ -29,6 +30,7 @@ FUNCTIONS = {
     "moments_from_data": "frame, function, *, cluster=None, weights=None, method='auto', draws=1000, "
     "block_length=None, lags=None, seed=0",
     "read_table": "path, *, text=(), numbers=(), optional=()",
+    "Rows": "values, cluster=None, lags=None",
 }
 ERRORS = {"Infeasible": Exception, "InputError": ValueError, "RunError": RuntimeError}
 ATTRIBUTES = {  # beside the keys of result.json
@@ -60,8 +62,9 @@ ENVIRONMENT = "SMM_CACHE_DIR SMM_FIGURES SMM_START_TIMEOUT"
 # By the path of the block that holds them. A * is a name of the user's, or a place in a list.
 SPEC_KEYS = {
     "": "name labels model workdir data options parameters constraints targets covariance weighting simulation_ratio "
-    "search evaluation inference seed after counterfactuals sweep",
-    "parameters.*": "bounds start scale value label",
+    "search evaluation inference seed after counterfactuals sweep equilibrium",
+    "parameters.*": "bounds start scale value label se prior size names order simplex covariance",
+    "parameters.*.prior": "mean sd",
     "search": "method max_evaluations width starts local sampler sampler_settings trials",
     "evaluation": "timeout cpus replications",
     "inference": "enabled level first_step fixed_parameters profiles bootstrap monte_carlo",
@@ -84,10 +87,11 @@ CLUSTER_KEYS = {
 
 RESULT_KEYS = {
     "": "format name status reason loss labels warnings estimates bounds log_scale fixed inherited moments targets "
-    "untargeted target_labels target_standard_errors parameter_labels weighting evaluations rounds failures "
-    "failure_regions minima standard_errors worst_case_standard_errors confidence_level confidence_intervals "
+    "untargeted target_labels target_standard_errors parameter_labels weighting loss_formula evaluations rounds "
+    "failures failure_regions minima standard_errors worst_case_standard_errors confidence_level confidence_intervals "
     "estimate_covariance correlations inherited_errors j_test moment_fit sensitivity elasticities fixed_sensitivity "
-    "fixed_elasticities informativeness identification jacobian profiles bootstrap monte_carlo counterfactuals",
+    "fixed_elasticities informativeness identification jacobian profiles bootstrap monte_carlo counterfactuals "
+    "counterfactual_parameters blocks conditions priors",
     "failure_regions.*": "points example where",
     "minima.*": "loss starts estimates",
     "inherited_errors.*": "se worst_case_se",
@@ -104,8 +108,13 @@ RESULT_KEYS = {
 SWEEP_KEYS = RESULT_KEYS | {
     "": RESULT_KEYS[""] + " cells",
     "cells.*": "status reason loss evaluations changes estimates parameters targets moments predicted jumped "
-    "counterfactuals",
+    "counterfactuals counterfactual_parameters",
     "cells.*.counterfactuals.*.*": "value se change change_se",
+}
+INNER_KEYS = {  # under those keys that the study below leaves empty
+    result_types.Block: "shape names rule",
+    result_types.Condition: "gap binds target price",
+    result_types.Prior: "mean sd loss",
 }
 EVALUATION_KEYS = "status message loss parameters moments targets untargeted labels seconds"
 CHECK_KEYS = {
@@ -290,6 +299,10 @@ def test_the_package_shows_its_public_names_and_no_others():
     assert set(dir(estimation)) == imported.keys() - {"__builtins__"} == expected
 
 
+def test_blocks_conditions_and_priors_keep_their_keys():
+    assert {kind: set(kind.__annotations__) for kind in INNER_KEYS} == words(INNER_KEYS)
+
+
 def test_the_functions_keep_their_signatures():
     assert {name: signature(getattr(estimation, name)) for name in FUNCTIONS} == FUNCTIONS
 
@@ -391,7 +404,7 @@ def code_in(*pages):
         ([*FUNCTIONS, *ERRORS, *ATTRIBUTES, *ATTRIBUTES.values(), EVALUATION_KEYS], ["python.md"]),
         ([DATA_MOMENTS], ["microdata.md"]),
         ([*COMMANDS, *COMMANDS.values(), *CHECK_KEYS.values(), ENVIRONMENT, REPLICATION_COLUMNS], ["commands.md"]),
-        (SPEC_KEYS.values(), ["spec.md", "search.md", "inference.md", "sweeps.md"]),
+        (SPEC_KEYS.values(), ["spec.md", "parameters.md", "search.md", "inference.md", "sweeps.md"]),
         (CLUSTER_KEYS.values(), ["cluster.md"]),
         ([*SWEEP_KEYS.values(), "nothing_to_resume"], ["run-directory.md", "inference.md"]),
         *((functions, [f"papers/{model}.md"]) for model, functions in MODELS.items()),

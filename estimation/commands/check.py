@@ -16,11 +16,12 @@ from estimation.commands.evaluate import default_values
 from estimation.commands.probe import Probe
 from estimation.errors import RunError
 from estimation.estimator.comparison import ROUNDING, difference
-from estimation.estimator.evaluator import Evaluator, TaskLog, Trial, pick
-from estimation.estimator.fit import loss
+from estimation.estimator.evaluator import Evaluator, TaskLog
+from estimation.estimator.matrices import covariance_at
 from estimation.estimator.stages import inheriting
+from estimation.estimator.trials import Trial, pick
 from estimation.execution.tasks import Task
-from estimation.inference.caveats import listed
+from estimation.notices import listed
 from estimation.problem.loss_formula import loss_formula
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.sweep_plan import plan_cells
@@ -151,10 +152,10 @@ class _Checker:
         return found | {
             "name": problem.name,
             "free_parameters": problem.space.n,
-            "targets": int(problem.weighting.used.sum()),
+            "targets": len(problem.objective.targeted_names),
             "first_targets": _first_targets(problem),
             "loss_formula": loss_formula(problem.targets, problem.weighting.kind, problem.covariance is not None),
-            "start": {"status": start.status, "loss": float(loss(problem, start.matched))},
+            "start": {"status": start.status, "loss": float(problem.objective.loss(start))},
             "load_seconds": self._probe.start_seconds,
             "compile_seconds": max(self._times.first[0] - self._times.typical, 0.0) if later else None,
             "seconds": {"median": self._times.typical, "slowest": max(later)} if later else None,
@@ -170,8 +171,8 @@ class _Checker:
         """The trial at the start, and the first that succeeded."""
         problem, deadline = self._problem, time.monotonic() + self._seconds
         values = default_values(problem)
-        x = np.array([values[name] for name in problem.space.names], float)
-        start = trial = self._evaluate(problem.parameters.values(x)) if problem.space.allows(x) else self._sample()
+        middle = np.array([{**problem.parameters.fixed, **values}[name] for name in problem.parameters.names])
+        start = trial = self._evaluate(middle) if problem.parameters.holds(middle) else self._sample()
         while trial.status != "ok" and self._queue:
             kinds = Counter(each.status for each in self._sampled)
             is_hopeless = kinds["crashed"] + kinds["timeout"] >= FIRST_TRIES
@@ -203,7 +204,7 @@ class _Checker:
         """What a run calls only once its search is over."""
         problem, evaluator = self._problem, Evaluator(self._problem, self._log)
         try:
-            self._answer(evaluator.covariance_at(first.values), may_compile=True)
+            self._answer(covariance_at(problem, first), may_compile=True)
         except RunError as error:
             self._problems.append(str(error))
         for name, change in problem.counterfactuals.items():
@@ -219,8 +220,10 @@ class _Checker:
     def _idle_parameters(self, first: Trial) -> list[str] | None:
         """The free parameters that move no targeted moment. Fixed ones that move no moment at all get a warning."""
         parameters = self._problem.parameters
-        suspects = [name for name in parameters.names if name not in self._problem.inherited]
-        suspects.sort(key=lambda name: name not in parameters.free)
+        suspects = [
+            name for name in (*self._problem.space.names, *parameters.movable) if name not in self._problem.inherited
+        ]
+        suspects = [name for name in suspects if name not in parameters.free or parameters.free[name].prior is None]
         bases, tests = [first], Counter[str]()
         for i, step in enumerate(STEPS):
             while suspects and len(bases) <= i and self._queue and self._has_time():
@@ -245,27 +248,28 @@ class _Checker:
     def _moves(self, name: str, base: Trial, step: float) -> bool | None:
         """Whether a step either way changes the moments. None if the model has no solution at either."""
         problem, space = self._problem, self._problem.space
-        i, found = problem.parameters.names.index(name), None
+        parameters, found = problem.parameters, None
         for sign in (1, -1):
-            values = base.values.copy()
+            x, fixed = parameters.x(base.values), {}
             if name in space.names:
                 j = space.names.index(name)
-                values[i] = space.from_unit(space.to_unit(problem.parameters.x(values)) + sign * step)[j]
+                x[j] = space.from_unit(space.to_unit(x) + sign * step)[j]
             else:
-                values[i] += sign * step * (abs(values[i]) or 1.0)
-            if values[i] == base.values[i] or not space.allows(problem.parameters.x(values)):
+                fixed[name] = parameters.fixed[name] + sign * step * (abs(parameters.fixed[name]) or 1.0)
+            if np.array_equal(values := parameters.at(x, fixed), base.values) or not space.allows(x):
                 continue
             if (moved := self._evaluate(values)).status != "ok":
                 continue
             before, after = base.moments, pick(moved.names, moved.moments, base.names)
             if name in space.names:
-                before, after = base.matched[problem.weighting.used], moved.matched[problem.weighting.used]
+                before, after = base.matched[problem.objective.needed], moved.matched[problem.objective.needed]
             if found := not np.allclose(before, after, rtol=NO_CHANGE, atol=0, equal_nan=True):
                 break
         return found
 
     def _judge(self, start: Trial, first: Trial | None, failures: Mapping[str, Any]) -> None:
-        problem, targets = self._problem, int(self._problem.weighting.used.sum())
+        problem, objective = self._problem, self._problem.objective
+        targets = int((objective.weights.used | objective.equalities).sum())
         if first is None:
             self._problems.append(
                 f"The model failed at every point tried. The first ended as '{start.status}':\n{start.message}\n"
@@ -275,7 +279,8 @@ class _Checker:
             self._warnings.append(f"The model fails at the start that the spec gives ({start.status}).")
         if targets < problem.space.n:
             self._problems.append(
-                f"{problem.space.n} free parameters cannot be identified from {targets} targets. Hold some fixed."
+                f"{problem.space.n} free parameters cannot be identified from {targets} targets"
+                f"{', conditions and priors' * (targets > len(objective.targeted_names))}. Hold some fixed."
             )
         if isinstance(problem.earlier, Problem):
             self._warnings.append("The earlier stage is not estimated here: its best trial point stands in.")

@@ -10,6 +10,7 @@ Schema = dict[str, Any]
 
 TEXT: Schema = {"type": "string"}
 NUMBER: Schema = {"type": "number"}
+NUMBERS: Schema = {"type": ["number", "array", "object"]}  # one, or one for each entry of a block
 HEADING: Schema = {"type": ["string", "integer"]}
 NAMES_A_FILE: Schema = {"type": "object", "properties": {"file": TEXT}, "required": ["file"]}
 MATRIX: Schema = {
@@ -55,6 +56,9 @@ LOOSE: dict[str, Schema] = {
     "Spec.covariance": {"anyOf": [TEXT, MATRIX]},
     "Spec.weighting": WEIGHTING,
     "Spec.after": TEXT,
+    "Spec.parameters": {"type": ["string", "object"], "additionalProperties": {"$ref": "#/definitions/Parameter"}},
+    **dict.fromkeys(("Parameter.start", "Parameter.value", "Parameter.se", "Prior.mean", "Prior.sd"), NUMBERS),
+    "Policy.parameters": {"type": "object", "additionalProperties": NUMBERS},
     "SweepSettings.weighting": {"type": "array", "items": WEIGHTING},
     "SweepSettings.tables": {"type": "object", "additionalProperties": TARGETS},
     "InferenceSettings.first_step": WEIGHTING,

@@ -12,7 +12,6 @@ from pydantic import Field
 from estimation.errors import InputError, RunError
 from estimation.execution.tasks import Ask, Task
 from estimation.model.evaluation import REFUSAL, Evaluation, Limits, Point, Setup
-from estimation.model.loader import examined
 from estimation.model.source import find_model
 from estimation.problem.build import check_options
 from estimation.record.directory import RunDirectory
@@ -22,8 +21,9 @@ from estimation.record.history import distinct
 from estimation.record.journal import Journal
 from estimation.report.tables import Table, write_csv
 from estimation.spec.document import Document
-from estimation.spec.keys import Block, Counterfactual, EvaluationSettings, Seed, Texts
+from estimation.spec.keys import Counterfactual, EvaluationSettings
 from estimation.spec.validation import validated
+from estimation.spec.values import Section, Seed, Texts
 from estimation.workflows.driver import Driver, Flags
 from estimation.workflows.prepare import Start, changed_model, claimed
 from estimation.workflows.recheck import comparable, recheck
@@ -37,7 +37,7 @@ class _Case(Counterfactual):
     seed: Seed = 0
 
 
-class _Request(Block):
+class _Request(Section):
     cases: list[_Case]
     name: str | None = None
     labels: Texts = Field(default_factory=list)
@@ -54,9 +54,8 @@ def tabulate_cases(
     if not request.cases or request.evaluation.replications > 1:
         raise InputError("`tabulate` needs at least one case, and takes replications as cases with other seeds.")
     with document.at("model"):
-        source = examined(
-            find_model(model, document.folder, document.folder).with_options([case.options for case in request.cases])
-        )
+        found = find_model(model, document.folder, document.folder)
+        source = found.with_options([case.options for case in request.cases]).model.examined()
     check_options(document, ("cases",), {name: None for case in request.cases for name in case.options}, [source])
     points = [
         Point(Setup("model", tuple(case.parameters), case.seed, case.options), tuple(case.parameters.values()))

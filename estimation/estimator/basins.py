@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from estimation.arrays import Array
-from estimation.estimator.evaluator import Trial, pick
-from estimation.estimator.fit import Fit, loss
+from estimation.estimator.fit import Fit
+from estimation.estimator.trials import Trial, pick
 from estimation.problem.problem import Problem
 
 SAME_PLACE = 0.01  # a share of the box
@@ -20,7 +20,7 @@ def staying(found: Fit, baseline: Fit) -> Fit:
     """The fit, led by the minimum nearest the baseline's of those that tie. Else rounding would pick between roots."""
     if (count := _tied(found, baseline)) == 1:
         return found
-    home, ends = _point(found, baseline, baseline.best), found.outcome.minima
+    home, ends = _point(found, baseline.best), found.outcome.minima
     nearest = int(np.argmin([np.linalg.norm(end.point - home) for end in ends[:count]]))
     order = [nearest, *(i for i in range(len(ends)) if i != nearest)]
     outcome = replace(found.outcome, minima=tuple(ends[i] for i in order))
@@ -33,8 +33,8 @@ def new_twin(found: Fit, baseline: Fit) -> dict[str, float]:
     if _tied(baseline, baseline) == 1:
         for end, trial in zip(ends[1 : _tied(found, baseline)], found.minima[1:], strict=False):
             if (gaps := np.abs(end.point - ends[0].point)).max() > SAME_PLACE:
-                i = int(gaps.argmax())
-                return {found.problem.space.names[i]: float(found.problem.parameters.x(trial.values)[i])}
+                name = found.problem.space.names[int(gaps.argmax())]
+                return {name: found.problem.parameters.estimates(trial.values)[name]}
     return {}
 
 
@@ -46,7 +46,7 @@ def has_jumped(found: Fit, baseline: Fit, is_traced: bool) -> bool:
     if not found.problem.space.n:
         return False
     ends = found.outcome.minima
-    distances = [np.linalg.norm(_point(found, baseline, minimum) - ends[0].point) for minimum in baseline.minima]
+    distances = [np.linalg.norm(_point(found, minimum) - ends[0].point) for minimum in baseline.minima]
     if not is_traced:
         return int(np.argmin(distances)) != 0
     continued = [end.point for end in ends if end.origin == 0]
@@ -67,12 +67,11 @@ def large_loss(problem: Problem, baseline: Fit) -> float:
     """A typical loss in the box, but no more than that of moments of zero: a model can explode in most of its box."""
     names = problem.targets.names
     sample = [pick(trial.names, trial.moments, names) for trial in baseline.trials[:TYPICAL_OF] if trial.status == "ok"]
-    losses = loss(problem, np.reshape(sample, (-1, len(names))))
+    losses = problem.objective.data_loss(np.reshape(sample, (len(sample), len(names))))
     typical = np.median(losses[np.isfinite(losses)]) if np.isfinite(losses).any() else 0.0
-    return float(min(typical, loss(problem, np.zeros(len(names))) or np.inf, LARGEST))
+    return float(min(typical, problem.objective.data_loss(np.zeros(len(names))) or np.inf, LARGEST))
 
 
-def _point(found: Fit, baseline: Fit, trial: Trial) -> Array:
+def _point(found: Fit, trial: Trial) -> Array:
     """One of the baseline's trials in the re-estimate's unit cube."""
-    space = found.problem.space
-    return space.to_unit(trial.values[[baseline.problem.parameters.names.index(name) for name in space.names]])
+    return found.problem.space.to_unit(found.problem.parameters.x(trial.values))

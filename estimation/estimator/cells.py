@@ -12,13 +12,15 @@ from estimation.errors import InputError, RunError
 from estimation.estimator.basins import has_jumped, new_twin, staying
 from estimation.estimator.counterfactuals import counterfactuals
 from estimation.estimator.evaluator import Evaluator, TaskLog
-from estimation.estimator.fit import Fit, refit
+from estimation.estimator.fit import Fit
+from estimation.estimator.minimise import minimise_again
 from estimation.estimator.reweighting import reweighted
 from estimation.estimator.seeds import USE_THE_SEED, gives_same_moments
 from estimation.estimator.stages import Stage, inheriting, passed_on
 from estimation.estimator.uncertainty import assess
 from estimation.estimator.unmet import unmet_targets
 from estimation.execution.tasks import Fork, Task
+from estimation.inference.findings import selected
 from estimation.inference.linearisation import Linearisation, first_order_change, lost_parameters
 from estimation.model.evaluation import Key
 from estimation.notices import Kind, Notice, texts
@@ -59,7 +61,7 @@ def sweep_cells(stages: Sequence[Stage], cells: Sequence[Cell]) -> Task[types.Re
     seen = {key for stage in stages for key in stage.log.statuses}
     fits = [stage.fit for stage in stages if stage.fit is not None]
     rows = {"baseline": _row(Cell("baseline", ()), [fit.problem for fit in fits], fits)}
-    rows["baseline"] |= {"evaluations": len(seen), "counterfactuals": stages[-1].counterfactuals}
+    rows["baseline"] = _with_policies(rows["baseline"], stages[-1].counterfactuals) | {"evaluations": len(seen)}
     for name, (row, _, keys) in done.items():  # a point that several cells needed counts for the first
         rows[name] = row | {"evaluations": len(set(keys) - seen)}
         seen.update(keys)
@@ -108,7 +110,7 @@ def _cell(stages: Sequence[Stage], cell: Cell) -> Task[_Done]:
                 log.trials.clear()  # each stage has its own budget
                 found = yield from _estimate_again(Evaluator(problem, log), stage, findings)
             if set(lost) & set(problem.inherited):  # what rests on an arbitrary value is arbitrary too
-                lost += [name for name in problem.space.names if name not in lost]
+                lost += [name for name in problem.parameters.free if name not in lost]
             fits.append(found)
             passed = passed_on(found)
         yield from _check_for_no_change(stages, cell, problems, log)
@@ -121,8 +123,8 @@ def _cell(stages: Sequence[Stage], cell: Cell) -> Task[_Done]:
         if len(problems) == len(fits):  # the cell's problem could not even be formed
             row |= {"targets": {}, "changes": {}}
         return _Done(row, {Kind.NO_ESTIMATE}, list(log.statuses))
-    row = _row(cell, problems, fits)
-    row |= {"predicted": findings.predicted, "jumped": findings.jumped, "counterfactuals": policies}
+    row = _with_policies(_row(cell, problems, fits), policies)
+    row |= {"predicted": findings.predicted, "jumped": findings.jumped}
     if lost:
         for block in (row["estimates"], row["parameters"], row["predicted"]):
             block.update(dict.fromkeys(block.keys() & set(lost)))
@@ -141,7 +143,7 @@ def _check_for_no_change(stages: Sequence[Stage], cell: Cell, problems: Sequence
         if change.kind == "target":
             problem = next(problem for problem in problems if problem.depth == change.depth)
             i = problem.targets.names.index(change.name)
-            if not problem.weighting.used[i] and all(other.kind != "without" for other in cell.changes):
+            if not problem.objective.targeted[i] and all(other.kind != "without" for other in cell.changes):
                 log.warn(Kind.NO_CHANGE(f"'{change.name}' is not in the loss."))
             elif change.scale and not change.value and problem.targets.values[i] == 0:
                 log.warn(Kind.NO_CHANGE(f"'{change.name}' is 0, and stays 0 when scaled. Move it by `se` or `values`."))
@@ -172,10 +174,12 @@ def _estimate_again(evaluator: Evaluator, stage: Stage, findings: _Findings) -> 
     starts = [minimum.values for minimum in baseline.minima]
     predicted = _prediction(stage, problem)
     if predicted is not None and baseline is stage.fit and not problem.shares_moments_with(baseline.problem):
-        x = np.clip(predicted, problem.space.lower, problem.space.upper)
+        values = baseline.best.values.copy()
+        values[problem.parameters.is_free] = predicted
+        x = np.clip(problem.parameters.x(values), problem.space.lower, problem.space.upper)
         if problem.space.allows(x):
-            starts[0] = baseline.problem.parameters.values(x)
-    first = staying((yield from refit(evaluator, baseline, starts)), stage.fit)
+            starts[0] = problem.parameters.values(x)
+    first = staying((yield from minimise_again(evaluator, baseline, starts)), stage.fit)
     last = yield from reweighted(evaluator, first, stage.fit)
     found = staying(last, stage.fit)
     for name, value in new_twin(found, stage.fit).items():
@@ -184,8 +188,10 @@ def _estimate_again(evaluator: Evaluator, stage: Stage, findings: _Findings) -> 
         evaluator.log.warn(
             Kind.UNMET(" ".join(["The baseline meets its targets, and this cell does not.", *texts(unmet)]))
         )
+    for notice in found.notices:
+        evaluator.log.warn(notice)
     if predicted is not None:
-        findings.predicted |= named(problem.space.names, predicted)
+        findings.predicted |= named(tuple(problem.parameters.free), predicted)
     jumped = has_jumped(found, stage.fit, is_traced=last is first and baseline is stage.fit)
     findings.jumped |= jumped
     findings.lost += yield from _lost(evaluator, stage, found, jumped)
@@ -205,21 +211,26 @@ def _lost(evaluator: Evaluator, stage: Stage, found: Fit, jumped: bool) -> Task[
     on the same limits. Else slopes are taken anew.
     """
     assert stage.fit is not None
-    problem, before, linear = found.problem, stage.fit.problem, stage.uncertainty.linearisation
+    problem, before, analysis = found.problem, stage.fit.problem, stage.uncertainty.analysis
     own_fixed = [{n: v for n, v in p.parameters.fixed.items() if n not in p.inherited} for p in (problem, before)]
     if (
         own_fixed[0] == own_fixed[1]
         and problem.options is before.options
         and problem.targets.names == before.targets.names
+        and problem.parameters.constraints == before.parameters.constraints
     ):
-        if linear is None:
-            if (problem.weighting.used == before.weighting.used).all():
+        if analysis is None:
+            if (problem.objective.targeted == before.objective.targeted).all():
                 return []
-        elif not jumped and _is_on_same_limits(found, linear):
-            return lost_parameters(linear, problem.weighting)
-    if not problem.parameters.free:
+        elif not jumped and _is_on_same_limits(found, analysis.linear):
+            variant, H = analysis.linear.under(problem.objective), analysis.H[: analysis.k, : analysis.n]
+            return selected(analysis.names, lost_parameters(analysis.linear, variant, H))
+    if not problem.space.n:
         return []
-    bare = replace(problem, inference=InferenceSettings(fixed_parameters=False), covariance_function=None)
+    bare = replace(
+        problem, inference=InferenceSettings(fixed_parameters=False), parameters=replace(problem.parameters, errors={})
+    )
+    bare = bare if problem.weighting.is_continuous else replace(bare, covariance_function=None)
     cell = yield from assess(evaluator, replace(found, problem=bare), None)
     now, then = ((each.report["identification"] or {}).get("unidentified", []) for each in (cell, stage.uncertainty))
     return [name for name in now if name not in then]
@@ -228,31 +239,34 @@ def _lost(evaluator: Evaluator, stage: Stage, found: Fit, jumped: bool) -> Task[
 def _is_on_same_limits(found: Fit, baseline: Linearisation) -> bool:
     """Whether the same bounds and constraints hold the estimate. One that it could drift away from does not."""
     problem = found.problem
-    misfit, noise = found.best.matched - problem.targets.values, found.outcome.noise_radius
-    here = Linearisation.at(problem.space, found.x, misfit, baseline.jacobian, problem.weighting, noise)
-    return np.array_equal(here.binding, baseline.binding)
+    objective, noise, holds = problem.objective, found.outcome.noise_radius, baseline.under(problem.objective).holds
+    gaps = objective.gaps(found.best)
+    here = Linearisation.at(problem.space, found.x, gaps, baseline.jacobian, objective.weights, noise, holds)
+    return np.array_equal(here.binding, baseline.binding) and (found.binding is None or (holds == found.binding).all())
 
 
 def _prediction(stage: Stage, problem: Problem) -> Array | None:
     """The estimate to first order, from the baseline's slopes. None where they say nothing of this change."""
     assert stage.fit is not None
-    baseline, before, linear = stage.fit, stage.fit.problem, stage.uncertainty.linearisation
+    baseline, before, analysis = stage.fit, stage.fit.problem, stage.uncertainty.analysis
     same_model = [s.key for s in problem.setups] == [s.key for s in before.setups]
-    if linear is None or not same_model or problem.space.names != before.space.names:
+    if analysis is None or not same_model or problem.space.names != before.space.names:
+        return None
+    if problem.targets.names != before.targets.names or problem.parameters.constraints != before.parameters.constraints:
         return None
     weighting = problem.weighting
-    if weighting.kind in ("two_step", "iterated"):  # its final weights are not known yet
+    if weighting.is_provisional:  # its final weights are not known yet
         if weighting.kind != before.weighting.kind or (weighting.used != before.weighting.used).any():
             return None
         weighting = before.weighting
-    if problem.targets.names != before.targets.names:
-        return None
-    x = baseline.x + first_order_change(linear, weighting, baseline.best.matched - problem.targets.values)
+    objective = replace(before.objective, targets=problem.targets, weighting=weighting)
+    H = analysis.H[: analysis.k, : analysis.n]
+    found = analysis.estimates + first_order_change(analysis.linear.under(objective), objective.gaps(baseline.best), H)
     slopes = stage.uncertainty.report["fixed_sensitivity"] or {}
-    for name, value in problem.parameters.fixed.items():
-        if step := value - before.parameters.fixed[name]:
-            x = x + step * np.array([(slopes.get(p) or {}).get(name) for p in problem.space.names], float)
-    return x if np.isfinite(x).all() else None
+    for name, value in problem.parameters.movable.items():
+        if step := value - before.parameters.fixed.get(name, np.nan):
+            found = found + step * np.array([(slopes.get(p) or {}).get(name) for p in analysis.names], float)
+    return found if np.isfinite(found).all() else None
 
 
 def _row(cell: Cell, problems: Sequence[Problem], fits: Sequence[Fit]) -> types.Cell:
@@ -272,7 +286,13 @@ def _row(cell: Cell, problems: Sequence[Problem], fits: Sequence[Fit]) -> types.
         "predicted": {},
         "jumped": False,
         "counterfactuals": {},
+        "counterfactual_parameters": {},
     }
+
+
+def _with_policies(row: types.Cell, found: types.Record) -> types.Cell:
+    moments, parameters = found.get("counterfactuals", {}), found.get("counterfactual_parameters", {})
+    return row | {"counterfactuals": moments, "counterfactual_parameters": parameters}
 
 
 def _merged(blocks: list[dict[str, Any]]) -> dict[str, Any]:
@@ -283,7 +303,7 @@ def _merged(blocks: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def _targets(problem: Problem) -> dict[str, float]:
-    return named(problem.targets.names, np.where(problem.weighting.used, problem.targets.values, np.nan))
+    return named(problem.targets.names, np.where(problem.objective.targeted, problem.targets.values, np.nan))
 
 
 def _shown(kind: str, name: str, value: Any, problems: Sequence[Problem]) -> Any:

@@ -7,36 +7,23 @@ keeps the log of what was asked. The log follows the order of asking, so no cloc
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from estimation.arrays import Array
-from estimation.errors import InputError, RunError, suggestion
+from estimation.errors import InputError
 from estimation.estimator.comparison import ROUNDING, difference
+from estimation.estimator.matrices import own_matrix, with_matrices
 from estimation.estimator.missing_moments import Returned
+from estimation.estimator.trials import Trial, pick, pick_square
 from estimation.execution.tasks import Ask, Fork, Task
 from estimation.model.evaluation import REFUSAL, Evaluation, Key, Point, Setup, Status
 from estimation.notices import Kind, Notice
-from estimation.problem.covariance import checked_covariance
+from estimation.problem.positions import check_pairing
 from estimation.problem.problem import Problem
 
 T = TypeVar("T")
-
-
-class Trial(NamedTuple):
-    """One point of a problem, averaged over its replications."""
-
-    values: Array  # all the parameters
-    status: Status
-    names: tuple[str, ...]  # every moment that the model returned
-    moments: Array
-    matched: Array  # the moments in the targets' order; all NaN unless the status is ok
-    message: str
-    round: int
-    phase: str
 
 
 @dataclass
@@ -74,25 +61,14 @@ class TaskLog:
             self.statuses.update(other.statuses)
 
 
-@lru_cache(maxsize=64)
-def _positions(names: tuple[str, ...], wanted: tuple[str, ...]) -> NDArray[np.intp]:
-    index = {name: i for i, name in enumerate(names)}
-    return np.array([index.get(name, -1) for name in wanted], np.intp)
-
-
-def pick(names: tuple[str, ...], moments: Array, wanted: tuple[str, ...]) -> Array:
-    """The wanted moments, NaN where there is none of that name."""
-    return moments if names == wanted else np.append(moments, np.nan)[_positions(names, wanted)]
-
-
 def _points(values: Array, setups: Sequence[Setup]) -> list[Point]:
     return [Point(setup, tuple(row)) for row in (values + 0.0).tolist() for setup in setups]
 
 
-def covariance_setup(problem: Problem) -> Setup:
-    assert problem.covariance_function is not None
-    options = problem.covariance_function.accepted(problem.options)
-    return Setup(problem.role("covariance"), problem.parameters.names, problem.seed, options)
+def _why_unusable(returned: tuple[str, ...], unusable: list[str]) -> tuple[Status, str]:
+    if absent := [name for name in unusable if name not in returned]:
+        return "error", f"The model did not return the moment '{absent[0]}' at this point."
+    return "infeasible", f"The moment '{unusable[0]}' is not finite."
 
 
 class Evaluator:
@@ -128,20 +104,17 @@ class Evaluator:
         if repeated:
             self._compare(repeated[1], answers.pop()[1])
 
-        known = len(log.statuses)
-        trials, fixed = [], ~problem.parameters.is_free
+        known, fixed = len(log.statuses), ~problem.parameters.is_free
         is_own = (values[:, fixed] == list(problem.parameters.fixed.values())).all(axis=1)
-        for row, start in enumerate(range(0, len(answers), len(setups))):
-            replications = answers[start : start + len(setups)]
-            trial = self.trial(replications, phase, targeted)
-            trials.append(trial)
-            for point, evaluation in replications:
-                alone = (
-                    trial
-                    if trial.status == "ok" or len(setups) == 1
-                    else self.trial([(point, evaluation)], phase, targeted)
-                )
-                log.statuses.setdefault(point.key, alone.status)
+        groups = [answers[start : start + len(setups)] for start in range(0, len(answers), len(setups))]
+        trials = [self.averaged(replications, phase) for replications in groups]
+        if targeted:
+            trials = yield from with_matrices(problem, trials, phase)
+        trials = [self.lined_up(trial, targeted) for trial in trials]
+        for row, (trial, replications) in enumerate(zip(trials, groups, strict=True)):
+            for one in replications:
+                is_plain = trial.status == "ok" or len(setups) == 1
+                log.statuses.setdefault(one[0].key, trial.status if is_plain else self.status_of(one, targeted))
             if targeted and not options and is_own[row]:
                 log.trials.setdefault(replications[0][0].key, trial)
             if targeted and trial.status == "ok" and not log.has_succeeded:
@@ -156,16 +129,22 @@ class Evaluator:
             log.returned.refuse_unknown(problem, is_final=not problem.parameters.free)
         return trials
 
-    def trial(self, replications: Sequence[tuple[Point, Evaluation]], phase: str, targeted: bool = True) -> Trial:
-        """The Trial that one point's evaluations amount to under this problem's targets."""
+    def averaged(self, replications: Sequence[tuple[Point, Evaluation]], phase: str) -> Trial:
+        """The Trial that one point's evaluations amount to, before it is `lined_up`."""
         evaluations = [evaluation for _, evaluation in replications]
         first = next((e for e in evaluations if e.status != "ok"), evaluations[0])
-        moments = first.moments
+        moments, covariance = first.moments, first.covariance
         if first.status == "ok" and len(evaluations) > 1:
             moments = np.mean([pick(e.names, e.moments, first.names) for e in evaluations], axis=0)
-        values = np.array(replications[0][0].values)
-        trial = Trial(values, first.status, first.names, moments, moments, first.message, self.log.rounds + 1, phase)
-        return self._lined_up(trial, targeted)
+            each = [pick_square(e.names, e.covariance, first.names) for e in evaluations if e.covariance is not None]
+            covariance = np.mean(each, axis=0) if each else None
+        values, number = np.array(replications[0][0].values), self.log.rounds + 1
+        return Trial(values, first.status, first.names, moments, moments, first.message, number, phase, covariance)
+
+    def status_of(self, replication: tuple[Point, Evaluation], targeted: bool = True) -> Status:
+        """Of one evaluation, whatever the others at its point gave."""
+        trial = self.averaged([replication], "")
+        return self._with_moments(trial, targeted).status
 
     def match(self, trial: Trial) -> Trial:
         """The trial lined up with this problem's targets, which need not be those it was asked for under.
@@ -175,25 +154,39 @@ class Evaluator:
         if not self.log.has_succeeded:
             self.log.returned.note(trial.names)
             self.log.returned.refuse_unknown(self.problem)
-        return self._lined_up(trial, targeted=True)
+        return self.lined_up(trial)
 
-    def _lined_up(self, trial: Trial, targeted: bool) -> Trial:
-        targets = self.problem.targets
+    def lined_up(self, trial: Trial, targeted: bool = True) -> Trial:
+        """With its moments in the objective's order, and the status that they give it."""
+        problem, trial = self.problem, self._with_moments(trial, targeted)
+        if not targeted or trial.status != "ok":
+            return trial
+        if problem.needs_rows and trial.covariance is None:
+            raise InputError(problem.needs_rows)
+        if not problem.weighting.is_continuous:
+            return trial
+        matrix = own_matrix(problem, trial)
+        if matrix is not None and problem.weighting.root_at(matrix) is not None:
+            return trial._replace(matrix=matrix)
+        what = "The covariance of the moments" if problem.weighting.kind == "cue" else "The weighting matrix"
+        message = (
+            f"{what} is not positive definite here. If some targets follow from the others, give them weight 0. "
+            "There must also be more observations, or clusters, than targets."
+        )
+        return trial._replace(status="infeasible", matched=trial.matched * np.nan, message=message)
+
+    def _with_moments(self, trial: Trial, targeted: bool) -> Trial:
+        objective = self.problem.objective
         status, message = trial.status, trial.message
         if trial.names:
-            matched = pick(trial.names, trial.moments, targets.names)
+            if not self.log.has_succeeded:
+                check_pairing(objective.targets, trial.names)
+            matched = pick(trial.names, trial.moments, objective.moments)
             unusable = np.isnan(matched)
-            if not targeted or not (unusable.any() and (unusable := unusable & self.problem.weighting.used).any()):
+            if not targeted or not (unusable.any() and (unusable := unusable & objective.needed).any()):
                 return trial._replace(status="ok", matched=matched, message="")
-            status, message = self._why_unusable(trial.names, np.flatnonzero(unusable))
-        return trial._replace(status=status, matched=np.full(len(targets.names), np.nan), message=message)
-
-    def _why_unusable(self, names: tuple[str, ...], unusable: NDArray[np.intp]) -> tuple[Status, str]:
-        targets = self.problem.targets
-        absent = unusable[_positions(names, targets.names)[unusable] < 0]
-        if not len(absent):
-            return "infeasible", f"The moment '{targets.names[unusable[0]]}' is not finite."
-        return "error", f"The model did not return the moment '{targets.names[absent[0]]}' at this point."
+            status, message = _why_unusable(trial.names, [objective.moments[i] for i in np.flatnonzero(unusable)])
+        return trial._replace(status=status, matched=np.full(len(objective.moments), np.nan), message=message)
 
     def _compare(self, first: Evaluation, second: Evaluation) -> None:
         if change := difference(first, second, ROUNDING, self.problem.targets.names):
@@ -218,27 +211,3 @@ class Evaluator:
         results: dict[str, T] = yield Fork({name: run(name) for name in tasks})
         self.log.absorb(list(logs.values()))
         return results
-
-    def covariance_at(self, values: Array) -> Task[Array | None]:
-        """The targets' covariance matrix: the user's own, or their function's value at these parameters.
-
-        None if neither was given. RunError if the function fails, and InputError if it returns no covariance.
-        """
-        problem, function = self.problem, self.problem.covariance_function
-        if function is None:
-            return problem.covariance
-        ((_, evaluation),) = yield Ask([Point(covariance_setup(problem), tuple(values.tolist()))], "covariance")
-        source, wanted = f"the covariance function {function.label}", problem.targets.names
-        if evaluation.status != "ok":
-            raise RunError(f"The covariance function {function.label} failed:\n{evaluation.message}")
-        size = round(len(evaluation.moments) ** 0.5)
-        if not evaluation.names and size != len(wanted):
-            raise InputError(
-                f"There are {len(wanted)} targets, but {source} returned a {size} x {size} array. "
-                "Return one row for each target in the targets' order, or a DataFrame labelled by moment."
-            )
-        order = _positions(evaluation.names or wanted, wanted)
-        if (order < 0).any():
-            name = wanted[int(order.argmin())]
-            raise InputError(f"The target '{name}' has no row in {source}. {suggestion(name, evaluation.names)}")
-        return checked_covariance(evaluation.moments.reshape(size, size)[np.ix_(order, order)], wanted, None, source)

@@ -1,18 +1,21 @@
-"""Minimising one problem's loss, from nothing or from an earlier fit."""
+"""One search of a problem's residuals, from nothing or from an earlier fit. `minimise` adds the conditions."""
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from estimation.arrays import Array
 from estimation.errors import RunError
-from estimation.estimator.evaluator import Evaluator, Trial
+from estimation.estimator.evaluator import Evaluator
+from estimation.estimator.matrices import weighing_function
 from estimation.estimator.replay import Diverged, Replay, of_earlier_version
+from estimation.estimator.trials import Trial, stacked
 from estimation.execution.tasks import Task
-from estimation.notices import Kind
+from estimation.notices import Kind, Notice
+from estimation.problem.objective import Mask, Stack
 from estimation.problem.problem import Problem
 from estimation.search import methods
 from estimation.search.protocol import Answer, Minimum, Outcome, Search
@@ -30,57 +33,49 @@ class Fit:
     outcome: Outcome
     minima: tuple[Trial, ...]  # one for each of outcome.minima
     trials: Sequence[Trial]  # everything that the search saw, stored points included
+    binding: Mask | None = None  # the objective's rows that are held at zero; None until the conditions are seen to
+    notices: tuple[Notice, ...] = ()  # on how well they hold
+    pull: float = 1.0  # the multiple of the usual penalty that they turned out to need
 
     @property
     def best(self) -> Trial:
         return self.minima[0]
 
-    @property
+    @cached_property
     def x(self) -> Array:
         return self.problem.parameters.x(self.best.values)
 
     @property
     def estimates(self) -> dict[str, float]:
-        return dict(zip(self.problem.space.names, self.x.tolist(), strict=True))
+        return self.problem.parameters.estimates(self.best.values)
 
     @property
     def loss(self) -> float:
         return self.outcome.minima[0].loss
 
     @cached_property
-    def table(self) -> tuple[Array, Array]:
-        """The trials' values and matched moments, one row each."""
+    def table(self) -> Stack:
         return stacked(self.trials)
 
-
-def stacked(trials: Sequence[Trial]) -> tuple[Array, Array]:
-    return np.array([trial.values for trial in trials]), np.array([trial.matched for trial in trials])
-
-
-def residuals(problem: Problem, matched: Array) -> Array:
-    """Weighted residuals, whose squares sum to the loss. A row that gives no finite loss is all NaN."""
-    with np.errstate(all="ignore"):
-        r = problem.weighting.residuals(matched - problem.targets.values)
-        return np.where(np.isfinite((r * r).sum(axis=-1, keepdims=True)), r, np.nan)
+    def only(self, i: int) -> "Fit":
+        """With one of its minima alone."""
+        return replace(self, outcome=replace(self.outcome, minima=(self.outcome.minima[i],)), minima=(self.minima[i],))
 
 
-def loss(problem: Problem, matched: Array) -> Array:
-    return (residuals(problem, matched) ** 2).sum(axis=-1)
-
-
-def fit(evaluator: Evaluator, stored: Sequence[Trial] = (), spent: int = 0) -> Task[Fit]:
-    """The full search, with `stored` points as a free head start. `spent` is budget that is already used."""
-    problem, budget = evaluator.problem, max(evaluator.problem.budget - spent, 0)
-    if not problem.parameters.free:
+def fit(evaluator: Evaluator, stored: Sequence[Trial] = (), budget: int | None = None) -> Task[Fit]:
+    """The full search, with `stored` points as a free head start. `budget` is the problem's, unless less is left."""
+    problem = evaluator.problem
+    budget = problem.budget if budget is None else budget
+    if not problem.space.n:
         return (yield from _only_point(evaluator))
     before = len(evaluator.log.trials)
     if inherited := (yield from of_earlier_version(evaluator)):
         stored, budget = [*stored, *inherited], max(budget - (len(evaluator.log.trials) - before), 0)
         evaluator.log.warn(Kind.STORED_WORK(EARLIER_VERSION))
     while True:
-        known, sizes = _answer(problem, *stacked(stored)) if stored else None, problem.residual_sizes
+        known, sizes = _answer(problem, stacked(stored)) if stored else None, problem.residual_sizes
         search = methods.search(problem.space, problem.search, problem.seed, budget, known, sizes, bool(inherited))
-        replay = yield from Replay.open(evaluator, stacked(stored)[0] if evaluator.log.searches else None)
+        replay = yield from Replay.open(evaluator, stacked(stored).values if evaluator.log.searches else None)
         try:
             return (yield from _follow(evaluator, search, stored, replay, strict=True))
         except Diverged:
@@ -100,49 +95,51 @@ def _only_point(evaluator: Evaluator) -> Task[Fit]:
     (trial,) = yield from evaluator.evaluate(problem.parameters.values(np.zeros((1, 0))), "evaluating")
     if trial.status != "ok":
         raise RunError(f"The model failed at the fixed parameters ({trial.status}):\n\n{trial.message}")
-    minimum = Minimum(np.zeros(0), float(loss(problem, trial.matched)), 1)
-    return Fit(problem, Outcome(problem.space, (minimum,), True, "Every parameter is fixed."), (trial,), [trial])
+    minimum = Minimum(np.zeros(0), float(problem.objective.loss(trial)), 1)
+    outcome = Outcome(problem.space, (minimum,), True, "Every parameter is fixed.")
+    return Fit(_weighed_at(problem, trial), outcome, (trial,), [trial])
 
 
-def refit(evaluator: Evaluator, baseline: Fit, starts: Sequence[Array] | None = None) -> Task[Fit]:
+def refit(
+    evaluator: Evaluator, baseline: Fit, starts: Sequence[Array] | None = None, budget: int | None = None
+) -> Task[Fit]:
     """Estimate a variant of the baseline's problem for a fraction of the cost.
 
     The search begins at `starts` (values of all the baseline's parameters; its minima by default), and knows the
     baseline's evaluations if they hold for this problem too.
     """
     evaluator = evaluator.with_problem(evaluator.problem.focused(baseline.problem.parameters.focus))
-    problem, before = evaluator.problem, baseline.problem
-    if not problem.parameters.free:
+    problem = evaluator.problem
+    budget = problem.budget if budget is None else budget
+    if not problem.space.n:
         return (yield from _only_point(evaluator))
-    columns = [before.parameters.names.index(name) for name in problem.space.names]
     starts = [minimum.values for minimum in baseline.minima] if starts is None else starts
-    points = [problem.space.to_unit(values[columns]) for values in starts]
+    points = [problem.space.to_unit(problem.parameters.x(values)) for values in starts]
     stored, known = _stored_neighbours(evaluator, baseline, points)
     if inherited := (yield from of_earlier_version(evaluator)):
         stored = [*stored, *inherited]
-        known = _answer(problem, *stacked(stored))
+        known = _answer(problem, stacked(stored))
     noise, sizes = baseline.outcome.noise_radius, problem.residual_sizes
-    search = methods.refine(problem.space, problem.search, problem.seed, problem.budget, known, points, noise, sizes)
+    search = methods.refine(problem.space, problem.search, problem.seed, budget, known, points, noise, sizes)
     replay = yield from Replay.open(evaluator, np.array([*starts, *(trial.values for trial in stored)]))
     return (yield from _follow(evaluator, search, stored, replay, strict=False))
 
 
-def _answer(problem: Problem, values: Array, matched: Array) -> Answer:
-    return Answer(problem.space.to_unit(problem.parameters.x(values)), residuals(problem, matched))
+def _answer(problem: Problem, trials: Stack) -> Answer:
+    return Answer(problem.space.to_unit(problem.parameters.x(trials.values)), problem.objective.residuals(trials))
 
 
 def _stored_neighbours(evaluator: Evaluator, baseline: Fit, starts: list[Array]) -> tuple[list[Trial], Answer]:
     """The baseline's trials under the new loss: the best ones and those nearest each start."""
     problem, before = evaluator.problem, baseline.problem
-    if not problem.shares_moments_with(before):
-        return [], _answer(
-            problem, np.zeros((0, len(problem.parameters.names))), np.zeros((0, len(problem.targets.names)))
-        )
-    trials, (values, matched) = baseline.trials, baseline.table
-    if problem.targets.names != before.targets.names or (problem.weighting.used != before.weighting.used).any():
+    if not problem.shares_moments_with(before) or weighing_function(problem) not in (None, weighing_function(before)):
+        none = Stack(np.zeros((0, len(problem.parameters.names))), np.zeros((0, len(problem.objective.moments))))
+        return [], _answer(problem, none)
+    trials, table = baseline.trials, baseline.table
+    if not problem.objective.lines_up_as(before.objective):
         trials = [evaluator.match(trial) for trial in trials]
-        values, matched = stacked(trials)
-    known = _answer(problem, values, matched)
+        table = stacked(trials)
+    known = _answer(problem, table)
     keep = np.arange(len(trials))
     most = max(MOST_KNOWN, 20 * problem.space.n)
     if len(trials) > most:
@@ -163,27 +160,32 @@ def _follow(evaluator: Evaluator, search: Search, stored: Sequence[Trial], repla
             values = replay.follow(space, batch.points, strict)
             ahead = None if batch.ahead is None else replay.preview(space, batch.ahead)
             trials = yield from evaluator.evaluate(values, batch.phase, origin=position, ahead=ahead)
-            values, matched = stacked(trials)
-            answer = Answer(space.to_unit(parameters.x(values)), residuals(problem, matched))
+            table = stacked(trials)
+            answer = Answer(space.to_unit(parameters.x(table.values)), problem.objective.residuals(table))
             seen.update((trial.values.tobytes(), trial) for trial in trials)
             if log.on_best is not None:
                 losses = np.nan_to_num((answer.residuals**2).sum(axis=1), nan=np.inf)
                 if losses.min() < lowest:
-                    lowest, x = losses.min(), parameters.x(trials[losses.argmin()].values)
-                    log.on_best(len(log.statuses), float(lowest), dict(zip(space.names, x.tolist(), strict=True)))
+                    lowest = losses.min()
+                    log.on_best(len(log.statuses), float(lowest), parameters.estimates(trials[losses.argmin()].values))
             batch = search.send(answer)
     except StopIteration as stop:
         outcome: Outcome = stop.value
     trials = list(seen.values())
     if not outcome.minima:
         raise RunError(_no_success(trials))
-    return Fit(problem.focused(outcome.space.focus), outcome, _trials_at(problem, outcome, trials), trials)
+    minima = _trials_at(problem, outcome, trials)
+    return Fit(_weighed_at(problem.focused(outcome.space.focus), minima[0]), outcome, minima, trials)
+
+
+def _weighed_at(problem: Problem, best: Trial) -> Problem:
+    return replace(problem, weighting=problem.weighting.at(best.matrix)) if problem.weighting.is_continuous else problem
 
 
 def _trials_at(problem: Problem, outcome: Outcome, trials: list[Trial]) -> tuple[Trial, ...]:
     """The trial of each minimum: the nearest with its loss, as a change of focus moves points in their last digits."""
-    values, matched = stacked(trials)
-    points, losses = outcome.space.to_unit(problem.parameters.x(values)), loss(problem, matched)
+    table = stacked(trials)
+    points, losses = outcome.space.to_unit(problem.parameters.x(table.values)), problem.objective.merit(table)
     found = []
     for minimum in outcome.minima:
         alike = np.flatnonzero(np.isclose(losses, minimum.loss, rtol=1e-12, atol=0))

@@ -10,8 +10,9 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.estimator.comparison import OTHER_MACHINE, difference, least_sizes
-from estimation.estimator.evaluator import Evaluator, Trial
+from estimation.estimator.evaluator import Evaluator
 from estimation.estimator.fit import Fit
+from estimation.estimator.trials import Trial
 from estimation.execution.tasks import Ask, Task
 from estimation.model.evaluation import Point
 from estimation.model.fingerprint import digest
@@ -59,7 +60,7 @@ def _unlike(fit: Fit) -> list[Trial]:
     That shows as a jump in the moments. So one is the point that a plane through the estimate explains least, for its
     distance. The other is the one whose moments are farthest.
     """
-    values, matched = fit.table
+    values, matched, _ = fit.table
     usable = np.flatnonzero([trial.status == "ok" for trial in fit.trials] & (values != fit.best.values).any(axis=1))
     if not len(usable):
         return []

@@ -23,22 +23,22 @@ class Returned:
 
     def refuse_unknown(self, problem: Problem, is_final: bool = True) -> None:
         """Raises InputError for a target that never came. Unless `is_final`, only once enough points have lacked it."""
-        targets = problem.targets
-        absent = [i for i, name in enumerate(targets.names) if problem.weighting.used[i] and name not in self.names]
+        needed, targets = problem.objective.needed_names, problem.objective.targeted_names
+        absent = [name for name in dict.fromkeys([*targets, *needed]) if name not in self.names]
         if not self.points or not absent:
             return
-        spare = [name for name in self.names if name not in targets.names]
-        is_rare = all(self._may_be_empty(targets.names[i], spare) for i in absent)
+        spare = [name for name in self.names if name not in problem.targets.names]
+        is_rare = all(self._may_be_empty(name, spare) for name in absent)
         if not is_final and self.points < (FEWEST_FOR_A_CATEGORY if is_rare else FEWEST_POINTS):
             return
-        name = targets.names[absent[0]]
+        name = absent[0]
         others = f" ({len(absent) - 1} more targets are missing too.)" if len(absent) > 1 else ""
         tried = f"each of the {self.points} points" if self.points > 1 else "the one point"
         empty = f" If the name is right, that category was empty at {tried} tried: give a `start` where it is not."
-        raise InputError(
-            f"{targets.places[absent[0]]}: the model returns no moment called '{name}'. "
-            f"{suggestion(name, spare or self.names)}{others}{empty * is_rare}"
-        )
+        cause, choices = f"the model returns no moment called '{name}'", spare or list(self.names)
+        if name not in targets and all(name != each.moment for each in problem.equilibrium.values()):
+            cause, choices = f"'{name}' is not a parameter, and {cause}", [*problem.parameters.names, *self.names]
+        raise InputError(f"{needed[name]}: {cause}. {suggestion(name, choices)}{others}{empty * is_rare}")
 
     def _may_be_empty(self, name: str, spare: list[str]) -> bool:
         """Whether the model returns other entries of the same table, and no untargeted one that is spelt much alike."""

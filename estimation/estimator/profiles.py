@@ -8,12 +8,13 @@ import numpy as np
 from estimation.arrays import Array
 from estimation.errors import InputError, RunError
 from estimation.estimator.evaluator import Evaluator
-from estimation.estimator.fit import Fit, loss, refit
+from estimation.estimator.fit import Fit
+from estimation.estimator.minimise import minimise_again
 from estimation.execution.tasks import Task
 from estimation.inference.analysis import Analysis
 from estimation.inference.findings import number
 from estimation.notices import Kind, Notice
-from estimation.problem.space import Space
+from estimation.problem.parameters import OPEN_STARTS, Free
 from estimation.result_types import Profile, Record
 
 REACH = 3.0  # standard errors on each side
@@ -22,13 +23,13 @@ POINTS_A_SIDE = 4
 
 def profiles(evaluator: Evaluator, fit: Fit, analysis: Analysis) -> Task[tuple[Record, list[Notice]]]:
     """Each side of each parameter is a task of its own, which walks outwards from the estimate."""
-    problem, space = fit.problem, fit.problem.space
+    problem = fit.problem
     asked = problem.inference.profiles
     sides = {
         (name, side): values
-        for j, name in enumerate(space.names)
+        for j, (name, entry) in enumerate(problem.parameters.free.items())
         if asked is True or name in (asked or ())
-        for side, values in zip(("below", "above"), _grid(space, j, fit.x[j], analysis.se[j]), strict=True)
+        for side, values in zip(("below", "above"), _grid(entry, fit.estimates[name], analysis.se[j]), strict=True)
     }
     tasks = {f"profile {side} {name}": (problem, partial(_walk, fit, name, v)) for (name, side), v in sides.items()}
     losses = dict(zip(sides, (yield from evaluator.fork(tasks)).values(), strict=True))
@@ -58,11 +59,12 @@ def profiles(evaluator: Evaluator, fit: Fit, analysis: Analysis) -> Task[tuple[R
     return {"profiles": found}, warnings
 
 
-def _grid(space: Space, j: int, x: float, se: float) -> list[Array]:
+def _grid(entry: Free, x: float, se: float) -> list[Array]:
     """The values below and above the estimate, going outwards. With no standard error they reach the bounds."""
     reach = REACH * se if se > 0 else np.inf
-    spaced = np.geomspace if space.log[j] else np.linspace
-    ends = max(x - reach, space.lower[j]), min(x + reach, space.upper[j])
+    spaced = np.geomspace if entry.log else np.linspace
+    lower, upper = entry.within() if se > 0 else entry.within(OPEN_STARTS)
+    ends = max(x - reach, min(lower, x)), min(x + reach, max(upper, x))
     return [spaced(x, end, POINTS_A_SIDE + 1)[1:] if end != x else np.zeros(0) for end in ends]
 
 
@@ -70,17 +72,18 @@ def _walk(baseline: Fit, name: str, values: Array, evaluator: Evaluator) -> Task
     losses, starts = [], [minimum.values for minimum in baseline.minima]
     for value in values.tolist():
         problem = replace(baseline.problem, parameters=baseline.problem.parameters.fixing({name: value}))
-        held = evaluator.with_problem(problem)
         try:
-            if problem.space.n:
-                fit = yield from refit(held, baseline, starts)
-                starts = [minimum.values for minimum in fit.minima]
-                losses.append(fit.loss if fit.outcome.converged else np.nan)
-            elif baseline.problem.space.allows(np.array([value])):
-                (trial,) = yield from held.evaluate(problem.parameters.values(np.zeros((1, 0))), "profile")
-                losses.append(float(loss(problem, trial.matched)))
-            else:
-                losses.append(np.nan)
+            fit = yield from minimise_again(evaluator.with_problem(problem), baseline, starts)
+            starts = [minimum.values for minimum in fit.minima]
+            losses.append(fit.loss + _prior_loss(baseline, name, value) if fit.outcome.converged else np.nan)
         except (RunError, InputError):  # no start has a solution, or no point meets the constraints
             losses.append(np.nan)
     return losses
+
+
+def _prior_loss(baseline: Fit, name: str, value: float) -> float:
+    """A parameter that is held has no prior in its problem, but the profile is of the baseline's loss."""
+    parameters = baseline.problem.parameters
+    if (prior := parameters.free[name].prior) is None or name in parameters.fixing({name: value}).free:
+        return 0.0
+    return baseline.problem.inflation * ((value - prior.mean) / prior.sd) ** 2

@@ -6,7 +6,8 @@ A path that an earlier version stored cannot be followed, as its search proposed
 import numpy as np
 
 from estimation.arrays import Array
-from estimation.estimator.evaluator import Evaluator, Trial
+from estimation.estimator.evaluator import Evaluator
+from estimation.estimator.trials import Trial
 from estimation.execution.tasks import StoredOrigins, StoredPoints, Task
 from estimation.model.fingerprint import digest
 from estimation.notices import Kind

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from estimation.estimator.evaluator import Evaluator, Trial
+from estimation.estimator.evaluator import Evaluator
+from estimation.estimator.matrices import with_matrices
+from estimation.estimator.trials import Trial
 from estimation.execution.tasks import REUSED, StoredPoints, Task
 from estimation.model.evaluation import Point
 from estimation.notices import Kind
@@ -18,12 +20,11 @@ def reused_trials(evaluator: Evaluator) -> Task[list[Trial]]:
     by_point: dict[tuple[float, ...], dict[str, Any]] = defaultdict(dict)
     for (setup, values, _), evaluation in stored.values():
         by_point[values][setup] = evaluation
-    parameters, trials = problem.parameters, []
+    trials = []
     for values, found in sorted(by_point.items()):
-        if all(setup.key in found for setup in problem.setups):
-            x = parameters.x(np.array(values))
-            if tuple(parameters.values(x)) == values and problem.space.allows(x):
-                trials.append(evaluator.trial([(Point(s, values), found[s.key]) for s in problem.setups], REUSED))
+        if all(setup.key in found for setup in problem.setups) and problem.parameters.holds(np.array(values)):
+            trials.append(evaluator.averaged([(Point(s, values), found[s.key]) for s in problem.setups], REUSED))
+    trials = [evaluator.lined_up(trial) for trial in (yield from with_matrices(problem, trials, REUSED))]
     if any(problem.setups[0].key in found for found in by_point.values()) and not trials:
         evaluator.log.warn(
             Kind.STORED_WORK("No stored evaluation was reused: the fixed parameters, bounds or replications differ.")

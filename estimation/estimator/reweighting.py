@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from estimation.errors import RunError
-from estimation.estimator import fit as fitting
 from estimation.estimator.evaluator import Evaluator
 from estimation.estimator.fit import Fit
+from estimation.estimator.matrices import covariance_at, takes_rows
+from estimation.estimator.minimise import minimise, minimise_again
 from estimation.execution.tasks import Task
 from estimation.notices import Kind
 from estimation.problem.problem import Problem
@@ -30,7 +31,7 @@ def reweighted(evaluator: Evaluator, fit: Fit, baseline: Fit | None = None) -> T
     for step in range(2, MOST_STEPS + 1):
         before = fit
         try:
-            V = yield from evaluator.covariance_at(before.best.values)
+            V = yield from covariance_at(before.problem, before.best)
         except RunError as error:
             return _unfinished(evaluator, before, f"Step {step} of the {choice} weighting was not taken. {error}")
         weighting = replace(build_weighting("optimal", before.problem.targets, V), kind=choice, inverts=V)
@@ -38,9 +39,10 @@ def reweighted(evaluator: Evaluator, fit: Fit, baseline: Fit | None = None) -> T
         fit = yield from _minimised(evaluator, problem, before, baseline)
         if step == 2 and baseline is None:
             fit = yield from _searched_afresh(evaluator, fit, before)
-        move = np.linalg.norm(weighting.residuals(fit.best.matched - before.best.matched))
+        move = np.linalg.norm(weighting.residuals((fit.best.matched - before.best.matched)[: problem.objective.m]))
         settled = move <= (SETTLED_IF_ROUGH if fit.outcome.noise_radius > 0 else SETTLED)
-        if choice == "two_step" or problem.covariance_function is None or settled or not fit.outcome.converged:
+        moves = problem.covariance_function is not None or takes_rows(problem, fit.best)
+        if choice == "two_step" or not moves or settled or not fit.outcome.converged:
             break
     else:
         reason = f"The iterated weighting had not settled after {MOST_STEPS} steps. Consider two_step."
@@ -54,16 +56,13 @@ def _minimised(evaluator: Evaluator, problem: Problem, before: Fit, baseline: Fi
     """One step, from the last step's minima and stored moments. All the steps share one budget."""
     spent = len(evaluator.log.trials)
     if spent >= problem.budget:
-        return (yield from fitting.fit(evaluator.with_problem(problem), before.trials, spent))
-    left = (problem.budget - spent) * problem.evaluation.replications
-    capped = replace(problem, search=problem.search.model_copy(update={"max_evaluations": left}))
+        return (yield from minimise(evaluator.with_problem(problem), before.trials, 0))
     starts = [minimum.values for minimum in before.minima]
     if baseline is not None and before.problem.weighting.inverts is None:
         starts = [before.best.values, *(minimum.values for minimum in baseline.minima)]
         if problem.shares_moments_with(baseline.problem):
             before = replace(before, trials=[*before.trials, *map(evaluator.match, baseline.trials)])
-    fit = yield from fitting.refit(evaluator.with_problem(capped), before, starts)
-    return replace(fit, problem=problem.focused(fit.problem.parameters.focus))
+    return (yield from minimise_again(evaluator.with_problem(problem), before, starts, problem.budget - spent))
 
 
 def _searched_afresh(evaluator: Evaluator, local: Fit, first_step: Fit) -> Task[Fit]:
@@ -75,7 +74,7 @@ def _searched_afresh(evaluator: Evaluator, local: Fit, first_step: Fit) -> Task[
     if spent >= problem.budget:
         return replace(local, outcome=out_of_budget)
     try:
-        fresh = yield from fitting.fit(evaluator.with_problem(problem), spent=spent)
+        fresh = yield from minimise(evaluator.with_problem(problem), budget=problem.budget - spent)
     except RunError:  # the budget ended before it found a point with a solution
         return replace(local, outcome=out_of_budget)
     if fresh.loss > local.loss * (1 + 1e-9):

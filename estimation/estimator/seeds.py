@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from estimation.estimator.comparison import difference
-from estimation.estimator.evaluator import Evaluator, TaskLog, Trial
+from estimation.estimator.evaluator import Evaluator, TaskLog
+from estimation.estimator.trials import Trial
 from estimation.execution.tasks import Task
 from estimation.notices import Kind
 

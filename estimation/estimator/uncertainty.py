@@ -5,19 +5,21 @@ from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
+from scipy import linalg
 
 from estimation.arrays import Array
 from estimation.errors import InputError, RunError
 from estimation.estimator.bootstrap import bootstrap, monte_carlo
-from estimation.estimator.evaluator import Evaluator, Trial, pick
+from estimation.estimator.evaluator import Evaluator
 from estimation.estimator.fit import Fit
+from estimation.estimator.matrices import covariance_at, takes_rows
 from estimation.estimator.profiles import profiles
+from estimation.estimator.trials import moment_rows, pick, pick_square
 from estimation.execution.tasks import Task
 from estimation.inference.analysis import Analysis, Inheritance
 from estimation.inference.caveats import caveats
 from estimation.inference.findings import findings, no_findings
 from estimation.inference.jacobian import Jacobian, central_differences, jacobian
-from estimation.inference.linearisation import Linearisation
 from estimation.notices import Kind, Notice, listed
 from estimation.problem.in_step import Probe
 from estimation.problem.problem import Problem
@@ -44,20 +46,25 @@ class Uncertainty:
         covariance = np.array([[joint[a][b] for b in joint] for a in joint], float) if joint else None
         return cls(no_findings(result), [], tuple(joint), covariance)
 
-    @property
-    def linearisation(self) -> Linearisation | None:
-        return None if self.analysis is None else self.analysis.linear
+    def passed_on(self, problem: Problem) -> Inheritance:
+        """The errors of a later stage's fixed parameters: those that it takes over, and those that it gives an se.
 
-    def passed_on(self, inherited: Sequence[str]) -> Inheritance:
-        """The errors of those estimates that a later stage takes over."""
-        if self.covariance is None:
-            return Inheritance((), np.zeros((0, 0)), np.zeros(0))
-        se = np.sqrt(np.diag(self.covariance))
-        kept = [i for i, name in enumerate(self.names) if name in inherited and se[i] > 0]
-        worst = {name: errors["worst_case_se"] for name, errors in (self.report.get("inherited_errors") or {}).items()}
+        Where this stage carried the same se of the same parameter, its estimates move with that parameter.
+        """
+        parameters, joint = problem.parameters, np.zeros((0, 0)) if self.covariance is None else self.covariance
+        se, own = np.sqrt(np.diag(joint)), {n: e for n, e in parameters.errors.items() if n in parameters.movable}
+        carried = self.report.get("inherited_errors") or {}
+        shared = [n for i, n in enumerate(self.names) if n in carried and np.isclose(own.get(n, 0), se[i], atol=0)]
+        wanted = {*problem.inherited, *shared} & parameters.movable.keys()
+        kept = [i for i, name in enumerate(self.names) if name in wanted and se[i] > 0]
+        worst = {name: errors["worst_case_se"] for name, errors in carried.items()}
         worst |= self.report.get("worst_case_standard_errors") or {}
-        worst_se = np.array([worst.get(self.names[i]) or se[i] for i in kept], float)
-        return Inheritance(tuple(self.names[i] for i in kept), self.covariance[np.ix_(kept, kept)], worst_se)
+        own = {name: error for name, error in own.items() if name not in shared}
+        return Inheritance(
+            (*(self.names[i] for i in kept), *own),
+            linalg.block_diag(joint[np.ix_(kept, kept)], np.diag(np.square(list(own.values())))),
+            np.array([*(worst.get(self.names[i]) or se[i] for i in kept), *own.values()], float),
+        )
 
 
 def assess(evaluator: Evaluator, fit: Fit, earlier: Uncertainty | None) -> Task[Uncertainty]:
@@ -66,7 +73,7 @@ def assess(evaluator: Evaluator, fit: Fit, earlier: Uncertainty | None) -> Task[
         reason = "Inference is off, so there are no standard errors, J test or sensitivities."
         return Uncertainty(warnings=[Kind.MISSING(reason)])
     evaluator = evaluator.with_problem(fit.problem)
-    inherited = (earlier or Uncertainty()).passed_on(fit.problem.inherited)
+    inherited = (earlier or Uncertainty()).passed_on(fit.problem)
     report = no_findings()
     warnings: list[Notice] = []
     analysis = None
@@ -94,30 +101,39 @@ def assess(evaluator: Evaluator, fit: Fit, earlier: Uncertainty | None) -> Task[
 def _analysed(evaluator: Evaluator, fit: Fit, inherited: Inheritance, warnings: list[Notice]) -> Task[Analysis]:
     problem, best = fit.problem, fit.best
     try:
-        covariance = yield from evaluator.covariance_at(best.values)
+        covariance = yield from covariance_at(problem, best)
     except (RunError, InputError) as error:
         covariance = None
         warnings.append(Kind.MISSING(f"There is no covariance at the estimate. {error}"))
-    names = tuple(dict.fromkeys(problem.targets.names + best.names))
+    objective = problem.objective
+    names = tuple(dict.fromkeys(objective.moments + best.names))
     moments = pick(best.names, best.moments, names)
-    judged = np.pad(problem.weighting.used, (0, len(names) - len(problem.targets.names)))
+    judged = np.pad(objective.needed, (0, len(names) - len(objective.moments)))
     space, x = estimated_space(problem, fit.x, inherited)
-    slopes = yield from answered(jacobian(space, x, moments, judged), _moments_at(evaluator, best, space.names, names))
-    return Analysis(problem, fit.x, names, moments, slopes, covariance, inherited, fit.outcome.noise_radius)
+    slopes = yield from answered(
+        jacobian(space, x, moments, judged), _moments_at(evaluator, fit, inherited.names, names)
+    )
+    holds = objective.equalities if fit.binding is None else fit.binding
+    of_rows = None
+    if best.covariance is not None and takes_rows(problem, best):
+        of_rows = pick_square(best.names, best.covariance, objective.moments)
+    return Analysis(
+        problem, best.values, names, moments, slopes, covariance, inherited, fit.outcome.noise_radius, holds, of_rows
+    )
 
 
 def _fixed_slopes(evaluator: Evaluator, fit: Fit, analysis: Analysis, warnings: list[Notice]) -> Task[dict[str, Array]]:
-    """The slopes of the targeted moments in the fixed parameters. Those of inherited ones are already known."""
-    problem, m, n = fit.problem, analysis.m, analysis.n
-    slopes = dict(zip(analysis.inherited.names, analysis.jacobian.slopes[:m, n:].T, strict=True))
-    fixed = {name: value for name, value in problem.parameters.fixed.items() if name not in slopes}
+    """The slopes of the objective's moments in the fixed parameters. Those of inherited ones are already known."""
+    problem, objective, n = fit.problem, fit.problem.objective, analysis.n
+    slopes = dict(zip(analysis.inherited.names, analysis.jacobian.slopes[: len(objective.moments), n:].T, strict=True))
+    fixed = {name: value for name, value in problem.parameters.movable.items() if name not in slopes}
     if not (fixed and n and problem.inference.fixed_parameters):
         return slopes
-    step = _fixed_step(analysis.linear.jacobian)
-    probe = central_differences(np.array(list(fixed.values())), fit.best.matched, problem.weighting.used, step)
-    found = yield from answered(probe, _moments_at(evaluator, fit.best, tuple(fixed), problem.targets.names))
+    step, evaluate = _fixed_step(analysis.linear.jacobian), _moments_at(evaluator, fit, tuple(fixed), objective.moments)
+    probe = central_differences(np.array(list(fixed.values())), fit.best.matched, objective.needed, step)
+    found = yield from answered(probe, lambda points: evaluate(np.hstack([np.tile(fit.x, (len(points), 1)), points])))
     slopes.update(zip(fixed, found.T, strict=True))
-    if unknown := [name for name in fixed if np.isnan(slopes[name][problem.weighting.used]).any()]:
+    if unknown := [name for name in fixed if np.isnan(slopes[name][objective.needed]).any()]:
         warnings.append(
             Kind.MISSING(
                 f"The sensitivity to the fixed {listed(unknown)} is unknown: moved by {100 * step:.2g}%, the model "
@@ -143,14 +159,10 @@ def _fixed_step(free: Jacobian) -> float:
 
 
 def estimated_space(problem: Problem, x: Array, inherited: Inheritance) -> tuple[Space, Array]:
-    """The free parameters and then the inherited ones, which may move four standard errors; and their values."""
-    space, q = problem.space, len(inherited.names)
+    """The coordinates and then the inherited parameters, which may move four standard errors; and their values."""
     values = np.array([problem.parameters.fixed[name] for name in inherited.names], float)
     reach = np.maximum(4 * np.sqrt(np.diag(inherited.covariance)), 1e-3 * np.abs(values))
-    lower, upper = np.append(space.lower, values - reach), np.append(space.upper, values + reach)
-    log, A = np.pad(space.log, (0, q)), np.pad(space.A, ((0, 0), (0, q)))
-    x = np.append(x, values)
-    return Space(space.names + inherited.names, lower, upper, log, x, A, space.b, space.focus), x
+    return problem.space.joined(Space.box(inherited.names, values - reach, values + reach)), np.append(x, values)
 
 
 def answered(probe: Probe[T], evaluate: Callable[[Array], Task[Array]]) -> Task[T]:
@@ -164,23 +176,22 @@ def answered(probe: Probe[T], evaluate: Callable[[Array], Task[Array]]) -> Task[
         return result
 
 
-def moved(problem: Problem, values: Array, names: Sequence[str], points: Array) -> Array:
-    """`values` of all the parameters, in a row for each point, with the named ones taken from that point."""
-    rows = np.broadcast_to(values, (len(points), values.shape[-1])).copy()
-    rows[:, [problem.parameters.names.index(name) for name in names]] = points
-    return rows
-
-
-def moment_rows(trials: Sequence[Trial], names: tuple[str, ...]) -> Array:
-    failed = np.full(len(names), np.nan)
-    return np.array([pick(t.names, t.moments, names) if t.status == "ok" else failed for t in trials])
+def moved(fit: Fit, fixed: Sequence[str], points: Array) -> Array:
+    """The values of all parameters at points that hold coordinates, and then these fixed parameters."""
+    parameters, n = fit.problem.parameters, fit.problem.space.n
+    rows = []
+    for point in points:
+        own = zip(fixed, point[n:].tolist(), strict=True)
+        changes = {name: value for name, value in own if value != parameters.fixed[name]}
+        is_estimate = not changes and np.array_equal(point[:n], fit.x)
+        rows.append(fit.best.values if is_estimate else parameters.at(point[:n], changes))
+    return np.array(rows)
 
 
 def _moments_at(
-    evaluator: Evaluator, centre: Trial, parameters: Sequence[str], moments: tuple[str, ...]
+    evaluator: Evaluator, fit: Fit, fixed: Sequence[str], moments: tuple[str, ...]
 ) -> Callable[[Array], Task[Array]]:
     def evaluate(points: Array) -> Task[Array]:
-        trials = yield from evaluator.evaluate(moved(evaluator.problem, centre.values, parameters, points), "slopes")
-        return moment_rows(trials, moments)
+        return moment_rows((yield from evaluator.evaluate(moved(fit, fixed, points), "slopes")), moments)
 
     return evaluate

@@ -1,6 +1,7 @@
 """Which targets an estimate misses by too much to pass over, and why: out of reach, or at odds with each other."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -21,16 +22,24 @@ PULLING = 0.25  # a target takes part in a conflict if its weighted miss is this
 MOST_DESCRIBED = 3
 
 
-def unmet_targets(found: Fit) -> list[Notice]:
-    """Warnings for a search that converged. The model's reach is judged from all the points that the search saw."""
+def unmet_targets(found: Fit, covariance: Array | None = None) -> list[Notice]:
+    """Warnings for a search that converged. The model's reach is judged from all the points that the search saw.
+
+    `covariance` is the targets' at the estimate, where the problem does not hold it.
+    """
+    if covariance is not None and found.best.covariance is not None:
+        found = replace(found, problem=replace(found.problem, covariance=covariance))
     problem = found.problem
     used = problem.weighting.used
-    if not (found.outcome.converged and problem.space.n) or found.outcome.is_exact:
+    if not (found.outcome.converged and problem.space.n) or found.outcome.is_exact or not used.any():
         return []
+    columns = np.flatnonzero(used)
     names = [name for name, is_used in zip(problem.targets.names, used, strict=True) if is_used]
-    targets, fitted, tried = problem.targets.values[used], found.best.matched[used], found.table[1][:, used]
+    targets, fitted, tried = problem.targets.values[used], found.best.matched[columns], found.table.matched[:, columns]
     tried = tried[np.isfinite(tried).all(axis=1)]
-    miss, is_square = fitted - targets, len(names) <= problem.space.n
+    miss, objective = fitted - targets, problem.objective
+    binding = objective.equalities if found.binding is None else found.binding
+    is_square = len(names) + int(objective.priors.sum() + binding.sum()) <= problem.space.n
     by_chance = -ndtri(FALSE_ALARMS / (2 * len(names)))
     allowed = _allowed_miss(found, *((EXACT_SHARE, EXACT_ERRORS) if is_square else (USUAL_SHARE, by_chance)))
     # That a moment never passed its target says much only if the whole box was searched.
@@ -43,7 +52,9 @@ def unmet_targets(found: Fit) -> list[Notice]:
     order = np.argsort(-pull, kind="stable").tolist()
     beyond = [(names[i], targets[i], nearest[i]) for i in order if is_beyond[i]]
     warnings = list(_out_of_reach(beyond))
-    if (np.abs(miss) > allowed)[~is_beyond].any():
+    # A prior or a binding inequality is there to keep the fit from its targets, and the result says so itself.
+    is_held_back = objective.priors.any() or (binding & ~objective.equalities).any()
+    if (np.abs(miss) > allowed)[~is_beyond].any() and not is_held_back:
         least = PULLING * pull[~is_beyond].max()
         pulling = [i for i in order if pull[i] >= least]
         misses = [f"'{names[i]}' is {_beside(fitted[i], targets[i])}" for i in pulling[:MOST_DESCRIBED]]
@@ -53,8 +64,8 @@ def unmet_targets(found: Fit) -> list[Notice]:
 
 def _allowed_miss(found: Fit, share: float, errors: float) -> Array:
     """For each target in the loss: so many standard errors, or without one, this share of its size; or the noise."""
-    problem, (values, matched) = found.problem, found.table
-    used = problem.weighting.used
+    problem, used = found.problem, found.problem.weighting.used
+    values, matched = found.table.values, found.table.matched[:, : len(used)]
     targets = problem.targets.values[used]
     se = standard_errors(problem.targets, problem.covariance)[used] * np.sqrt(problem.inflation)
     # A target of zero has as its size how far the moment strays close to the estimate, in a thousandth of the cube.

@@ -11,10 +11,12 @@ import numpy as np
 from estimation.arrays import Array
 from estimation.errors import Infeasible, InputError
 from estimation.execution.watchdog import Watchdog
+from estimation.model.blocks import gathered
 from estimation.model.evaluation import REFUSAL, Evaluation, Limits, Point, Setup, Status
 from estimation.model.flatten import flatten
 from estimation.model.loader import users_traceback
 from estimation.model.program import ProgramFailed
+from estimation.model.rows import Rows, UnusableRows, reduced
 from estimation.model.source import ModelSource
 
 LONGEST_MESSAGE = 4000
@@ -37,7 +39,8 @@ class ModelCaller:
         began = time.perf_counter()
         status: Status
         try:
-            output = self.runner.call(point.setup, dict(zip(point.setup.parameters, point.values, strict=True)))
+            values = dict(zip(point.setup.parameters, point.values, strict=True))
+            output = self.runner.call(point.setup, gathered(values, point.setup.blocks))
         except Infeasible as error:
             status, message = "infeasible", str(error) or "The model raised Infeasible."
         except ProgramFailed as error:
@@ -56,13 +59,21 @@ class ModelCaller:
         return failure(status, message, time.perf_counter() - began)
 
     def _success(self, setup: Setup, output: Any, seconds: float) -> Evaluation:
+        covariance = None
         try:
-            names, moments = _matrix(output) if setup.model.endswith("covariance") else flatten(output)
+            if setup.model.endswith(("covariance", "weighting")):
+                names, moments = _matrix(output)
+            elif isinstance(output, Rows):
+                names, moments, covariance = reduced(output)
+            else:
+                names, moments = flatten(output)
+        except UnusableRows as error:
+            return failure("error", f"{REFUSAL}{self.source.label}: {error}", seconds)
         except (TypeError, ValueError, OverflowError) as error:
             return failure("error", f"{self.source.label} returned something that cannot be used. {error}", seconds)
         if names != self._names:  # one tuple serves all evaluations, so a batch pickles it once
             self._names = names
-        return Evaluation("ok", self._names, np.where(np.isfinite(moments), moments, np.nan), "", seconds)
+        return Evaluation("ok", self._names, np.where(np.isfinite(moments), moments, np.nan), "", seconds, covariance)
 
 
 def _explain_misuse(error: BaseException, setup: Setup) -> None:
@@ -77,22 +88,22 @@ def _explain_misuse(error: BaseException, setup: Setup) -> None:
 
 
 def _matrix(output: Any) -> tuple[tuple[str, ...], Array]:
-    """What a covariance function returned, as its rows' names and its flattened entries."""
+    """What a covariance or weighting function returned, as its rows' names and its flattened entries."""
     names: list[Any] = []
     pandas = sys.modules.get("pandas")
     if isinstance(output, Mapping):
         names = list(output)
         if any(not isinstance(row, Mapping) or set(row) != set(names) for row in output.values()):
-            raise ValueError("Each row of a covariance needs an entry for every moment.")
+            raise ValueError("Each row of the matrix needs an entry for every moment.")
         output = [[output[row][column] for column in names] for row in names]
     elif (
         pandas is not None and isinstance(output, pandas.DataFrame) and not isinstance(output.index, pandas.RangeIndex)
     ):
         names = list(output.index)
         if set(names) != set(output.columns):
-            raise ValueError("The rows and columns of a covariance must have the same names.")
+            raise ValueError("The rows and columns of the matrix must have the same names.")
         output = output[names]
     entries = np.array(output, float)
     if entries.ndim != 2 or entries.shape[0] != entries.shape[1]:
-        raise ValueError(f"A covariance is a square matrix, but this has shape {entries.shape}.")
+        raise ValueError(f"A covariance or a weighting is a square matrix, but this has shape {entries.shape}.")
     return tuple(map(str, names)), entries.ravel()

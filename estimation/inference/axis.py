@@ -33,9 +33,7 @@ class Axis:
         size = min(abs(x[j]) if space.log[j] else max(abs(x[j]), min(width / 20, 1.0)), width)
         if focus := space.focus.get(space.names[j]):  # the search has measured it
             size = min(max(abs(x[j] - focus.anchor), focus.size / 3), width)
-        a, slack = space.A[:, j], np.maximum(space.b - space.A @ x, 0)
-        below = np.min(slack[a < 0] / -a[a < 0], initial=x[j] - space.lower[j])
-        above = np.min(slack[a > 0] / a[a > 0], initial=space.upper[j] - x[j])
+        below, above = space.room(x, j)
         return cls(x[j], WIDE * size, 0.99 * below, 0.99 * above, moments, judged)
 
     @property

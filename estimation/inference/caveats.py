@@ -8,7 +8,7 @@ from estimation.inference.analysis import Analysis
 from estimation.inference.findings import critical_value, identification, selected
 from estimation.notices import Kind, Notice, listed
 from estimation.problem.covariance import dependences
-from estimation.problem.weighting import STEPWISE
+from estimation.problem.weighting import SCHEMES
 
 SHORTFALL = 0.95  # the slopes may promise to shorten the residuals to this share, and no further
 DOUBTFUL_SLOPES = 0.15  # the relative error of a standard error that is worth a warning
@@ -26,18 +26,18 @@ def caveats(analysis: Analysis) -> list[Notice]:
 
 def _shortfall(analysis: Analysis) -> Iterator[Notice]:
     """The slopes were measured apart from the search and at each parameter's own size, so they can check its end."""
-    linear, weighting = analysis.linear, analysis.problem.weighting
-    if not (analysis.n and weighting.used.any()):
+    linear, weighting, space = analysis.linear, analysis.linear.weighting, analysis.problem.space
+    if not (analysis.n and weighting.used.any()) or weighting.is_continuous:  # whose minimum is not that of one W
         return
-    step, se, names = linear.step(analysis.misfit), analysis.se[: analysis.n], analysis.problem.space.names
-    now, then = (np.linalg.norm(weighting.residuals(analysis.misfit + change)) for change in (0, linear.G @ step))
+    step, se = linear.step(analysis.gaps), analysis.se[: analysis.k]
+    now, then = (np.linalg.norm(weighting.residuals(analysis.gaps + change)) for change in (0, linear.G @ step))
     # Slopes that vanish at a minimum promise any gain at all, but only from a step that leaves the box.
-    if np.any(np.abs(step) > analysis.problem.space.upper - analysis.problem.space.lower):
+    if np.any(np.abs(step) > space.upper - space.lower):
         return
-    if short := selected(names, np.abs(step) > np.where(se > 0, se, np.inf)):
+    if short := selected(analysis.names, np.abs(analysis.in_estimates(step)) > np.where(se > 0, se, np.inf)):
         how = "more than a standard error away"
     elif not linear.jacobian.rough.any() and then < SHORTFALL * now:
-        short, how = selected(names, np.abs(step) > linear.jacobian.steps), "some way off"
+        short, how = selected(space.names, np.abs(step) > linear.jacobian.steps), "some way off"
     if short:
         yield (
             Kind.DOUBTFUL_MINIMUM(
@@ -66,6 +66,12 @@ def _identification(analysis: Analysis) -> Iterator[Notice]:
                 )
             )
     for name, side in found["on_bound"].items():
+        if np.isinf(getattr(analysis.problem.parameters.free[name], side)):
+            yield Kind.ON_LIMIT(
+                f"'{name}' runs off towards infinity, and was stopped a million times its start's size out. It has no "
+                "standard error. Give it a bound, or a start nearer to where it should be."
+            )
+            continue
         yield (
             Kind.ON_LIMIT(
                 f"'{name}' is on its {side} bound, so it has no standard error, and the other errors and the J test "
@@ -79,6 +85,9 @@ def _identification(analysis: Analysis) -> Iterator[Notice]:
                 "that constraint as an equality."
             )
         )
+    objective = analysis.objective
+    for i in np.flatnonzero(analysis.holds & ~objective.equalities).tolist():
+        yield Kind.ON_LIMIT(f"The {objective.written[i].text} binds. The errors and the J test take it as an equality.")
     unmeasured = selected(analysis.problem.space.names, analysis.linear.unmeasured)
     if unmeasured := [name for name in unmeasured if name not in found["on_bound"]]:
         yield (
@@ -90,16 +99,33 @@ def _identification(analysis: Analysis) -> Iterator[Notice]:
 
 
 def _errors(analysis: Analysis) -> Iterator[Notice]:
-    problem, n = analysis.problem, analysis.n
-    space, used = problem.space, problem.weighting.used
+    problem = analysis.problem
+    used, objective = problem.objective.targeted, problem.objective
     if not used.any():
         return
+    if (rows := np.flatnonzero(analysis.holds[objective.m :]) + objective.m).size:
+        which = objective.written[rows[0]].text + " and the like" * (len(rows) > 1)
+        if problem.simulation_ratio is not None and analysis.of_rows is None:
+            yield Kind.ASSUMPTION(
+                f"The errors take {which} as free of noise. If its moment is simulated, they are too small: sweep "
+                "`seeds` to see by how much."
+            )
+        has_noise = np.diag(analysis.over_rows(analysis.V))[rows].any()
+        if has_noise and (problem.inference.bootstrap or problem.inference.monte_carlo):
+            yield Kind.ASSUMPTION(f"The draws leave out the noise of {which}, which the standard errors include.")
+    if objective.priors.any() and problem.weighting.kind in SCHEMES and not problem.weighting.scheme.by_errors:
+        yield Kind.ASSUMPTION(
+            f"Under {problem.weighting.kind} weighting the loss is not in units of the targets' errors, so how much "
+            "the priors count is arbitrary. Choose diagonal or optimal weighting."
+        )
     if not analysis.has_errors:
         lacking = selected(problem.targets.names, used & np.isnan(np.diag(analysis.V)))
         which = "The targets have" if len(lacking) == used.sum() else f"The targets {listed(lacking)} have"
         yield Kind.MISSING(f"{which} no se or covariance, so there are no standard errors and no J test.")
         return
-    if analysis.covariance is None and used.sum() > 1:
+    if certain := selected(problem.targets.names, objective.exact & np.isnan(np.diag(analysis.V))):
+        yield Kind.ASSUMPTION(f"The errors take the exact {listed(certain)} as known, since no se is given.")
+    if analysis.covariance is None and (used & ~np.isnan(np.diag(analysis.V))).sum() > 1:
         yield (
             Kind.ASSUMPTION(
                 "No covariance was given, so the standard errors and the J test assume that the targets are "
@@ -108,10 +134,10 @@ def _errors(analysis: Analysis) -> Iterator[Notice]:
         )
     if analysis.j_test is None:
         yield Kind.MISSING("There is no J test: there are no more independent targets than estimated parameters.")
-    elif analysis.covariance is not None and problem.weighting.kind not in ("optimal", *STEPWISE):  # those say it
+    elif analysis.covariance is not None and not problem.weighting.scheme.is_efficient:  # those say it
         yield from map(Kind.ASSUMPTION, dependences(analysis.spectrum, selected(problem.targets.names, used)))
-    se = analysis.se[:n]
-    if vague := selected(space.names, critical_value(problem.inference.level) * se > space.upper - space.lower):
+    widths = [entry.upper - entry.lower for entry in problem.parameters.free.values()]
+    if vague := selected(analysis.names, critical_value(problem.inference.level) * analysis.se[: analysis.k] > widths):
         yield (
             Kind.IMPRECISE(
                 f"The targets say little about {listed(vague)}: the confidence interval reaches past both bounds, "
@@ -148,25 +174,23 @@ def _slopes(analysis: Analysis) -> Iterator[Notice]:
 
 
 def _stages(analysis: Analysis) -> Iterator[Notice]:
+    problem, parameters = analysis.problem, analysis.problem.parameters
     measured = selected(analysis.inherited.names, np.isfinite(analysis.jacobian.steps[analysis.n :]))
-    if left_out := [name for name in analysis.problem.inherited if name not in measured]:
-        yield (
-            Kind.ASSUMPTION(
-                f"The uncertainty of the earlier stage's {listed(left_out)} is not carried into these errors: that "
-                "stage gave no standard error, or this model fails when the value is moved."
-            )
+    if left_out := [name for name in problem.inherited if name not in measured and name in parameters.movable]:
+        yield Kind.ASSUMPTION(
+            f"The uncertainty of the earlier stage's {listed(left_out)} is not carried into these errors: that stage "
+            "gave no standard error, or this model fails when the value is moved."
         )
-    if limiting := [name for name in measured if analysis.forced_move(name).any()]:
-        yield (
-            Kind.ASSUMPTION(
-                f"The estimate is on a constraint that the earlier stage's {listed(limiting)} sets. The errors take "
-                "that limit as known; `inference: {bootstrap: 200}` lets it move."
-            )
+    if left_out := [name for name in parameters.errors if name not in measured and name in parameters.movable]:
+        yield Kind.ASSUMPTION(f"The se of {listed(left_out)} is not carried: the model fails when the value is moved.")
+    if limiting := [name for name in measured if analysis.forced_move(analysis.pushed(name)).any()]:
+        whose = "earlier stage's" if limiting[0] in problem.inherited else "fixed"
+        yield Kind.ASSUMPTION(
+            f"The estimate is on a constraint that the {whose} {listed(limiting)} sets. The errors take that limit as "
+            "known; `inference: {bootstrap: 200}` lets it move."
         )
-    if measured and analysis.has_errors:
-        yield (
-            Kind.ASSUMPTION(
-                "The errors include the uncertainty of the earlier stage, and assume that its data are independent of "
-                "these targets. The worst-case standard errors do not assume that."
-            )
+    if set(measured) & set(problem.inherited) and analysis.has_errors:
+        yield Kind.ASSUMPTION(
+            "The errors include the uncertainty of the earlier stage, and assume that its data are independent of "
+            "these targets. The worst-case standard errors do not assume that."
         )

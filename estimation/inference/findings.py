@@ -11,7 +11,7 @@ from estimation import result_types as types
 from estimation.arrays import Array
 from estimation.inference.analysis import Analysis
 from estimation.inference.informativeness import informativeness
-from estimation.problem.covariance import spectrum
+from estimation.inference.linearisation import carried
 from estimation.result_types import Record
 
 KEYS = (
@@ -64,7 +64,7 @@ def critical_value(level: float) -> float:
 
 
 def findings(analysis: Analysis, fixed_slopes: dict[str, Array]) -> Record:
-    """`fixed_slopes` are the slopes of the targeted moments in each fixed parameter that was moved."""
+    """`fixed_slopes` are the slopes of the objective's moments in each fixed parameter that was moved."""
     test = analysis.j_test
     with np.errstate(divide="ignore", invalid="ignore"):
         return {
@@ -79,12 +79,12 @@ def findings(analysis: Analysis, fixed_slopes: dict[str, Array]) -> Record:
 
 
 def _errors(analysis: Analysis) -> Record:
-    own, inherited, n = analysis.problem.space.names, analysis.inherited.names, analysis.n
+    own, inherited, n = analysis.names, analysis.inherited.names, analysis.k
     se, worst = analysis.se, analysis.worst_case_se
     known = np.flatnonzero(np.isfinite(se))
     joint = [(own + inherited)[i] for i in known.tolist()]
     found: Record = {
-        "estimate_covariance": table(joint, joint, analysis.sandwich[np.ix_(known, known)]) or None,
+        "estimate_covariance": table(joint, joint, analysis.joint[np.ix_(known, known)]) or None,
         "inherited_errors": table(inherited, ("se", "worst_case_se"), np.column_stack([se, worst])[n:]) or None,
     }
     if not analysis.has_errors:
@@ -95,25 +95,27 @@ def _errors(analysis: Analysis) -> Record:
         "standard_errors": named(own, se),
         "worst_case_standard_errors": named(own, worst[:n]),
         "confidence_level": level,
-        "confidence_intervals": intervals(own, analysis.x - half, analysis.x + half),
-        "correlations": table(own, own, np.clip(analysis.sandwich[:n, :n] / np.outer(se, se), -1, 1)),
+        "confidence_intervals": intervals(own, analysis.estimates - half, analysis.estimates + half),
+        "correlations": table(own, own, np.clip(analysis.joint[:n, :n] / np.outer(se, se), -1, 1)),
     }
 
 
 def _moment_fit(analysis: Analysis) -> dict[str, Any]:
-    of_targets = np.column_stack([analysis.misfit, *analysis.misfit_errors, analysis.loss_shares])
+    of_targets = np.column_stack([analysis.gaps[: analysis.m], *analysis.misfit_errors, analysis.loss_shares])
     others = len(analysis.moment_names) - analysis.m
     columns = np.column_stack([analysis.moment_se, np.pad(of_targets, ((0, others), (0, 0)), constant_values=np.nan)])
     return table(analysis.moment_names, ("se", "misfit", "misfit_se", "worst_case_misfit_se", "loss_share"), columns)
 
 
 def _sensitivity(analysis: Analysis, fixed_slopes: dict[str, Array]) -> Record:
-    problem, linear, x = analysis.problem, analysis.linear, analysis.x[:, None]
-    names, targets = problem.space.names, problem.targets
-    blank = np.where(linear.unidentified | (linear.unmeasured & ~linear.on_bound), np.nan, 0.0)[:, None]
+    problem, linear, x = analysis.problem, analysis.linear, analysis.estimates[:, None]
+    names, targets = analysis.names, problem.targets
+    unmeasured = analysis.in_estimates(np.where(linear.unmeasured & ~linear.on_bound, np.nan, 0.0))
+    blank = np.where(analysis.unidentified, np.nan, unmeasured)[:, None]
+    sensitivity = analysis.in_estimates(linear.sensitivity[:, : analysis.m])
     found: Record = {
-        "sensitivity": table(names, targets.names, linear.sensitivity + blank),
-        "elasticities": table(names, targets.names, linear.sensitivity * targets.values / x + blank),
+        "sensitivity": table(names, targets.names, sensitivity + blank),
+        "elasticities": table(names, targets.names, sensitivity * targets.values / x + blank),
     }
     if fixed := [name for name in problem.parameters.fixed if name in fixed_slopes]:
         response = np.column_stack([analysis.fixed_sensitivity(name, fixed_slopes[name]) for name in fixed]) + blank
@@ -124,46 +126,49 @@ def _sensitivity(analysis: Analysis, fixed_slopes: dict[str, Array]) -> Record:
 
 
 def _informativeness(analysis: Analysis) -> dict[str, Any] | None:
-    if not (analysis.has_errors and analysis.n):
+    linear, targeted = analysis.linear, analysis.objective.targeted_names
+    if not (analysis.has_errors and analysis.n and targeted):
         return None
-    problem = analysis.problem
-    used = selected(problem.targets.names, problem.weighting.used)
-    blank = 0 * analysis.se[: analysis.n, None]
-    V, is_staged = analysis.with_earlier_stages(analysis.V)
-    factors = spectrum(V, exact=True) if is_staged else analysis.spectrum
-    measures = informativeness(analysis.linear, V, factors, np.diag(analysis.V)[problem.weighting.used])
-    return {measure: table(problem.space.names, used, values + blank) for measure, values in measures.items()}
+    blank, H = 0 * analysis.se[: analysis.k, None], analysis.H[: analysis.k, : analysis.n]
+    own = np.diag(analysis.over_rows(analysis.V))[linear.counted]
+    measures = informativeness(linear, H, *analysis.with_earlier_stages(analysis.V, linear.counted), own)
+    return {name: table(analysis.names, targeted, each[:, : len(targeted)] + blank) for name, each in measures.items()}
 
 
 def identification(analysis: Analysis) -> types.Identification:
-    linear, names, n = analysis.linear, analysis.problem.space.names, analysis.n
+    linear, names, problem = analysis.linear, analysis.names, analysis.problem
     combinations = []
-    for direction in linear.directions.blind.T:
+    for direction in carried(analysis.H[: analysis.k], analysis.blind).T:
         moved = direction != 0
-        combinations.append(
-            dict(zip(selected(names, moved), (direction[moved] / direction[moved][0]).tolist(), strict=True))
-        )
+        sizes = (direction[moved] / direction[moved][0]).tolist()
+        combinations.append(dict(zip(selected(names, moved), sizes, strict=True)))
+    written = linear.binding.copy()  # the user's constraints, and not the bounds of parameters that follow from others
+    written[2 * analysis.n :] &= np.array([bound is None for bound in problem.parameters.kept.bounds], bool)
     return {
-        "unidentified": selected(names, linear.unidentified),
+        "unidentified": selected(names, analysis.unidentified),
         "flat_directions": combinations,
-        "on_bound": {
-            names[j]: "lower" if linear.binding[j] else "upper" for j in np.flatnonzero(linear.on_bound).tolist()
-        },
-        "on_constraint": selected(names, linear.space.A[linear.binding[2 * n :]].any(axis=0)),
+        "on_bound": analysis.on_bound,
+        "on_constraint": selected(problem.space.names, problem.space.normals(written).any(axis=0)),
     }
 
 
 def _jacobian(analysis: Analysis) -> types.Jacobian:
-    names, jacobian = analysis.problem.space.names + analysis.inherited.names, analysis.jacobian
-    weighting = analysis.problem.weighting
+    """In the estimates that have a coordinate. Those that an equality ties to them move along."""
+    problem, jacobian, n = analysis.problem, analysis.jacobian, analysis.n
+    names, weighting = problem.space.names + analysis.inherited.names, problem.weighting
     scale = np.sqrt(weighting.diagonal[weighting.used])[:, None]
     error, size = (
         np.linalg.norm(a[: analysis.m][weighting.used] * scale, axis=0) for a in (jacobian.errors, jacobian.slopes)
     )
+    slopes, steps = jacobian.slopes.copy(), jacobian.steps.copy()
+    H = problem.parameters.slopes(analysis.x)[problem.parameters.columns(problem.space.names)]
+    if len(bent := np.flatnonzero((np.eye(n) != H).any(axis=0))):  # a covariance's coordinates are not its entries
+        slopes[:, bent] = np.linalg.solve(H[np.ix_(bent, bent)].T, slopes[:, bent].T).T
+        steps[bent] *= np.abs(H[bent, bent])
     return {
-        "slopes": table(analysis.moment_names, names, jacobian.slopes),
-        "steps": named(names, jacobian.steps),
-        "relative_errors": named(names, error / size),
+        "slopes": table(analysis.moment_names, names, slopes),
+        "steps": named(names, steps),
+        "relative_errors": named(names, error / size if weighting.used.any() else jacobian.relative_errors),
         "rough": selected(names, jacobian.rough),
     }
 

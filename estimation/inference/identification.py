@@ -49,23 +49,11 @@ def split(G: Array, errors: Array, directions: Array) -> Directions:
     return Directions(np.delete(directions, own, axis=1), directions @ null)
 
 
-def limits(space: Space) -> tuple[Array, Array]:
-    """Every limit as a row of A x <= b: the n lower bounds, the n upper bounds, and then the constraints."""
-    eye = np.eye(space.n)
-    return np.vstack([-eye, eye, space.A]), np.concatenate([-space.lower, space.upper, space.b])
-
-
-def distances(space: Space, x: Array) -> Array:
-    """How far x is from each of the `limits`, as a share of the box."""
-    A, b = limits(space)
-    return (b - A @ x) / np.maximum(np.linalg.norm(A * space.stretch(x), axis=1), np.finfo(float).tiny)
-
-
 def directions_along(space: Space, binding: NDArray[np.bool_], held: NDArray[np.bool_], scale: Array) -> Array:
     """Directions, shape (n, q), that keep the `binding` limits binding and the `held` parameters where they are."""
     n = space.n
     moves = ~(held | binding[:n] | binding[n : 2 * n])
-    A = space.A[binding[2 * n :]]
+    A = space.normals(binding)
     tied = moves & A.any(axis=0)
     scaled = np.diag(np.where(moves, scale, 0.0))
     if not tied.any():

@@ -1,6 +1,7 @@
 """The estimator to first order: how the estimate answers to a change in the targets.
 
-G, shape (m, n), holds the slopes of the targeted moments in the free parameters, and W = R'R is the weighting.
+G, shape (m, n), holds the slopes of the objective's gaps in the space's coordinates, and W = R'R is the weighting.
+Without priors or conditions, the gaps are the targets' misfits.
 """
 
 from dataclasses import dataclass, replace
@@ -11,8 +12,9 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from estimation.arrays import Array
-from estimation.inference.identification import Directions, directions_along, distances, limits, split
+from estimation.inference.identification import Directions, directions_along, split
 from estimation.inference.jacobian import Jacobian
+from estimation.problem.objective import Objective
 from estimation.problem.space import Space
 from estimation.problem.weighting import Weighting
 
@@ -26,15 +28,24 @@ class Linearisation:
     jacobian: Jacobian
     weighting: Weighting
     binding: NDArray[np.bool_]  # which of the space's `limits` the estimate is on
+    holds: NDArray[np.bool_]  # the gaps that the estimate keeps at zero
 
     @classmethod
     def at(
-        cls, space: Space, x: Array, misfit: Array, jacobian: Jacobian, weighting: Weighting, noise_radius: float = 0.0
+        cls,
+        space: Space,
+        x: Array,
+        misfit: Array,
+        jacobian: Jacobian,
+        weighting: Weighting,
+        noise_radius: float = 0.0,
+        holds: NDArray[np.bool_] | None = None,
     ) -> "Linearisation":
-        """The linearisation at the estimate x, where model - target is `misfit`."""
-        A, b = limits(space)
-        distance = distances(space, x)
-        linear = cls(space, jacobian, weighting, distance <= ON_LIMIT)
+        """The linearisation at the estimate x, where the gaps are `misfit`."""
+        (A, b), distance = space.limits, space.distances(x)
+        linear = cls(
+            space, jacobian, weighting, distance <= ON_LIMIT, np.zeros(len(misfit), bool) if holds is None else holds
+        )
         near = distance <= max(NEAR_LIMIT, noise_radius)
         while (crossed := near & ~linear.binding & (A @ (x + linear.step(misfit)) > b)).any():
             linear = replace(linear, binding=linear.binding | crossed)
@@ -42,16 +53,21 @@ class Linearisation:
 
     def _reached_by_drift(self) -> NDArray[np.bool_]:
         """The limits that the estimate could leave along a flat direction. They must not pass for identification."""
-        A, drifted = limits(self.space)[0], np.zeros_like(self.binding)
+        A, drifted = self.space.limits[0], np.zeros_like(self.binding)
         for direction in replace(self, binding=np.zeros_like(self.binding)).directions.blind.T:
             # A lone parameter that acts only to second order, as a standard deviation does at 0, is truly bound.
-            if np.count_nonzero(direction) == 1 and (self.G[self.weighting.used] @ direction).any():
+            if np.count_nonzero(direction) == 1 and (self.G[self.counted] @ direction).any():
                 continue
             push = A @ direction
             pushes = self.binding & (np.abs(push) > 1e-6 * np.abs(A) @ np.abs(direction))
             if np.all(push[pushes] > 0) or np.all(push[pushes] < 0):
                 drifted |= pushes
         return drifted
+
+    @property
+    def counted(self) -> NDArray[np.bool_]:
+        """The gaps that define the estimate."""
+        return self.weighting.used | self.holds
 
     @property
     def on_bound(self) -> NDArray[np.bool_]:
@@ -75,13 +91,14 @@ class Linearisation:
     @cached_property
     def directions(self) -> Directions:
         """The directions that the limits leave open, split by whether the weighted moments pin them down."""
-        used, root = self.weighting.used, self.weighting.root
-        G = self.G[used]
-        found = split(G, self.G_errors[used], directions_along(self.space, self.binding, self.unmeasured, self._scale))
+        G, root, counted = self.G[self.weighting.used], self.weighting.root, self.counted
+        unlimited = directions_along(self.space, self.binding, self.unmeasured, self._scale)
+        found = split(self.G[counted], self.G_errors[counted], unlimited)
         if root.ndim == 1 or len(root) >= len(G):
             return found
         # A singular W can hide more. The slopes' noise was judged above, so here only cancellation counts.
-        weighted = split(root @ G, 1e-9 * np.abs(root) @ np.abs(G), found.seen)
+        errors = np.vstack([1e-9 * np.abs(root) @ np.abs(G), self.G_errors[self.holds]])
+        weighted = split(np.vstack([root @ G, self.G[self.holds]]), errors, found.seen)
         return Directions(weighted.seen, np.hstack([found.blind, weighted.blind]))
 
     @property
@@ -97,10 +114,29 @@ class Linearisation:
         """The parameters that are treated as fixed: on a bound, cornered by constraints, or unmeasured."""
         return ~self.directions.seen.any(axis=1) & ~self.unidentified
 
+    def along(self, rows: NDArray[np.bool_]) -> tuple[Array, Array]:
+        """N and Y. The columns of N span the identified directions that keep these gaps as they are.
+
+        Y, shape (n, rows), moves each of them by one: G Y = I among them, as far as they are independent.
+        """
+        Z, C = self.directions.seen, self.G[rows]
+        if not len(C):
+            return Z, Z[:, :0]
+        moved = split(C, self.G_errors[rows], Z)
+        sizes = np.linalg.norm(C @ moved.seen, axis=1)
+        units = 1 / np.where(sizes > 0, sizes, np.inf)
+        Q, T = orthonormalised(units[:, None] * C @ moved.seen)
+        Y = moved.seen @ T @ Q.T * units
+        return moved.blind - Y @ (C @ moved.blind), Y
+
+    @cached_property
+    def _along_holds(self) -> tuple[Array, Array]:
+        return self.along(self.holds)
+
     @cached_property
     def factors(self) -> tuple[Array, Array]:
-        """T, shape (n, k), and Q, shape (r, k), such that R G T = Q has orthonormal columns."""
-        Z = self.directions.seen
+        """T, shape (n, k), and Q, shape (r, k), such that R G T = Q has orthonormal columns and T keeps the holds."""
+        Z = self._along_holds[0]
         Q, T = orthonormalised(self.weighting.residuals((self.G @ Z).T).T)
         return Z @ T, Q
 
@@ -108,15 +144,31 @@ class Linearisation:
     def sensitivity(self) -> Array:
         """Λ = (G'WG)^-1 G'W, shape (n, m): d estimate / d target (Andrews, Gentzkow and Shapiro, 2017).
 
+        With holds, that is taken along them, and their own columns are (I - ΛG) Y: meet them, then fit the rest.
         The rows of unidentified parameters are one solution among many, and mean nothing alone.
         """
-        T, Q = self.factors
-        return self.weighting.pull_back(T @ Q.T)
+        (T, Q), Y, used = self.factors, self._along_holds[1], self.weighting.used
+        L = self.weighting.pull_back(T @ Q.T)
+        L[:, self.holds] = Y - L[:, used] @ (self.G[used] @ Y)
+        return L
 
     def step(self, misfit: Array) -> Array:
         """-Λ misfit: the move in the parameters that minimises the linearised loss."""
         T, Q = self.factors
-        return -T @ (Q.T @ self.weighting.residuals(misfit))
+        step: Array = -T @ (Q.T @ self.weighting.residuals(misfit))
+        return step - self.sensitivity[:, self.holds] @ misfit[self.holds] if self.holds.any() else step
+
+    def under(self, objective: Objective) -> "Linearisation":
+        """With the weights and the exact targets of an objective that has the same rows."""
+        holds = objective.equalities | (self.holds & objective.conditions)
+        is_same = objective.weights is self.weighting and np.array_equal(holds, self.holds)
+        return self if is_same else replace(self, weighting=objective.weights, holds=holds)
+
+
+def carried(H: Array, directions: Array) -> Array:
+    """H @ directions, with zeros where only rounding is left. H holds slopes in the coordinates."""
+    moves = H @ directions
+    return np.where(np.abs(moves) > 1e-9 * np.abs(H) @ np.abs(directions), moves, 0.0)
 
 
 def orthonormalised(A: Array) -> tuple[Array, Array]:
@@ -134,18 +186,20 @@ def orthonormalised(A: Array) -> tuple[Array, Array]:
     return Q, T
 
 
-def lost_parameters(baseline: Linearisation, weighting: Weighting) -> list[str]:
-    """The parameters that the baseline identifies and that another weighting, such as one less moment, does not."""
-    lost = replace(baseline, weighting=weighting).unidentified & ~baseline.unidentified
-    return [name for name, is_lost in zip(baseline.space.names, lost, strict=True) if is_lost]
+def lost_parameters(baseline: Linearisation, variant: Linearisation, H: Array) -> NDArray[np.bool_]:
+    """Which estimates the baseline identifies and a variant, such as with one less moment, does not.
+
+    H holds their slopes in the coordinates.
+    """
+    before, after = (carried(H, each.directions.blind).any(axis=1) for each in (baseline, variant))
+    return np.asarray(after & ~before)
 
 
-def first_order_change(baseline: Linearisation, weighting: Weighting, misfit: Array) -> Array:
-    """The change in the estimate under other targets or weights. `misfit` is the baseline's moments - new targets.
+def first_order_change(variant: Linearisation, misfit: Array, H: Array) -> Array:
+    """The change in the estimates under other targets or weights. `misfit` holds the new gaps at the old estimate.
 
     It is NaN for a parameter that is not identified, and 0 for one on a bound.
     """
-    if np.isnan(baseline.G[weighting.used]).any():
-        return np.full(baseline.space.n, np.nan)
-    linear = baseline if weighting is baseline.weighting else replace(baseline, weighting=weighting)
-    return np.where(linear.unidentified, np.nan, linear.step(misfit))
+    if np.isnan(variant.G[variant.counted]).any():
+        return np.full(len(H), np.nan)
+    return np.where(carried(H, variant.directions.blind).any(axis=1), np.nan, H @ variant.step(misfit))

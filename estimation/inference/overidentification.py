@@ -16,15 +16,19 @@ class JTest(NamedTuple):
     dof: int
     p_value: float
 
+    @classmethod
+    def of(cls, statistic: float, dof: int) -> "JTest":
+        return cls(statistic, dof, float(chdtrc(dof, statistic)))
+
 
 def j_test(linear: Linearisation, misfit: Array, V: Array, exact: bool, inflation: float) -> JTest | None:
     """Is the misfit more than sampling error can explain? None if there is nothing left to test.
 
     With M = I - GΛ, J = g'(MΩM')⁺g on rank(MΩM') degrees of freedom (Newey, 1985). That equals the least value of
     (g + Gδ)'Ω⁻¹(g + Gδ) over δ, which is computed here: it needs no second decision about rank. Ω is V, among the
-    moments in the loss, times `inflation`. An `exact` V was computed here, and not read with rounded digits.
+    gaps that count, times `inflation`. An `exact` V was computed here, and not read with rounded digits.
     """
-    used = linear.weighting.used
+    used = linear.counted
     g, G, errors = misfit[used], linear.G[used], linear.G_errors[used]
     varies = np.diag(V) > 0
     if not varies.any():
@@ -50,4 +54,4 @@ def j_test(linear: Linearisation, misfit: Array, V: Array, exact: bool, inflatio
     Q, _ = orthonormalised(P @ G[varies] @ tied.blind)
     whitened = P @ g[varies]
     statistic = float(np.sum((whitened - Q @ (Q.T @ whitened)) ** 2) / inflation)
-    return JTest(statistic, dof, float(chdtrc(dof, statistic)))
+    return JTest.of(statistic, dof)

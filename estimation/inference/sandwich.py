@@ -11,7 +11,7 @@ from estimation.inference.jacobian import Jacobian
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """The m targets, followed by any estimates inherited from an earlier stage. L has a column for each."""
+    """The objective's rows, followed by any fixed parameters that have errors. L has a column for each."""
 
     covariance: Array  # zero in the row and column of a target whose error is not known
     largest_se: Array  # NaN for such a target

@@ -7,6 +7,7 @@ from math import isnan
 from typing import Any, Literal, NamedTuple
 
 from estimation.arrays import Array
+from estimation.model.blocks import Block
 from estimation.model.fingerprint import digest
 
 Status = Literal["ok", "infeasible", "error", "timeout", "crashed"]
@@ -21,11 +22,17 @@ class Setup:
     parameters: tuple[str, ...]  # free and fixed, in the spec's order
     seed: int
     options: Mapping[str, Any] = field(default_factory=dict)
-    needed: frozenset[str] = frozenset()  # the moments in the loss. They tell what is a failure, and change no call
+    needed: frozenset[str] = frozenset()  # the moments that count. They tell what is a failure, and change no call
+    blocks: tuple[Block, ...] = ()  # the parameters that the model gets together
 
     @cached_property
     def key(self) -> str:
-        return digest([self.model, list(self.parameters), self.seed, dict(self.options)])[:16]
+        parts = [self.model, list(self.parameters), self.seed, dict(self.options)]
+        return digest([*parts, self.layout] if self.blocks else parts)[:16]
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        return {block.name: block.described() for block in self.blocks}
 
 
 class Point(NamedTuple):
@@ -49,7 +56,7 @@ Key = tuple[str, tuple[float, ...], int]
 class Evaluation(NamedTuple):
     """What the model returned, whatever the targets are. Moments that are not finite are NaN.
 
-    For a covariance function, `names` are its rows (none for a bare array) and `moments` is the flattened matrix.
+    For a function that gives a matrix, `names` are its rows (none for a bare array) and `moments` its entries.
     """
 
     status: Status
@@ -57,6 +64,7 @@ class Evaluation(NamedTuple):
     moments: Array
     message: str = ""  # the reason, or the user's traceback
     seconds: float = 0.0
+    covariance: Array | None = None  # of the moments, if the model returned `Rows`
 
     @property
     def has_failed(self) -> bool:

@@ -2,7 +2,7 @@
 
 The first key on the way to a number is the stem of its name, and further keys and positions go in brackets:
 `wealth[3]`, `wage[young,renter]`. A bare array has the stem `moment`. A DataFrame is indexed [row,column]; one that
-is the whole output has its columns as stems.
+is the whole output has its columns as stems. A fitted regression stands for its coefficients.
 """
 
 import dataclasses
@@ -20,6 +20,7 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.limits import MAX_MOMENTS, MAX_SPEC_DEPTH
+from estimation.model.regressions import coefficients, is_regression
 
 Keys = tuple[str, ...]
 Block = tuple[Keys, tuple[int, ...]]  # the keys that lead to a number or an array, and its shape
@@ -60,6 +61,12 @@ def _collect(value: Any, keys: Keys, blocks: list[Block], values: list[Any]) -> 
     if keys and (type(value) in _PLAIN or isinstance(value, Real | Decimal | np.bool_)):
         blocks.append((keys, ()))
         values.append(float(value))
+    elif type(value).__module__ == "estimation.model.rows":
+        raise TypeError(
+            "Rows must be all that the model returns. Put every moment inside it, a constant one as a column."
+        )
+    elif is_regression(value):
+        _collect(coefficients(value), keys, blocks, values)
     elif (items := _named_items(value, top=not keys)) is not None:
         for key, item in items:
             _collect(item, keys + (keys_of(key) or ("",)), blocks, values)

@@ -58,7 +58,7 @@ class ProgramRunner(Runner):
         self.loaded = program.load(scratch)  # one that is written in Python inherits the folder of numba's cache
         self._source, self._timeout, self._scratch = program.source, timeout, scratch
 
-    def call(self, setup: Setup, params: dict[str, float]) -> Any:
+    def call(self, setup: Setup, params: dict[str, Any]) -> Any:
         return _run_program(self._source, params, setup, self._timeout, self._scratch)
 
     def reset(self) -> None:
@@ -66,7 +66,7 @@ class ProgramRunner(Runner):
 
 
 def _run_program(
-    source: ModelSource, params: dict[str, float], setup: Setup, timeout: float | None, scratch: Path | None
+    source: ModelSource, params: dict[str, Any], setup: Setup, timeout: float | None, scratch: Path | None
 ) -> Any:
     with tempfile.TemporaryDirectory(prefix="smm-", dir=scratch, ignore_cleanup_errors=True) as name:
         folder = Path(name)

@@ -11,6 +11,8 @@ from estimation.model.evaluation import Limits, Setup
 from estimation.model.loader import LoadedModel, cache_for
 from estimation.model.source import ModelSource
 
+LARGEST_READ = 2**22  # bytes of a file that is searched for a word
+
 TimeLimit = Callable[[float | None], AbstractContextManager[None]]  # ends the worker if the block takes more seconds
 
 
@@ -20,7 +22,7 @@ class Runner(ABC):
     loaded: LoadedModel  # calls are made inside its `active()`
 
     @abstractmethod
-    def call(self, setup: Setup, params: dict[str, float]) -> Any:
+    def call(self, setup: Setup, params: dict[str, Any]) -> Any:
         """What the model returns, as it returns it."""
 
     @abstractmethod
@@ -61,6 +63,18 @@ class Model(ABC):
 
     def required_options(self) -> list[str]:
         return []
+
+    def may_mention(self, word: str) -> bool:
+        """False if its files are all small, and none has this word."""
+        files = self.source.files.values()
+        return not files or any(
+            path.stat().st_size > LARGEST_READ or word.encode() in path.read_bytes() for path in files
+        )
+
+    @property
+    def may_return_rows(self) -> bool:
+        """False only if it is sure not to. A spec that needs them is then refused before the first call."""
+        return False
 
     def load(self, scratch: Path | None = None) -> LoadedModel:
         return LoadedModel(cache_for(self.source, scratch))

@@ -1,6 +1,7 @@
 """Models in Python: a function or a class, from a file, from an installed module or from its user's own process."""
 
 import copy
+import sys
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,6 +19,7 @@ from estimation.model.loader import (
     with_files_read,
 )
 from estimation.model.protocol import Model, Runner, TimeLimit
+from estimation.model.rows import Rows
 from estimation.model.source import LIVE, ModelSource, find_model
 
 SPARE_INSTANCES = 8  # of a class, for other options and seeds than the run's own; each may hold much data
@@ -32,6 +34,21 @@ class PythonModel(Model):
 
     def required_options(self) -> list[str]:
         return Signature(self.load().function(self.source)).required
+
+    @property
+    def may_return_rows(self) -> bool:
+        """If its own code names them, or an installed library that it has loaded knows of this package."""
+        if self.may_mention("Rows"):
+            return True
+        loaded = (
+            getattr(module, "__dict__", {})
+            for name, module in list(sys.modules.items())
+            if not name.startswith("estimation")
+        )
+        users = (
+            each for each in loaded if each.get("estimation") is sys.modules["estimation"] or each.get("Rows") is Rows
+        )
+        return any(is_library(Path(each["__file__"])) for each in users if each.get("__file__"))
 
     def start(self, limits: Limits, time_limit: TimeLimit, scratch: Path | None) -> Runner:
         loaded = self.load(scratch)
@@ -103,6 +120,9 @@ class LiveObject(PythonModel):
     def default_name(self) -> str:
         return self.label.strip("<>")
 
+    def may_mention(self, word: str) -> bool:
+        return True
+
     def entry_digests(self) -> dict[str, str]:
         return named_digests(self.source.function)
 
@@ -127,7 +147,7 @@ class PythonRunner(Runner):
         self._limits, self._time_limit = limits, time_limit
         self._instances: OrderedDict[str, Callable[..., Any]] = OrderedDict()
 
-    def call(self, setup: Setup, params: dict[str, float]) -> Any:
+    def call(self, setup: Setup, params: dict[str, Any]) -> Any:
         if self._signature.is_class:
             function, keywords = self._instance(setup), {}
         else:

@@ -1,10 +1,8 @@
 """From a spec to a Problem. Everything that can be checked without running the model is checked here."""
 
 import json
-import logging
 import os
-import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import islice
 from numbers import Real
@@ -15,21 +13,23 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.errors import InputError, suggestion
-from estimation.limits import MAX_DATA_FILES, MAX_PARAMETERS
-from estimation.model.loader import Signature, examined, load_model
+from estimation.limits import MAX_DATA_FILES
+from estimation.model import regressions
+from estimation.model.flatten import flatten
 from estimation.model.source import LIVE, ModelSource, existing_files, find_model, split_reference
-from estimation.problem.parameters import Free, Parameters
+from estimation.problem.conditions import check_conditions, spec_equilibrium
+from estimation.problem.parameter_inputs import check_starts, entry_values, spec_parameters
+from estimation.problem.parameter_table import read_parameters
+from estimation.problem.parameters import Free
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.table_inputs import for_weighting, spec_covariance, spec_matrix, spec_targets
 from estimation.problem.targets import Targets
-from estimation.problem.weighting import SCHEMES, Weighting, build_weighting, standard_errors
+from estimation.problem.weighting import FUNCTION, NO_WEIGHTING, SCHEMES, STEPWISE, build_weighting, standard_errors
 from estimation.spec.document import Document, read_document
-from estimation.spec.keys import Spec
+from estimation.spec.keys import Case, Counterfactual, Policy, Spec
 from estimation.spec.validation import validated
 
-NO_WEIGHTING = Weighting("identity", np.zeros(0, bool), np.zeros(0))  # of a model that is only evaluated
-
-_log = logging.getLogger("estimation")
+FUNCTION_KEYS = ("covariance", "weighting")  # each may name a function of the parameters
 
 
 def build_problem(document: Document, later: tuple[Path, ...] = (), with_models: bool = True) -> Problem:
@@ -37,24 +37,41 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
 
     Without its models, nothing is imported, and the problem can only score evaluations that are already stored.
     """
-    if "targets" not in document.data and _frees_nothing(document.data.get("parameters")):
+    _read_parameter_table(document)
+    if "targets" not in document.data and _frees_only_prices(document.data):
         document.data["targets"] = {}
+    _take_regression(document)
     spec = validated(Spec, document)
     workdir = document.folder if spec.workdir is None else document.path("workdir", str(spec.workdir))
     options = document.typed_files(spec.options, ("options",), None if isinstance(spec.model, Mapping) else workdir)
     spec = spec.model_copy(update={"options": options})
     earlier = _earlier(document, spec, later, with_models)
-    parameters, inherited = _parameters(document, spec, earlier)
-    targets = spec_targets(document, spec.targets, bool(parameters.free))
+    parameters, inherited, parameter_labels = spec_parameters(document, spec, earlier)
+    equilibrium = spec_equilibrium(document, spec.equilibrium, parameters)
+    targets = spec_targets(document, spec.targets, bool(parameters.free.keys() - equilibrium.keys()))
+    parameters = replace(parameters, moments=targets.names)
     covariance = None
     if spec.covariance is not None and not _names_a_function(spec.covariance):
         covariance = spec_covariance(document, spec.covariance, targets)
-    choice = weighting_choice(document, ("weighting",), spec.weighting, targets)
+    choice = (
+        FUNCTION
+        if _names_a_function(spec.weighting)
+        else weighting_choice(document, ("weighting",), spec.weighting, targets)
+    )
     first_step = weighting_choice(document, ("inference", "first_step"), spec.inference.first_step, targets)
     targets = for_weighting(document, targets, covariance, choice)
-    with document.at("weighting"):
-        weighting = build_weighting(choice, targets, covariance, first_step) if targets.names else NO_WEIGHTING
-    model, covariance_function = _models(document, spec, workdir) if with_models else _placeholders(document, spec)
+    needs_rows = ""
+    try:
+        with document.at("weighting"):
+            weighting = build_weighting(choice, targets, covariance, first_step) if targets.names else NO_WEIGHTING
+    except InputError as error:
+        if choice is not None or spec.covariance is not None or targets.se is not None:
+            raise
+        # Targets of zero with no errors have no default weighting, unless the model's rows give one.
+        choice, needs_rows = "two_step", str(error)
+        with document.at("weighting"):
+            weighting = build_weighting(choice, targets, covariance, first_step)
+    model, functions = _models(document, spec, workdir) if with_models else _placeholders(document, spec)
     problem = Problem(
         name=spec.name or _default_name(document, model),
         model=model,
@@ -62,7 +79,9 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
         parameters=parameters,
         targets=targets,
         covariance=covariance,
-        covariance_function=covariance_function,
+        covariance_function=functions.get("covariance"),
+        weighting_function=functions.get("weighting"),
+        equilibrium=equilibrium,
         weighting_choice=choice,
         first_step=first_step,
         weighting=weighting,
@@ -72,27 +91,79 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
         inference=spec.inference,
         seed=spec.seed,
         labels=tuple(spec.labels),
-        parameter_labels={name: given.label for name, given in spec.parameters.items() if given.label},
-        counterfactuals=spec.counterfactuals,
+        declared=spec,
+        parameter_labels=parameter_labels,
+        counterfactuals={
+            name: Counterfactual(
+                parameters=entry_values(document, ("counterfactuals", name, "parameters"), each.parameters, parameters),
+                options=each.options,
+            )
+            for name, each in spec.counterfactuals.items()
+        },
         earlier=earlier,
         inherited=inherited,
         sweep=spec.sweep,
         document=document,
         depth=len(later),
     )
+    problem = replace(problem, needs_rows=needs_rows or _want_of_errors(document, problem))
+    if problem.needs_rows and with_models and not model.model.may_return_rows:
+        raise InputError(problem.needs_rows)
     _check_settings(document, problem)
     return problem
 
 
-def _frees_nothing(parameters: Any) -> bool:
+def _read_parameter_table(document: Document) -> None:
+    """Put the table's items in the place of its name, and then make the changes that flags and keywords ask for."""
+    if isinstance(file := document.data.get("parameters"), str | os.PathLike):
+        if not (path := document.path("parameters", file)).is_file():
+            raise InputError(
+                f"{document.place('parameters')}: parameters: there is no file {path}. Paths are relative to the spec."
+            )
+        document.files.append(path)
+        document.overridden.pop(("parameters",), None)
+        document.data["parameters"] = read_parameters(document, Path(os.path.relpath(path)))
+        for change in document.parameter_changes:
+            change()
+
+
+def _take_regression(document: Document) -> None:
+    """A fitted regression as the targets stands for its coefficients, and for their covariance unless one is given."""
+    data = document.data
+    with document.at("targets"):
+        if isinstance(fit := data.get("targets"), Mapping | list | tuple):
+            if any(map(regressions.is_regression, fit.values() if isinstance(fit, Mapping) else fit)):
+                raise InputError(
+                    "a regression among other targets does not say how it is correlated with them. Compute them all in "
+                    "one function, and give that to estimation.moments_from_data."
+                )
+        elif regressions.is_regression(fit):
+            try:
+                names, values = flatten(fit)
+            except (TypeError, ValueError) as error:
+                raise InputError(str(error)) from None
+            data["targets"] = dict(zip(names, values.tolist(), strict=True))
+            if data.get("covariance") is None:
+                if (matrix := regressions.covariance(fit)) is None:
+                    raise InputError(
+                        "this fit gives no covariance in the order of its coefficients. Give `covariance` too."
+                    )
+                data["covariance"] = (matrix + matrix.T) / 2
+
+
+def _frees_only_prices(data: Mapping[str, Any]) -> bool:
+    parameters, prices = data.get("parameters"), data.get("equilibrium")
     return isinstance(parameters, Mapping) and all(
-        isinstance(entry, Real) or (isinstance(entry, Mapping) and "value" in entry) for entry in parameters.values()
+        isinstance(entry, Real)
+        or (isinstance(entry, Mapping) and "value" in entry)
+        or (isinstance(prices, Mapping) and name in prices)
+        for name, entry in parameters.items()
     )
 
 
 def _default_name(document: Document, model: ModelSource) -> str:
     if not document.source:
-        return model.label.strip("<>") if model.kind == "object" else model.module or "model"
+        return model.model.default_name
     stem = Path(document.source).stem
     is_bundled = document.folder.parent.name == "experiments"
     return (document.folder.name + ("" if stem == "spec" else f"_{stem}")) if is_bundled else stem
@@ -130,51 +201,15 @@ def _finished_stage(directory: Path) -> FinishedStage:
     return FinishedStage(result.get("name", directory.name), result)
 
 
-def _parameters(
-    document: Document, spec: Spec, earlier: Problem | FinishedStage | None
-) -> tuple[Parameters, tuple[str, ...]]:
-    if len(spec.parameters) > MAX_PARAMETERS:
-        place = document.place("parameters")
-        raise InputError(f"{place}: {len(spec.parameters):,} parameters are past the limit of {MAX_PARAMETERS:,}.")
-    entries: dict[str, Free | float] = {}
-    for name, given in spec.parameters.items():
-        if given.bounds is not None:
-            entries[name] = Free(*given.bounds, given.start, given.scale == "log")
-        elif given.value is not None:
-            entries[name] = given.value
-    passed_on = () if earlier is None else earlier.passes_on
-    inherited = tuple(name for name in passed_on if name not in entries)
-    _doubt_parameters(document, spec, passed_on)
-    places = tuple(document.place("constraints", i) for i in range(len(spec.constraints)))
-    parameters = Parameters(entries | dict.fromkeys(inherited, np.nan), tuple(spec.constraints), places)
-    if earlier is not None and inherited and spec.constraints:  # check them now, with the earlier estimates unknown
-        replace(parameters, entries=entries | {name: Free(-1e9, 1e9) for name in inherited}).space  # noqa: B018
-    return parameters, inherited
-
-
-def _doubt_parameters(document: Document, spec: Spec, passed_on: Collection[str]) -> None:
-    """Warns of what is allowed but seldom meant. A model cannot be asked which parameters it reads."""
-    typed = [name for name in spec.parameters if ("parameters", name) in document.overridden]
-    listed = [*(name for name in spec.parameters if ("parameters", name) in document.lines), *passed_on]
-    for name in typed:
-        if listed and name not in listed:
-            _log.warning(
-                f"{document.place('parameters', name)} adds '{name}', which the spec does not list. Unless the model "
-                f"reads that name, it has no effect. {suggestion(name, listed)}"
-            )
-    for name, given in spec.parameters.items():
-        if re.search(r"\$[^$]*[\\\a-\r][a-zA-Z][^$]*\$", given.label or ""):  # in double quotes, \beta has a backspace
-            _log.warning(
-                f"{document.place('parameters', name, 'label')}: the label of '{name}' looks like LaTeX, but labels "
-                "are printed as text. Write the letter itself, as in β or σ₁."
-            )
-
-
 def weighting_choice(document: Document, keys: tuple[str, ...], given: Any, targets: Targets) -> str | Array | None:
     """A scheme's name, or the user's matrix in the targets' order."""
     if isinstance(given, str) and given == "optimal" and _names_a_function(document.data.get("covariance")):
         place = document.place(*keys)
         raise InputError(f"{place}: optimal weights need a fixed covariance, and this is a function. Choose two_step.")
+    if _names_a_function(given):
+        raise InputError(
+            f"{document.place(*keys)}: only `weighting` itself may be a function. Name a scheme or a matrix."
+        )
     if given is None or (isinstance(given, str) and given in SCHEMES):
         return given
     if isinstance(given, str) and not Path(given).suffix:
@@ -189,17 +224,17 @@ def _names_a_function(given: Any) -> bool:
     return callable(given) or (isinstance(given, str) and (bool(split_reference(given)[1]) or given.startswith(LIVE)))
 
 
-def _placeholders(document: Document, spec: Spec) -> tuple[ModelSource, ModelSource | None]:
+def _placeholders(document: Document, spec: Spec) -> tuple[ModelSource, dict[str, ModelSource]]:
     absent = ModelSource("object", document.folder)
-    return absent, absent if _names_a_function(spec.covariance) else None
+    return absent, {key: absent for key in FUNCTION_KEYS if _names_a_function(getattr(spec, key))}
 
 
-def _models(document: Document, spec: Spec, workdir: Path) -> tuple[ModelSource, ModelSource | None]:
+def _models(document: Document, spec: Spec, workdir: Path) -> tuple[ModelSource, dict[str, ModelSource]]:
     if not workdir.is_dir():
         raise InputError(f"{document.place('workdir')}: workdir: there is no folder {workdir}.")
     if isinstance(spec.model, Mapping) and spec.model and all(isinstance(v, Real) for v in spec.model.values()):
         raise InputError(f"{document.place('model')}: these are moments. Give the function itself, without calling it.")
-    variants = [*spec.counterfactuals.values(), *spec.sweep.cases.values()]
+    variants: list[Policy | Case] = [*spec.counterfactuals.values(), *spec.sweep.cases.values()]
     values = [spec.options, [v.options for v in variants], [axis.values for axis in spec.sweep.options.values()]]
     data: dict[str, Path] = {}
     folders = {}
@@ -220,22 +255,22 @@ def _models(document: Document, spec: Spec, workdir: Path) -> tuple[ModelSource,
         with document.at(key):
             given = document.located(given)
             found = replace(find_model(given, document.folder_for(key, given), workdir), folders=folders)
-            return examined(found.including(data).with_options(values))
+            return found.including(data).with_options(values).model.examined()
 
     model = source("model", spec.model)
-    covariance = source("covariance", spec.covariance) if _names_a_function(spec.covariance) else None
-    sources = [model] if covariance is None else [model, covariance]
+    functions = {key: source(key, getattr(spec, key)) for key in FUNCTION_KEYS if _names_a_function(getattr(spec, key))}
+    sources = [model, *functions.values()]
     check_options(document, ("options",), spec.options, sources)
     for name, counterfactual in spec.counterfactuals.items():
         check_options(document, ("counterfactuals", name, "options"), counterfactual.options, [model])
     for each in sources:
-        required = [] if each.kind == "command" else Signature(load_model(each).function(each)).required
+        required = each.model.required_options()
         if missing := [name for name in required if name not in spec.options]:
             raise InputError(
                 f"{document.place('model')}: {each.label} needs the argument '{missing[0]}'. Give it under `options`. "
                 "Parameters arrive together, as a dict in the first argument."
             )
-    return model, covariance
+    return model, functions
 
 
 def check_options(
@@ -251,18 +286,14 @@ def check_options(
             raise InputError(f"{place}: {sources[0].label} takes no option '{name}'. {hint}")
 
 
-def check_parameter(document: Document, keys: tuple[str, ...], name: str, names: tuple[str, ...]) -> None:
-    if name not in names:
-        raise InputError(
-            f"{document.place(*keys, name)}: there is no parameter '{name}'. {suggestion(name, names)} "
-            "Each parameter that is changed must be listed under `parameters`."
-        )
-
-
 def _check_settings(document: Document, problem: Problem) -> None:
-    for name, counterfactual in problem.counterfactuals.items():
-        for parameter in counterfactual.parameters:
-            check_parameter(document, ("counterfactuals", name, "parameters"), parameter, problem.parameters.names)
+    parameters = problem.parameters
+    if problem.inherited:  # check the constraints now, with the earlier estimates unknown
+        unknown = {name: Free(-1e9, 1e9) for name in problem.inherited}
+        replace(parameters, entries={**parameters.entries, **unknown}, blocks=()).kept  # noqa: B018
+    elif parameters.free:
+        check_starts(document, parameters)
+        check_conditions(problem)
     free, inference = problem.parameters.free, problem.inference
     for name in () if isinstance(inference.profiles, bool) else inference.profiles:
         if name not in free:
@@ -271,12 +302,22 @@ def _check_settings(document: Document, problem: Problem) -> None:
     if free and problem.budget < 1:
         place = document.place("search", "max_evaluations")
         raise InputError(f"{place}: max_evaluations is below evaluation.replications, the cost of one point. Raise it.")
-    if (inference.bootstrap or inference.monte_carlo) and not has_errors(problem):
-        raise InputError(f"{document.place('inference')}: drawing new targets needs their `se` or a `covariance`.")
-    if problem.weighting.kind in ("two_step", "iterated") and not has_errors(problem):
-        raise InputError(f"{document.place('weighting')}: {problem.weighting.kind} weighting needs a `covariance`.")
 
 
-def has_errors(problem: Problem) -> bool:
-    known = np.isfinite(standard_errors(problem.targets, problem.covariance))[problem.weighting.used].all()
-    return bool(known) or problem.covariance_function is not None
+def _want_of_errors(document: Document, problem: Problem) -> str:
+    """Why the problem cannot do without its targets' errors, if the spec gives none."""
+    known = np.isfinite(standard_errors(problem.targets, problem.covariance))
+    weighting, inference = problem.weighting, problem.inference
+    if weighting.kind == "cue" and problem.covariance is None and problem.covariance_function is None:
+        return (
+            f"{document.place('weighting')}: cue weighting needs a model that returns Rows, or a `covariance` function."
+        )
+    if (
+        known[weighting.used].all() and (weighting.used.any() or known.any())
+    ) or problem.covariance_function is not None:
+        return ""
+    if inference.bootstrap or inference.monte_carlo:
+        return f"{document.place('inference')}: drawing new targets needs their `se` or a `covariance`."
+    return f"{document.place('weighting')}: {weighting.kind} weighting needs a `covariance`." * (
+        weighting.kind in STEPWISE
+    )

@@ -1,119 +1,216 @@
-"""Linear inequalities between parameters, from text such as `0 < alpha + beta < 1` to A x <= b.
+"""Constraints, sorted by how they are kept.
 
-The text is parsed and never run. Arithmetic is in exact fractions of the decimals written, so that `a + b <= 0.3`
-holds for a fixed at 0.1 and b at 0.2.
+An equality among parameters makes one of them follow from the others. Inequalities among parameters become A x <= b.
+The model is never called outside either. What also involves a moment is a condition, which only the estimate meets.
 """
 
-import re
-import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from fractions import Fraction
+from itertools import pairwise
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from estimation.arrays import Array
-from estimation.errors import InputError, suggestion
-from estimation.limits import MAX_CONSTRAINT_DEPTH, MAX_CONSTRAINT_LENGTH
+from estimation.errors import InputError
+from estimation.model.blocks import Block
+from estimation.problem.relations import Linear, Parser, Refusal, Relation, constant, variable
 
-_SPELLINGS = {"≤": "<=", "⩽": "<=", "≦": "<=", "≥": ">=", "⩾": ">=", "≧": ">=", "−": "-", "–": "-"}
-_SPELLINGS |= {"×": "*", "·": "*", "⋅": "*", "÷": "/", "**": "^", "==": "=", "≠": "!="}
-_COMPARISONS = ("<", "<=", ">", ">=")
-_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _EPSILON = float(np.finfo(float).eps)
-_MAX_BITS = 20_000  # of a numerator or denominator; beyond any product of a few floats
+ROUNDING = 1e-9  # of its terms: an equality among fixed values, such as an earlier stage's estimates, holds to this
 
 
-class _Refusal(Exception):
-    """Why one constraint cannot be used. The caller adds its place and text."""
+class _Impossible(Refusal):
+    """It is well written, and no point meets it."""
+
+
+class Written(NamedTuple):
+    """A constraint, or a block's rule, as a message names it."""
+
+    text: str
+    place: str
+    held: str = ""  # what it says of fixed parameters
+
+
+class Condition(NamedTuple):
+    written: Written
+    relation: Relation
+
+
+class Bound(NamedTuple):
+    name: str
+    side: Literal["lower", "upper"]
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    dependents: dict[str, Linear]  # the parameters that follow from the others
+    A: Array  # over the remaining free parameters
+    b: Array
+    bounds: list[Bound | None]  # for each row: the bound of a dependent parameter that it stands for
+    conditions: list[Condition]
+    named: list[set[str]]  # for each text: the free parameters and the moments in it
 
 
 @dataclass(frozen=True)
-class _Linear:
-    """constant + sum of slope * parameter.
+class Variables:
+    """What constraints may name."""
 
-    `size` bounds the terms met in computing it anywhere in the box, and so the rounding error of doing that in floats.
-    """
+    free: Mapping[str, tuple[float, float]]  # with finite bounds
+    fixed: Mapping[str, float]  # NaN for an earlier stage's estimate that is not known yet
+    opaque: Collection[str] = ()  # free parameters that are not linear in the search's coordinates
+    moments: Collection[str] | None = None  # those that are known; any other name is taken for one. None for no moments
+    anchored: Collection[str] = ()  # free parameters that had better not be made to follow from others
 
-    slopes: dict[str, Fraction]
-    constant: Fraction
-    size: float
-
-    def plus(self, other: "_Linear", sign: int = 1) -> "_Linear":
-        slopes = dict(self.slopes)
-        for name, slope in other.slopes.items():
-            slopes[name] = slopes.get(name, 0) + sign * slope
-            if not slopes[name]:
-                del slopes[name]
-        return _Linear(slopes, self.constant + sign * other.constant, self.size + other.size)
-
-    def times(self, factor: Fraction, size: float) -> "_Linear":
-        slopes = {name: slope * factor for name, slope in self.slopes.items() if factor}
-        product = _Linear(slopes, self.constant * factor, self.size * size)
-        if any(
-            max(abs(x.numerator), x.denominator).bit_length() > _MAX_BITS for x in (product.constant, *slopes.values())
-        ):
-            raise OverflowError
-        return product
+    @property
+    def terms(self) -> dict[str, Linear]:
+        terms = {name: variable(name) for name in self.moments or ()}
+        terms |= {name: variable(name, max(map(abs, bounds))) for name, bounds in self.free.items()}
+        return terms | {
+            name: constant(value) if np.isfinite(value) else variable(name) for name, value in self.fixed.items()
+        }
 
 
-def linear_constraints(
+def read_constraints(
     texts: Sequence[str],
-    free: Sequence[str],
-    fixed: Mapping[str, float],
-    lower: Array,
-    upper: Array,
+    variables: Variables,
     place: Callable[[int], str] = lambda i: f"constraints[{i}]",
-) -> tuple[Array, Array]:
-    """A, shape (inequalities, free), and b, such that A x <= b. `place(i)` says where `texts[i]` was written.
+    rules: Sequence[tuple[Block, str]] = (),
+    like: Constraints | None = None,
+) -> Constraints:
+    """`place(i)` says where `texts[i]` was written, and `rules` are blocks with their places.
 
-    A chain gives a row for each link, and an inequality among fixed parameters gives none.
+    A chain gives a row for each link, and a relation among fixed parameters gives none. With `like`, the same
+    constraints under slightly other fixed values, the same parameters are dependent and nothing is refused.
     """
-    lower, upper = np.asarray(lower, float), np.asarray(upper, float)
-    sizes = np.maximum(abs(lower), abs(upper)).tolist()
-    terms = {name: _Linear({name: Fraction(1)}, Fraction(0), size) for name, size in zip(free, sizes, strict=True)}
-    terms |= {name: _constant(value) for name, value in fixed.items() if np.isfinite(value)}
-    rows: list[tuple[Array, float, int]] = []
+    chains = list(_of_texts(texts, variables, place))
+    found = [*_of_blocks(rules, variables), *(link for chain in chains for link in chain)]
+    named = [{name for link in chain for name in link.relation.excess.slopes} for chain in chains]
+    plain = variables.free.keys() - set(variables.opaque)
+    conditions = [each for each in found if not each.relation.excess.slopes.keys() <= plain]
+    linear = [each for each in found if each.relation.excess.slopes.keys() <= plain]
+    dependents, reasons = _eliminated([each for each in linear if each.relation.sign == "="], variables, like)
+    free = [name for name in variables.free if name not in dependents]
+    lower, upper = np.reshape([variables.free[name] for name in free], (-1, 2)).T
+
+    limits: list[tuple[Condition, Bound | None]] = [(each, None) for each in linear if each.relation.sign != "="]
+    for name, written in reasons.items():
+        own, (low, high) = variable(name, 0.0), map(constant, variables.free[name])
+        limits.append((Condition(written, Relation(low.plus(own, -1), "<=", 1)), Bound(name, "lower")))
+        limits.append((Condition(written, Relation(own.plus(high, -1), "<=", 1)), Bound(name, "upper")))
+    rows: list[tuple[Array, float, Written, Bound | None]] = []
+    for (written, (excess, sign, operations)), bound in limits:
+        with _refusing(written):
+            if (excess := _without(dependents, excess)).slopes:
+                row, limit, has_room = _row(excess, sign == "<", operations, free, lower, upper)
+                if not has_room and like is None:
+                    raise _Impossible("leaves no room within the bounds")
+                rows.append((row, limit, written, bound))
+            elif (excess.constant > 0 or (sign == "<" and excess.constant == 0)) and like is None:
+                raise _Impossible("leaves no room within the bounds" if bound else "is never true")
+    A, b = np.reshape([row[0] for row in rows], (len(rows), len(free))), np.array([row[1] for row in rows], float)
+    if len(rows) > 1 and like is None and (conflict := _conflict(A, b, lower, upper)):
+        raise _clash([rows[k][2] for k in conflict])
+    return Constraints(dependents, A, b, [row[3] for row in rows], conditions, named)
+
+
+def _of_texts(texts: Sequence[str], variables: Variables, place: Callable[[int], str]) -> Iterator[list[Condition]]:
+    terms = variables.terms
     for i, text in enumerate(texts):
-        try:
-            parser = _Parser(text, terms)
-            for excess, strict in parser.inequalities():
-                if excess.slopes:
-                    rows.append((*_row(excess, strict, len(parser.tokens), free, lower, upper), i))
-                elif excess.constant > 0 or (strict and excess.constant == 0):
-                    raise _Refusal("is never true")
-        except OverflowError:
-            raise InputError(f"{place(i)}: the numbers in constraint {text!r:.80} are too large or small.") from None
-        except _Refusal as refusal:
-            reason = str(refusal)
-            if reason.startswith(("is never", "leaves no")):
-                held = [f"{name} is fixed at {fixed[name]:g}" for name in fixed if name in parser.tokens]
-                reason += (
-                    f"{' when ' if held else ''}{' and '.join(held)}. Change it, or its parameters' values or bounds."
+        with _refusing(Written(f"constraint {text!r:.200}", place(i))):
+            parser = Parser(text, terms, variables.moments is not None)
+            relations = list(parser.relations())
+            if not all(relation.excess.size < 1e300 for relation in relations):
+                raise OverflowError
+        held = (f"{name} is fixed at {value:g}" for name, value in variables.fixed.items() if name in parser.tokens)
+        written = Written(f"constraint {text!r:.200}", place(i), " and ".join(held))
+        yield [Condition(written, relation) for relation in relations]
+
+
+def _of_blocks(rules: Sequence[tuple[Block, str]], variables: Variables) -> Iterator[Condition]:
+    terms = variables.terms
+    for block, place in rules:
+        if not variables.free.keys() & set(block.entries):
+            continue
+        own = [terms[name] for name in block.entries]
+        held = " and ".join(f"{n} is fixed at {variables.fixed[n]:g}" for n in block.entries if n in variables.fixed)
+        if block.rule == "simplex":
+            total = constant(-1.0)
+            for term in own:
+                total = total.plus(term)
+            yield Condition(Written(f"the simplex '{block.name}'", place, held), Relation(total, "=", len(own)))
+        elif block.rule in ("increasing", "decreasing"):
+            for low, high in pairwise(own if block.rule == "increasing" else own[::-1]):
+                yield Condition(
+                    Written(f"the order of '{block.name}'", place, held), Relation(low.plus(high, -1), "<", 1)
                 )
-            raise InputError(f"{place(i)}: constraint {text!r:.200} {reason}") from None
-    A = np.array([row for row, _, _ in rows]).reshape(len(rows), len(free))
-    b = np.array([bound for _, bound, _ in rows], float)
-    if len(rows) > 1 and (conflict := _conflict(A, b, lower, upper)):
-        guilty = sorted({rows[k][2] for k in conflict})
-        listed = " and ".join(repr(texts[i]) for i in guilty)
-        raise InputError(
-            f"{place(guilty[-1])}: {listed} cannot hold together in any region within the bounds. "
-            "Loosen a constraint or a bound."
-        )
-    return A, b
 
 
-def _constant(value: float) -> _Linear:
-    if not np.isfinite(value):
-        raise OverflowError
-    return _Linear({}, Fraction(repr(float(value))), abs(float(value)))
+def _eliminated(
+    equalities: Sequence[Condition], variables: Variables, like: Constraints | None
+) -> tuple[dict[str, Linear], dict[str, Written]]:
+    """By Gaussian elimination: each dependent parameter in terms of the others, and the equality it is due to."""
+    dependents: dict[str, Linear] = {}
+    reasons: dict[str, Written] = {}
+    order, before = list(variables.free), list(like.dependents if like else ())
+
+    def fitness(excess: Linear, name: str) -> tuple[float, ...]:
+        """The one with most room follows, as the others then keep most of their box."""
+        lower, upper = variables.free[name]
+        room = math.fabs(excess.slopes[name]) * (upper - lower)
+        first = -before.index(name) if name in before else -np.inf
+        return first, name not in variables.anchored, round(math.log10(room + 1e-300)), order.index(name)
+
+    for written, relation in equalities:
+        with _refusing(written):
+            excess = _without(dependents, relation.excess)
+            if not excess.slopes:
+                if abs(excess.constant) <= ROUNDING * min(excess.size, 1 + math.fabs(relation.excess.constant)) or like:
+                    continue
+                if relation.excess.slopes:
+                    raise _clash([*(reasons[name] for name in reasons if name in relation.excess.slopes), written])
+                raise _Impossible("is never true")
+            name = max(excess.slopes, key=lambda name: fitness(excess, name))
+            factor = -1 / excess.slopes[name]
+            follows = excess.times(factor, abs(float(factor))).plus(variable(name, 0.0))
+            dependents = {other: term.substituting(name, follows) for other, term in dependents.items()}
+            dependents[name], reasons[name] = follows, written
+    return dependents, reasons
+
+
+def _without(dependents: Mapping[str, Linear], excess: Linear) -> Linear:
+    for name, follows in dependents.items():
+        excess = excess.substituting(name, follows)
+    return excess
+
+
+@contextmanager
+def _refusing(written: Written) -> Iterator[None]:
+    try:
+        yield
+    except OverflowError:
+        raise InputError(f"{written.place}: the numbers in {written.text:.100} are too large or small.") from None
+    except Refusal as refusal:
+        reason = str(refusal)
+        if isinstance(refusal, _Impossible):
+            reason += f"{' when ' * bool(written.held)}{written.held}. Change it, or its parameters' values or bounds."
+        raise InputError(f"{written.place}: {written.text} {reason}") from None
+
+
+def _clash(guilty: Sequence[Written]) -> InputError:
+    texts = dict.fromkeys(each.text.removeprefix("constraint ") for each in guilty)
+    return InputError(
+        f"{guilty[-1].place}: {' and '.join(texts)} cannot hold together in any region within the bounds. "
+        "Loosen a constraint or a bound."
+    )
 
 
 def _row(
-    excess: _Linear, strict: bool, operations: int, free: Sequence[str], lower: Array, upper: Array
-) -> tuple[Array, float]:
-    """One row of A and its b, for `excess` <= 0 or < 0."""
+    excess: Linear, strict: bool, operations: int, free: Sequence[str], lower: Array, upper: Array
+) -> tuple[Array, float, bool]:
+    """One row of A and its b, for `excess` <= 0 or < 0; and whether it leaves any of the box."""
     if not excess.size < 1e300:
         raise OverflowError
     row, bound = np.array([float(excess.slopes.get(name, 0)) for name in free]), float(-excess.constant)
@@ -124,9 +221,7 @@ def _row(
     # bounds already ensure, like `a > 0` on [1e-12, 1e6], is left alone so as not to cut into them.
     if strict and bound - most.sum() <= 1e-9 * (abs(bound) + abs(most).sum()):
         bound = float(np.nextafter(bound - 2 * operations * _EPSILON * excess.size, -np.inf))
-    if least.sum() >= bound:
-        raise _Refusal("leaves no room within the bounds")
-    return row, bound
+    return row, bound, bool(least.sum() < bound)
 
 
 def _conflict(A: Array, b: Array, lower: Array, upper: Array) -> list[int]:
@@ -157,115 +252,3 @@ def _conflict(A: Array, b: Array, lower: Array, upper: Array) -> list[int]:
     if not best.success or best.x[-1] > 1e-12:
         return []
     return np.flatnonzero(abs(best.ineqlin.marginals) > 1e-9).tolist()
-
-
-class _Parser:
-    """Recursive descent: a chain compares sums, of products, of factors, which are numbers, names or (sums)."""
-
-    def __init__(self, text: str, terms: Mapping[str, _Linear]) -> None:
-        if not isinstance(text, str):
-            raise _Refusal('is not text. Write an inequality such as "a + b < 1".')
-        if len(text) > MAX_CONSTRAINT_LENGTH:
-            raise _Refusal(f"is longer than the limit of {MAX_CONSTRAINT_LENGTH:,} characters.")
-        self.terms = {unicodedata.normalize("NFC", name): term for name, term in terms.items()}
-        # Names like beta[1] or r-star are matched whole, the longest first.
-        odd = [name for name in self.terms if name and not re.fullmatch(rf"[^\W\d]\w*|{_NUMBER}", name)]
-        whole = "".join(rf"{re.escape(name)}(?!\w)|" for name in sorted(odd, key=len, reverse=True))
-        pattern = rf"{whole}{_NUMBER}|\w+(?:\[[\w, ]*\])?|[<>=!]=|=[<>]|\*\*|\S"
-        self.tokens = [
-            _SPELLINGS.get(token, token) for token in re.findall(pattern, unicodedata.normalize("NFC", text))
-        ]
-        self.position = 0
-
-    def inequalities(self) -> Iterator[tuple[_Linear, bool]]:
-        """For each link of the chain, what must be at most 0, and whether it must be below 0."""
-        if "=" in self.tokens or "!=" in self.tokens:
-            raise _Refusal(
-                "is not an inequality. Use <, <=, > or >=; for an equality, "
-                "drop one parameter and compute it from the others in the model."
-            )
-        sides, signs = [self._sum(0)], []
-        while self._peek() in _COMPARISONS:
-            signs.append(self._take())
-            sides.append(self._sum(0))
-        if self._peek():
-            raise self._unexpected()
-        if not signs:
-            raise _Refusal("compares nothing. Use <, <=, > or >=.")
-        if len({sign[0] for sign in signs}) > 1:
-            raise _Refusal("points both ways. Write it as separate constraints.")
-        for left, sign, right in zip(sides, signs, sides[1:], strict=False):
-            yield (left.plus(right, -1) if sign[0] == "<" else right.plus(left, -1)), len(sign) == 1
-
-    def _peek(self) -> str:
-        return self.tokens[self.position] if self.position < len(self.tokens) else ""
-
-    def _take(self) -> str:
-        token = self._peek()
-        self.position += 1
-        return token
-
-    def _sum(self, depth: int) -> _Linear:
-        total = self._product(depth)
-        while self._peek() in ("+", "-"):
-            sign = 1 if self._take() == "+" else -1
-            total = total.plus(self._product(depth), sign)
-        return total
-
-    def _product(self, depth: int) -> _Linear:
-        left = self._factor(depth)
-        while self._peek() in ("*", "/"):
-            operator, right = self._take(), self._factor(depth)
-            if right.slopes and (left.slopes or operator == "/"):
-                verb = "multiplies" if operator == "*" else "divides"
-                raise _not_linear(f"it {verb} by the free parameter '{next(iter(right.slopes))}'")
-            if operator == "*":
-                left, right = (right, left) if right.slopes else (left, right)
-                left = left.times(right.constant, right.size)
-            elif right.constant == 0:
-                raise _Refusal("divides by zero.")
-            else:
-                inverse = float(1 / right.constant)
-                left = left.times(1 / right.constant, right.size * inverse * inverse)
-        return left
-
-    def _factor(self, depth: int) -> _Linear:
-        if depth > MAX_CONSTRAINT_DEPTH:
-            raise _Refusal(f"has parentheses more than {MAX_CONSTRAINT_DEPTH} deep.")
-        sign = 1
-        while self._peek() in ("+", "-"):
-            sign *= 1 if self._take() == "+" else -1
-        token = self._peek()
-        if not (token == "(" or token in self.terms or re.match(r"\w|\.[0-9]", token)):
-            raise self._unexpected()
-        self._take()
-        if token == "(":
-            value = self._sum(depth + 1)
-            if self._peek() != ")":
-                raise self._unexpected()
-            self._take()
-        elif re.fullmatch(_NUMBER, token):
-            value = _constant(float(token))
-        elif token in self.terms:
-            value = self.terms[token]
-        elif self._peek() == "(":
-            raise _not_linear(f"it calls '{token}'")
-        else:
-            raise _Refusal(f"names '{token}', which is not a parameter. {suggestion(token, self.terms)}")
-        return value if sign > 0 else value.times(Fraction(-1), 1.0)
-
-    def _unexpected(self) -> _Refusal:
-        token = self._peek()
-        if token == "^":
-            return _not_linear("it has a power")
-        if not token:
-            return _Refusal("ends too soon: a number, a name or a ')' is missing.")
-        if token in ("and", "or", ",", ";", "&"):
-            return _Refusal(f"has '{token}'. Give each inequality as an item of its own, and use decimal points.")
-        if token == "(" or re.match(r"\w", token):
-            return _Refusal(f"lacks an operator before '{token}'. Write a product with *, as in 2*a.")
-        return _Refusal(f"has an unexpected {token!r}. Use numbers, names, + - * / ( ) and <, <=, >, >=.")
-
-
-def _not_linear(why: str) -> _Refusal:
-    return _Refusal(f"is not linear: {why}. For such a condition, raise estimation.Infeasible in the model.")

@@ -4,13 +4,8 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.problem.targets import Targets
-from estimation.problem.weighting import standard_errors
+from estimation.problem.weighting import KINDS, standard_errors
 
-_SUMS = {
-    "identity": "weight * (model - target)^2",
-    "relative": "weight * (model - target)^2 / target^2",
-    "diagonal": "weight * (model - target)^2 / se^2",
-}
 _CLOSE = 1.25  # weights are like a power of the errors if each is within this factor of it
 _FEWEST_FOR_A_PATTERN = 3
 
@@ -19,9 +14,9 @@ def loss_formula(targets: Targets, kind: str, has_covariance: bool) -> str:
     """The loss under this kind of weighting, as a sentence. Empty unless weights other than 0 and 1 enter it."""
     if targets.weights is None or np.isin(targets.weights, (0, 1)).all():
         return ""
-    if terms := _SUMS.get("diagonal" if kind == "optimal" and not has_covariance else kind):
+    if terms := KINDS["diagonal" if kind == "optimal" and not has_covariance else kind].term:
         return f"The loss is the sum over the targets of {terms}."
-    matrix = "the weighting matrix" if kind == "matrix" else "the inverse of the targets' covariance"
+    matrix = "the inverse of the targets' covariance" if KINDS[kind].is_efficient else "the weighting matrix"
     return f"The loss is g'Wg, where g is sqrt(weight) * (model - target) and W is {matrix}."
 
 

@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 
 from estimation.arrays import Array
+from estimation.model.blocks import Block
 from estimation.model.evaluation import Limits, Setup
 from estimation.model.source import ModelSource
+from estimation.problem.objective import Clearing, Objective, Penalty
 from estimation.problem.parameters import Parameters
 from estimation.problem.space import Focus, Space
-from estimation.problem.targets import Targets
-from estimation.problem.weighting import Weighting, build_weighting, standard_errors
+from estimation.problem.targets import NO_TARGETS, Targets
+from estimation.problem.weighting import NO_WEIGHTING, Weighting, build_weighting, standard_errors
 from estimation.result_types import Record
 from estimation.spec.document import Document
 from estimation.spec.inference_settings import InferenceSettings
-from estimation.spec.keys import Counterfactual, EvaluationSettings, SweepSettings
+from estimation.spec.keys import Counterfactual, EvaluationSettings, Spec, SweepSettings
 from estimation.spec.search_settings import SearchSettings
 
 
@@ -31,6 +33,21 @@ class FinishedStage:
     @property
     def passes_on(self) -> dict[str, float]:
         return {**self.result.get("inherited", {}), **self.result["estimates"]}
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return self.result.get("fixed", {})
+
+    @property
+    def equilibrium(self) -> list[str]:
+        """Its prices."""
+        return [each["price"] for each in self.result.get("conditions", {}).values() if each["price"]]
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        """Those that it passes on, in whole or in part."""
+        blocks = tuple(Block.from_description(*item) for item in self.result.get("blocks", {}).items())
+        return tuple(block for block in blocks if self.passes_on.keys() & set(block.entries))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +71,27 @@ class Problem:
     seed: int
     sweep: SweepSettings
     document: Document  # for the place of a key in a message
+    declared: Spec  # as it was written, with no block written out
     labels: tuple[str, ...] = ()
     parameter_labels: Mapping[str, str] = field(default_factory=dict)
     counterfactuals: Mapping[str, Counterfactual] = field(default_factory=dict)
     earlier: "Problem | FinishedStage | None" = None
     inherited: tuple[str, ...] = ()  # fixed parameters that are an earlier stage's estimates; NaN until it has run
     depth: int = 0  # how many stages follow this one
+    weighting_function: ModelSource | None = None
+    equilibrium: Mapping[str, Clearing] = field(default_factory=dict)  # by price
+    needs_rows: str = ""  # why the spec cannot be run unless the model returns `Rows`, if so
+    penalty: Penalty | None = None  # the one in force, while a search is drawn to the conditions
+
+    @cached_property
+    def objective(self) -> Objective:
+        return Objective(self.targets, self.weighting, self.parameters, self.equilibrium, self.inflation, self.penalty)
+
+    @property
+    def functions(self) -> dict[str, ModelSource]:
+        """The user's functions that give a matrix over the targets, by the spec's key."""
+        given = {"covariance": self.covariance_function, "weighting": self.weighting_function}
+        return {key: source for key, source in given.items() if source is not None}
 
     @property
     def space(self) -> Space:
@@ -83,6 +115,15 @@ class Problem:
         return [*self.earlier.stages, self] if isinstance(self.earlier, Problem) else [self]
 
     @property
+    def fixed(self) -> dict[str, float]:
+        return self.parameters.fixed
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        """Those that it passes on, in whole or in part."""
+        return tuple(block for block in self.parameters.blocks if set(self.passes_on) & set(block.entries))
+
+    @property
     def passes_on(self) -> tuple[str, ...]:
         """The parameters that a later stage takes from this one."""
         return (*self.inherited, *self.parameters.free)
@@ -93,8 +134,7 @@ class Problem:
         models = {}
         for stage in self.stages:
             models[stage.role("model")] = stage.model, stage.limits
-            if stage.covariance_function is not None:
-                models[stage.role("covariance")] = stage.covariance_function, stage.limits
+            models |= {stage.role(key): (source, stage.limits) for key, source in stage.functions.items()}
         return models
 
     @property
@@ -111,10 +151,15 @@ class Problem:
         drawn = np.random.default_rng(self.seed).choice(2**31 - 1, count - 1, replace=False)
         options = self.model.accepted(self.options)
         seeds = [self.seed, *map(int, drawn)]
-        needed = frozenset(
-            name for name, is_used in zip(self.targets.names, self.weighting.used, strict=True) if is_used
+        needed, parameters = frozenset(self.objective.needed_names), self.parameters
+        return tuple(
+            Setup(self.role("model"), parameters.names, seed, options, needed, parameters.blocks) for seed in seeds
         )
-        return tuple(Setup(self.role("model"), self.parameters.names, seed, options, needed) for seed in seeds)
+
+    def setup_of(self, function: str) -> Setup:
+        """For a call of one of the `functions`."""
+        options = self.functions[function].accepted(self.options)
+        return Setup(self.role(function), self.parameters.names, self.seed, options, blocks=self.parameters.blocks)
 
     def retargeted(self, **changes: Any) -> "Problem":
         """This problem with other targets, covariance or choice of weighting, and the weighting that they imply."""
@@ -124,15 +169,28 @@ class Problem:
 
     def focused(self, focus: Mapping[str, Focus]) -> "Problem":
         """The same problem, with its parameters laid out in the unit cube as a search found them best resolved."""
-        return (
-            self if focus == self.parameters.focus else replace(self, parameters=replace(self.parameters, focus=focus))
-        )
+        is_same = focus == self.parameters.focus
+        return self if is_same else replace(self, parameters=replace(self.parameters, focus=focus))
 
     @property
     def residual_sizes(self) -> Array:
-        """How large each weighted moment is: as its target, or ten standard errors if that is more."""
-        errors = standard_errors(self.targets, self.covariance)
-        return self.weighting.sizes(np.fmax(np.abs(self.targets.values), 10 * errors))
+        return self.objective.sizes(standard_errors(self.targets, self.covariance))
+
+    def markets(self, values: Array, options: Mapping[str, Any]) -> "Problem":
+        """The problem of finding the equilibrium alone, at these values of the other parameters and these options."""
+        return replace(
+            self,
+            parameters=self.parameters.freeing_only(self.equilibrium, values),
+            options={**self.options, **options},
+            targets=NO_TARGETS,
+            covariance=None,
+            weighting=NO_WEIGHTING,
+            needs_rows="",
+            search=SearchSettings(width=self.search.width),
+        )
+
+    def penalised(self, penalty: Penalty | None) -> "Problem":
+        return self if penalty is self.penalty else replace(self, penalty=penalty)
 
     def shares_moments_with(self, other: "Problem") -> bool:
         """Whether the same free parameters give the same moments in both problems."""

@@ -39,6 +39,10 @@ class Space:
     A: Array  # (constraints, n)
     b: Array
     focus: Mapping[str, Focus] = field(default_factory=dict)  # by name; it takes the place of a log scale
+    # Where starts are not drawn evenly over the cube: the range for a parameter with an open side, and for a partial
+    # correlation the a of its Beta(a, a) distribution.
+    likely: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    bells: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def unit(cls, n: int, start: Array | None = None) -> "Space":
@@ -46,6 +50,10 @@ class Space:
         first = np.full(n, np.nan) if start is None else np.asarray(start, float)
         names = tuple(f"x{i}" for i in range(n))
         return cls(names, np.zeros(n), np.ones(n), np.zeros(n, bool), first, np.zeros((0, n)), np.zeros(0))
+
+    @classmethod
+    def box(cls, names: tuple[str, ...], lower: Array, upper: Array) -> "Space":
+        return replace(cls.unit(len(names)), names=names, lower=lower, upper=upper)
 
     @property
     def n(self) -> int:
@@ -61,7 +69,59 @@ class Space:
         own = ~np.delete(self.A, kept, axis=1).any(axis=1)
         lower, upper, log, start = self.lower[kept], self.upper[kept], self.log[kept], self.start[kept]
         names = tuple(self.names[i] for i in axes)
-        return Space(names, lower, upper, log, start, self.A[np.ix_(own, kept)], self.b[own], self.focus)
+        A, b = self.A[np.ix_(own, kept)], self.b[own]
+        return replace(self, names=names, lower=lower, upper=upper, log=log, start=start, A=A, b=b)
+
+    def joined(self, other: "Space") -> "Space":
+        """With another's parameters after its own, which no constraint ties to these."""
+        arrays = (np.append(getattr(self, key), getattr(other, key)) for key in ("lower", "upper", "log", "start"))
+        A = np.vstack([np.pad(self.A, ((0, 0), (0, other.n))), np.pad(other.A, ((0, 0), (self.n, 0)))])
+        lower, upper, log, start = arrays
+        focus = {**self.focus, **other.focus}
+        return Space(self.names + other.names, lower, upper, log, start, A, np.append(self.b, other.b), focus)
+
+    @property
+    def narrowed(self) -> "Space":
+        """The part in which starts are drawn."""
+        low, high = np.reshape([self.likely.get(name, (-np.inf, np.inf)) for name in self.names], (-1, 2)).T
+        lower, upper = np.maximum(self.lower, low), np.minimum(self.upper, high)
+        lower, upper = np.where(lower < upper, lower, self.lower), np.where(lower < upper, upper, self.upper)
+        return replace(self, lower=lower, upper=upper, start=np.full(self.n, np.nan), likely={})
+
+    def evenly(self, u: Array) -> Array:
+        """Uniform points of the cube, moved so that they cover each covariance's correlation matrices evenly."""
+        if axes := [i for i, name in enumerate(self.names) if self.bells.get(name, 1) != 1]:
+            from scipy.special import betaincinv
+
+            u, a = u.copy(), np.array([self.bells[self.names[i]] for i in axes])
+            u[..., axes] = betaincinv(a, a, u[..., axes])
+        return u
+
+    @cached_property
+    def tied(self) -> NDArray[np.bool_]:
+        """The parameters that a constraint names."""
+        return np.asarray(self.A.any(axis=0))
+
+    @cached_property
+    def limits(self) -> tuple[Array, Array]:
+        """Every limit as a row of A x <= b: the n lower bounds, the n upper bounds, and then the constraints."""
+        eye = np.eye(self.n)
+        return np.vstack([-eye, eye, self.A]), np.concatenate([-self.lower, self.upper, self.b])
+
+    def distances(self, x: Array) -> Array:
+        """How far x is from each of the `limits`, as a share of the box."""
+        A, b = self.limits
+        return (b - A @ x) / np.maximum(np.linalg.norm(A * self.stretch(x), axis=1), np.finfo(float).tiny)
+
+    def normals(self, binding: NDArray[np.bool_]) -> Array:
+        """The rows of A for the constraints among these `limits`."""
+        return self.A[binding[2 * self.n :]]
+
+    def room(self, x: Array, j: int) -> tuple[float, float]:
+        """How far parameter j alone may fall, and rise."""
+        a, slack = self.A[:, j], np.maximum(self.b - self.A @ x, 0)
+        below = np.min(slack[a < 0] / -a[a < 0], initial=x[j] - self.lower[j])
+        return below, np.min(slack[a > 0] / a[a > 0], initial=self.upper[j] - x[j])
 
     @cached_property
     def reach(self) -> tuple[Array, Array]:
@@ -135,9 +195,9 @@ class Space:
             slopes[..., axes] = sizes * np.sqrt((1 + z * z) * (1 + np.arcsinh(z) ** 2))
         return self._span * slopes
 
-    def slack(self, u: Array) -> Array:
-        """b - A x for each constraint: negative where it is broken. Its slope in u is -A * stretch(x)."""
-        return self.b - self.from_unit(u) @ self.A.T
+    def slack(self, x: Array) -> Array:
+        """b - A x for each constraint: negative where it is broken."""
+        return self.b - x @ self.A.T
 
     def allows(self, x: Array) -> NDArray[np.bool_]:
         """Whether each point, in the user's units, is inside the bounds and the constraints."""

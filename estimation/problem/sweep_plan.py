@@ -161,10 +161,9 @@ def with_flags(problem: Problem, targets: str | None, leave_one_out: bool) -> Pr
         match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(%|se)\s*", targets)
         if not match or not float(match[1]):
             raise InputError(f"--targets {targets}: say how far to move each target either way, as in 10% or 1se.")
-        size, used = float(match[1]), problem.weighting.used
+        size, used = float(match[1]), problem.objective.targeted_names
         axis = Axis(se=[-size, size]) if match[2] == "se" else Axis(scale=[(100 - size) / 100, (100 + size) / 100])
-        names = [name for name, is_used in zip(problem.targets.names, used, strict=True) if is_used]
-        axes = {name: _joined(sweep.targets.get(name, axis), axis) for name in names}
+        axes = {name: _joined(sweep.targets.get(name, axis), axis) for name in used}
         sweep = sweep.model_copy(update={"targets": sweep.targets | axes})
     return replace(problem, sweep=sweep)
 
@@ -226,7 +225,7 @@ def _axes(problem: Problem) -> Iterator[list[Cell]]:
     yield tables
     yield weightings
     yield [Cell(name, _case_changes(problem, name, case)) for name, case in sweep.cases.items()]
-    used = [name for name, is_used in zip(problem.targets.names, problem.weighting.used, strict=True) if is_used]
+    used = problem.objective.targeted_names
     yield [Cell(f"without {name}", (Change("without", name, None),)) for name in used if sweep.leave_one_out]
     yield [Cell(f"seed={seed}", (Change("seed", "seed", seed, None),)) for seed in sweep.seeds]
 
@@ -282,6 +281,11 @@ def _parameter_changes(problem: Problem, keys: tuple[str, ...], name: str, value
     An inherited one is held in the stage that estimates it, which passes it on.
     """
     source = _stage_with(problem, keys, name)
+    if name in source.equilibrium and source.counterfactuals:
+        raise InputError(
+            f"{problem.document.place(*keys, name)}: '{name}' cannot be held in a cell, as each counterfactual solves "
+            "for it again. Sweep another parameter, or leave the counterfactuals out."
+        )
     while name in source.inherited and isinstance(source.earlier, Problem):
         source = source.earlier
     stages = [s for s in problem.stages if s is source or (name in s.parameters.fixed and name not in s.inherited)]

@@ -15,7 +15,7 @@ from estimation.errors import InputError, suggestion
 from estimation.problem.covariance import checked_covariance, is_correlation
 from estimation.problem.loss_formula import doubts_about_weights
 from estimation.problem.targets import Targets, read_targets
-from estimation.problem.weighting import standard_errors
+from estimation.problem.weighting import KINDS, standard_errors
 from estimation.spec.document import Document, is_file_block
 from estimation.spec.keys import MatrixFile, TargetsFile
 from estimation.spec.validation import validated
@@ -88,7 +88,7 @@ def for_weighting(
         np.ones(len(targets.names)) if targets.weights is None else targets.weights,
     )
     fixed = (se == 0) & (weights > 0) & ~(np.zeros(len(se), bool) if targets.exact is None else targets.exact)
-    is_by_variance = choice is None or (isinstance(choice, str) and choice not in ("identity", "relative"))
+    is_by_variance = choice is None or (isinstance(choice, str) and KINDS[choice].by_errors)
     if is_by_variance and fixed.any() and (weights[~fixed] > 0).any():
         names = abridged([f"'{name}'" for name, is_fixed in zip(targets.names, fixed, strict=True) if is_fixed])
         notes.append(

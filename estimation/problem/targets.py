@@ -27,6 +27,15 @@ class Targets:
     by_position: bool = False  # they come from a file without names, and must be the whole of the model's bare array
     notes: tuple[str, ...] = ()  # on how they and their matrices were understood; shown with the weighting's warnings
 
+    @property
+    def held(self) -> NDArray[np.bool_]:
+        """Which must be met exactly. A weight of 0 leaves a target out altogether."""
+        exact = np.zeros(len(self.names), bool) if self.exact is None else self.exact
+        return exact if self.weights is None else exact & (self.weights > 0)
+
+
+NO_TARGETS = Targets((), np.zeros(0), None, None, (), ())
+
 
 def read_targets(
     source: Any, place: Callable[[str], str] = lambda key: "targets", changes: Mapping[str, Any] = {}

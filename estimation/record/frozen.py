@@ -11,9 +11,7 @@ import numpy as np
 from ruamel.yaml import YAML
 
 from estimation.execution.shipment import LARGEST_SHIPPED
-from estimation.model.fingerprint import is_library
 from estimation.model.source import LIVE, ModelSource
-from estimation.problem.parameters import Free
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.sweep_plan import sweep_tables, sweep_weightings
 from estimation.problem.table_inputs import READING
@@ -22,20 +20,18 @@ from estimation.record.addition import keep_finished
 from estimation.record.directory import RunDirectory
 from estimation.record.files import FORMAT, replacing, write_json
 from estimation.record.inputs import note_inputs
+from estimation.spec.parameter import Parameter
 from estimation.tables.matrices import write_matrix
 from estimation.tables.target_rows import write_targets
 
 
 def own_files(source: ModelSource) -> list[Path]:
-    """The files that a run keeps a copy of: all but those of an installed package."""
-    return [path for path in source.files.values() if source.kind != "installed" or not is_library(path)]
+    return source.model.own_files
 
 
 def code_root(sources: list[ModelSource]) -> Path:
     """The folder that `code/` is a partial copy of."""
-    folders = [folder for source in sources for folder in (source.workdir, *(f.parent for f in own_files(source)))]
-    folders += [source.root for source in sources if source.kind == "file" and source.root]  # a package keeps its name
-    return Path(os.path.commonpath(folders))
+    return Path(os.path.commonpath([folder for source in sources for folder in source.model.own_folders]))
 
 
 def left_out(sources: Mapping[str, ModelSource], read: Iterable[tuple[str, str]]) -> list[str]:
@@ -81,7 +77,7 @@ class _StageWriter:
 
     def write(self) -> None:
         problem = self._problem
-        function = problem.covariance_function
+        functions = {key: self._model(source) for key, source in problem.functions.items()}
         spec = {
             "name": problem.name,
             "labels": list(problem.labels),
@@ -89,15 +85,12 @@ class _StageWriter:
             "workdir": self._in_code(problem.model.workdir),
             "data": problem.document.data.get("data"),
             "options": problem.options,
-            "parameters": {
-                name: _parameter(entry, problem.parameter_labels.get(name))
-                for name, entry in problem.parameters.entries.items()
-                if name not in problem.inherited
-            },
-            "constraints": list(problem.parameters.constraints),
+            "parameters": {name: _parameter(given) for name, given in problem.declared.parameters.items()},
+            "constraints": list(problem.declared.constraints),
+            "equilibrium": {price: each.moment for price, each in problem.equilibrium.items()},
             "targets": self._targets(problem.targets, "targets.csv") if problem.targets.names else None,
-            "covariance": self._model(function) if function else self._matrix(problem.covariance, "covariance.csv"),
-            "weighting": self._matrix(problem.weighting_choice, "weighting.csv"),
+            "covariance": functions.get("covariance") or self._matrix(problem.covariance, "covariance.csv"),
+            "weighting": functions.get("weighting") or self._matrix(problem.weighting_choice, "weighting.csv"),
             "simulation_ratio": problem.simulation_ratio,
             "search": problem.search.model_dump(exclude_unset=True, exclude_none=True)
             | {"method": problem.search.method, "width": problem.search.batch_size},
@@ -125,11 +118,7 @@ class _StageWriter:
         return os.path.relpath(self._top.code / path.relative_to(self._root), self._folder)
 
     def _model(self, source: ModelSource) -> Any:
-        if source.kind == "command":
-            return {"command": list(source.command)}
-        if source.kind == "file" and source.path is not None:
-            return f"{self._in_code(source.path)}:{source.attribute}"
-        return source.label if source.kind == "installed" else f"{LIVE} {source.label}"
+        return source.model.written(self._in_code)
 
     def _targets(self, targets: Targets, name: str) -> str:
         with replacing(self._folder / name) as temporary:
@@ -163,11 +152,9 @@ class _StageWriter:
         )
 
 
-def _parameter(entry: Free | float, label: str | None) -> Any:
-    if not isinstance(entry, Free):
-        return {"value": entry, "label": label} if label else entry
-    scale = "log" if entry.log else None
-    return _present({"bounds": [entry.lower, entry.upper], "start": entry.start, "scale": scale, "label": label})
+def _parameter(given: Parameter) -> Any:
+    written = _plain(given.model_dump(exclude_defaults=True))
+    return written["value"] if written.keys() == {"value"} and isinstance(written["value"], float) else written
 
 
 def _present(block: dict[str, Any]) -> dict[str, Any]:

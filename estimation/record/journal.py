@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import orjson
 
+from estimation.arrays import symmetric
 from estimation.errors import RunError
 from estimation.execution.loaded_models import Reply
 from estimation.execution.scheduler import Origin
@@ -115,7 +116,9 @@ class Journal(Memory):
         elif kind == "evaluation":
             key = (record["setting"], tuple(record["values"]), record.get("repeat", 0))
             names, moments = self._names[record["names"]], np.array(record["moments"], float)
-            evaluation = Evaluation(record["status"], names, moments, record.get("message", ""), record["seconds"])
+            covariance = symmetric(record["covariance"], len(names)) if "covariance" in record else None
+            message = record.get("message", "")
+            evaluation = Evaluation(record["status"], names, moments, message, record["seconds"], covariance)
             self._keep(key, evaluation, record.get("origin"))
         elif kind == "withdrawal":
             self._forget((record["setting"], tuple(record["values"]), record["repeat"]))
@@ -156,6 +159,8 @@ class JournalWriter(Journal):
                 "moments": evaluation.moments,
                 "seconds": round(evaluation.seconds, 7),
             }
+            if evaluation.covariance is not None:
+                record["covariance"] = evaluation.covariance[np.triu_indices(len(evaluation.names))]
             optional = {"message": evaluation.message, "repeat": point.repeat, "origin": origin}
             lines.append(encode(record | {name: value for name, value in optional.items() if value}))
         self._append(b"".join(lines))
@@ -183,6 +188,7 @@ class JournalWriter(Journal):
                 "parameters": list(setup.parameters),
                 "seed": setup.seed,
                 "options": digest(setup.options),
+                **({"blocks": setup.layout} if setup.blocks else {}),
             }
             lines.append(encode(record))
         return setup.key

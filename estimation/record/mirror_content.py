@@ -14,7 +14,7 @@ from estimation.record.directory import RunDirectory
 ID_TAG, CELL_TAG, CHANGED_TAG = "smm.id", "smm.cell", "smm.changed"
 BEST_LOSS = "best_loss"
 TOTALS = ("loss", "evaluations", "rounds")
-GROUPS = ("estimate", "se", "j_test", "failures", "target", "moment", "counterfactual")
+GROUPS = ("estimate", "se", "j_test", "failures", "target", "moment", "counterfactual", "prior_loss", "gap")
 DESCRIPTION = "mlflow.note.content"
 EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}  # else the UI opens on its views for LLMs
 VIEW = "smm"  # the name of our saved view of an experiment's runs
@@ -151,7 +151,11 @@ def result_metrics(result: Mapping[str, Any]) -> dict[str, float]:
         "failures": result.get("failures"),
         "target": targets,
         "moment": {name: (result.get("moments") or {}).get(name) for name in targets},
+        "prior_loss": {name: prior["loss"] for name, prior in result.get("priors", {}).items()},
+        "gap": {name: each["gap"] for name, each in result.get("conditions", {}).items()},
     }
+    for name, prices in result.get("counterfactual_parameters", {}).items():
+        groups[f"counterfactual.{name}.parameter"] = {price: entry["value"] for price, entry in prices.items()}
     for name, moments in (result.get("counterfactuals") or {}).items():
         groups[f"counterfactual.{name}"] = {
             m: entry["value"] for m, entry in list((moments or {}).items())[:MOST_MOMENTS]

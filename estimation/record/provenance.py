@@ -17,7 +17,6 @@ from estimation.problem.parameters import Free
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.record.directory import RunDirectory
 from estimation.record.files import FORMAT, write_json
-from estimation.record.frozen import own_files
 from estimation.record.journal import Journal
 
 PACKAGES = ("smm-cluster", "numpy", "scipy", "numba", "ray", "optuna", "mlflow")
@@ -54,7 +53,9 @@ def upgrades(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
 
 def describe_code(sources: Mapping[str, ModelSource], root: Path, directory: RunDirectory) -> dict[str, Any]:
     models = {role: source.digests for role, source in sources.items()}
-    files = sorted({file.relative_to(root).as_posix() for source in sources.values() for file in own_files(source)})
+    files = sorted(
+        {file.relative_to(root).as_posix() for source in sources.values() for file in source.model.own_files}
+    )
     where = {"root": str(root), "root_from_run": os.path.relpath(root, directory.path), "files": files}
     return {"code_hash": digest(models), "models": models, "code": where}
 
@@ -63,7 +64,8 @@ def _identifying(entry: Free | float) -> Any:
     """Fields are listed by name. Add a later one only where it is set, or every stored run would refuse to resume."""
     if not isinstance(entry, Free):
         return entry
-    return {"lower": entry.lower, "upper": entry.upper, "start": entry.start, "log": entry.log}
+    fields = {"lower": entry.lower, "upper": entry.upper, "start": entry.start, "log": entry.log}
+    return fields if entry.prior is None else fields | {"prior": list(entry.prior)}
 
 
 def identity(problem: Problem) -> dict[str, str]:
@@ -71,7 +73,7 @@ def identity(problem: Problem) -> dict[str, str]:
     parts: dict[str, Any] = {}
     for stage in problem.stages:
         targets, earlier = stage.targets, stage.earlier
-        own = {
+        own: dict[str, Any] = {
             "parameters": [[name, _identifying(entry)] for name, entry in stage.parameters.entries.items()],
             "constraints": stage.parameters.constraints,
             "options": stage.options,
@@ -84,6 +86,20 @@ def identity(problem: Problem) -> dict[str, str]:
             "seed": stage.seed,
             "after": earlier.passes_on if isinstance(earlier, FinishedStage) else earlier is not None,
         }
+        later = {
+            "blocks": {block.name: block.described() for block in stage.parameters.blocks},
+            "equilibrium": {price: each.moment for price, each in stage.equilibrium.items()},
+            "exact": [name for name, is_exact in zip(targets.names, targets.held, strict=True) if is_exact],
+            # Beside a prior, it weighs the data.
+            "simulation_ratio": any(entry.prior for entry in stage.parameters.free.values()) and stage.simulation_ratio,
+        }
+        joins = {
+            "blocks": "parameters",
+            "equilibrium": "constraints",
+            "exact": "targets",
+            "simulation_ratio": "weighting",
+        }
+        own |= {joins[key]: [own[joins[key]], value] for key, value in later.items() if value}
         parts |= {stage.role(name): value for name, value in own.items()}
     return {name: digest(value)[:16] for name, value in parts.items()}
 

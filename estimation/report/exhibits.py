@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from estimation.report.chart import Panel
 from estimation.report.digits import ROUNDING, error, interval, percent, rounded, writer
-from estimation.report.findings import estimate_headings, estimate_rows
+from estimation.report.findings import estimate_headings, estimate_rows, exact_targets, is_finished, loss_parts, prices
 from estimation.report.sweep_findings import finding
 from estimation.report.text import counted
 from estimation.result_types import Record
@@ -88,6 +88,7 @@ def _criterion(result: Record) -> str:
         return ""
     weighting = result["weighting"].replace("_", "-")
     text = f"Loss {rounded(result['loss'])} on {counted(len(targeted(result)), 'moment')}, with {weighting} weighting."
+    text += f" {parts}" if (parts := loss_parts(result)) else ""
     if (test := result["j_test"]) and (p := test["p_value"]) is not None:
         chance = "< 0.001" if p < 0.001 else f"= {p:.3f}"
         text += f" J = {rounded(test['statistic'])} on {counted(test['dof'], 'degree')} of freedom, p {chance}."
@@ -96,12 +97,13 @@ def _criterion(result: Record) -> str:
 
 def moment_rows(result: Record, names: Sequence[str]) -> Exhibit:
     shares, errors = loss_shares(result), result.get("target_standard_errors") or {}
-    untargeted, rows = set(result["untargeted"]), []
+    untargeted, exact, rows = set(result["untargeted"]), exact_targets(result), []
     for name in names:
         model, target, se = result["moments"][name], result["targets"].get(name), errors.get(name)
         write = writer(target or model, se)
         gap = "" if model is None or target is None else write(model - target)
         share = "" if name in untargeted else percent(shares.get(name))
+        share = "exact" if name in exact else share
         kind = "untargeted" if name in untargeted and result["targets"] else ""
         rows.append([moment_label(result, name), write(target), error(write, se), write(model), gap, share, kind])
     header = ["Moment", "Target", "Std. error", "Model", "Difference", "Share of loss", ""]
@@ -143,13 +145,14 @@ def counterfactuals(result: Record, most: int = 200) -> Exhibit:
     for policy, entries in result["counterfactuals"].items():
         names = policy_moments(result, policy)
         hidden += len(names[most:])
-        for i, name in enumerate(names[:most]):
-            entry, before = entries[name], result["moments"].get(name)
+        shown = [(parameter_label(result, p), entry, result["estimates"].get(p)) for p, entry in prices(result, policy)]
+        shown += [(moment_label(result, name), entries[name], result["moments"].get(name)) for name in names[:most]]
+        for i, (label, entry, before) in enumerate(shown):
             level = writer(max(abs(entry["value"] or 0), abs(before or 0)), entry["se"])
             change = writer(entry["change"], entry["change_se"], 3)
             numbers = [level(before), level(entry["value"]), error(level, entry["se"]), change(entry["change"])]
-            rows.append(["" if i else policy, moment_label(result, name), *numbers, error(change, entry["change_se"])])
-        if not names:
+            rows.append(["" if i else policy, label, *numbers, error(change, entry["change_se"])])
+        if not shown:
             rows.append([policy, "(no moment changes)", *[""] * 5])
     note = "Moments that do not change are left out." + f" {hidden:,} more are in counterfactuals.csv." * bool(hidden)
     header = ["Counterfactual", "Moment", "Baseline", "Value", "Std. error", "Change", "Std. error"]
@@ -211,11 +214,55 @@ def resampling(result: Record) -> Exhibit:
     return Exhibit(header, rows, note=" ".join(draws)).trimmed()
 
 
+def conditions(result: Record) -> Exhibit:
+    """Those that are not exact targets, which stand among the moments."""
+    rows = [
+        [name, rounded(each["gap"], 3), "binds" if each["binds"] else "has room"]
+        for name, each in result.get("conditions", {}).items()
+        if not each["target"] and each["gap"] is not None
+    ]
+    if not is_finished(result):
+        rows = [[*row[:2], ""] for row in rows]
+    return Exhibit(
+        ["Condition", "Gap", ""],
+        rows,
+        (0, 2),
+        "A gap is zero where its condition binds, and negative where it has room.",
+    )
+
+
+def priors(result: Record) -> Exhibit:
+    rows = []
+    for name, prior in result.get("priors", {}).items() if result["estimates"] else ():
+        write, estimate = rounded, result["estimates"][name]
+        distance = f"{(estimate - prior['mean']) / prior['sd']:+.2f}"
+        rows.append(
+            [
+                parameter_label(result, name),
+                write(prior["mean"]),
+                write(prior["sd"]),
+                write(estimate),
+                distance,
+                rounded(prior["loss"], 3),
+            ]
+        )
+    return Exhibit(["Prior", "Mean", "Std. dev.", "Estimate", "Std. devs. away", "Loss"], rows, note=loss_parts(result))
+
+
 def held(result: Record) -> Exhibit:
     """The parameters that this stage did not estimate."""
-    rows = [[parameter_label(result, name), f"{value:.6g}", "", "fixed"] for name, value in result["fixed"].items()]
+    errors = {name: each["se"] for name, each in (result["inherited_errors"] or {}).items()}
+    rows = [
+        [
+            parameter_label(result, name),
+            f"{value:.6g}",
+            error(writer(value, errors.get(name)), errors.get(name)),
+            "fixed",
+        ]
+        for name, value in result["fixed"].items()
+    ]
     for name, value in result["inherited"].items():
-        se = errors[name]["se"] if name in (errors := result["inherited_errors"] or {}) else None
+        se = errors.get(name)
         write = writer(value, se)
         rows.append([parameter_label(result, name), write(value), error(write, se), "from an earlier stage"])
     return Exhibit(["Not estimated here", "Value", "Std. error", ""], rows, (0, 3)).trimmed()

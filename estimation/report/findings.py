@@ -1,6 +1,7 @@
 """What every view of a result says alike: the terminal, the CSV files, the report and the paper's tables."""
 
 from collections.abc import Mapping
+from math import inf, isfinite
 from typing import NamedTuple
 
 from estimation.result_types import Effect, Record
@@ -49,3 +50,34 @@ def remark(result: Record, name: str) -> str:
 def effect_on(moment: str, policy: str, counterfactuals: Mapping[str, Mapping[str, Effect]]) -> Effect:
     """All null where the run or the cell lacks that counterfactual or moment."""
     return counterfactuals.get(policy, {}).get(moment, NO_EFFECT)
+
+
+def bounds_of(result: Record, name: str) -> tuple[float, float]:
+    """An open side is infinite here, and null in result.json."""
+    lower, upper = result["bounds"][name]
+    return -inf if lower is None else lower, inf if upper is None else upper
+
+
+def shown_range(result: Record, name: str) -> tuple[float, float]:
+    """The bounds, with an open side drawn in to where it leaves the estimate and its interval room."""
+    (lower, upper), value = bounds_of(result, name), result["estimates"].get(name, 0.0)
+    ends = [value, *((result["confidence_intervals"] or {}).get(name) or ()), *filter(isfinite, (lower, upper))]
+    room = max(max(ends) - min(ends), abs(value)) or 1.0
+    return min(ends) - room if lower == -inf else lower, max(ends) + room if upper == inf else upper
+
+
+def loss_parts(result: Record) -> str:
+    """With priors: the data's part of the loss, and theirs."""
+    if not result.get("priors") or result["loss"] is None:
+        return ""
+    priors = sum(prior["loss"] for prior in result["priors"].values())
+    return f"Of the loss, {max(result['loss'] - priors, 0):.4g} is the data's and {priors:.4g} the priors'."
+
+
+def exact_targets(result: Record) -> set[str]:
+    return {each["target"] for each in result.get("conditions", {}).values() if each["target"]}
+
+
+def prices(result: Record, policy: str) -> list[tuple[str, Effect]]:
+    """The parameters that a counterfactual solved for."""
+    return list(result.get("counterfactual_parameters", {}).get(policy, {}).items())

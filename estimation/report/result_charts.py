@@ -15,7 +15,7 @@ from estimation.report.exhibits import (
     policy_moments,
     targeted,
 )
-from estimation.report.findings import effect_on, is_finished
+from estimation.report.findings import effect_on, is_finished, shown_range
 from estimation.result_types import Record
 
 MOST_FITTED = 40  # rows of a chart of the fit
@@ -28,7 +28,7 @@ def estimates(result: Record) -> Chart | None:
         return None
     places = []
     for name, value in result["estimates"].items():
-        lower, upper = result["bounds"][name]
+        lower, upper = shown_range(result, name)
         values = np.clip([value, *(intervals.get(name) or (np.nan, np.nan))], lower, upper)
         places.append(Scale(lower, upper, name in result["log_scale"]).share(values))
     (middle, low, high), rows = np.transpose(places), range(len(names))
@@ -38,7 +38,9 @@ def estimates(result: Record) -> Chart | None:
         marks("dot", BLUE, "estimate" if is_finished(result) else "best so far", middle, rows),
     ]
     panel = Panel(shown, "place between the bounds", rows=[parameter_label(result, name) for name in names])
-    return Chart("estimates", "Each parameter between its lower bound (0) and its upper bound (1).", [panel])
+    caption = "Each parameter between its lower bound (0) and its upper bound (1)."
+    caption += " An open side is drawn at a made-up place." * any(None in ends for ends in result["bounds"].values())
+    return Chart("estimates", caption, [panel])
 
 
 def _misfits(result: Record) -> tuple[list[str], Array, str]:

@@ -7,7 +7,7 @@ from estimation.arrays import Array
 from estimation.report.chart import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, Chart, Marks, Panel, Shape, marks, thinned
 from estimation.report.evaluations import Evaluations
 from estimation.report.exhibits import first_of, parameter_label
-from estimation.report.findings import is_finished
+from estimation.report.findings import is_finished, shown_range
 from estimation.result_types import Record
 
 FEWEST_PLACES = 12  # that a slice needs to show a shape
@@ -52,10 +52,16 @@ def slices(result: Record, points: Evaluations, most: int) -> Chart | None:
     floor = DEPTH * np.quantile(loss[loss > 0], 0.95)
     x, is_floored, loss = x[loss <= ceiling], loss.min() < floor, np.maximum(loss[loss <= ceiling], floor)
     panels, best = [], "estimate" if is_finished(result) else "best so far"
-    for j, (name, bounds) in enumerate(list(result["bounds"].items())[:most]):
-        is_log = name in result["log_scale"]
+    for j, name in enumerate(list(result["bounds"])[:most]):
+        is_log, bounds = name in result["log_scale"], shown_range(result, name)
+        seen = (x[:, j] >= bounds[0]) & (x[:, j] <= bounds[1])
         shown = [
-            marks("speck", GREY, "one point", *thinned(x[:, j], loss, 60 if x.shape[1] <= 12 else 30, is_log, True)),
+            marks(
+                "speck",
+                GREY,
+                "one point",
+                *thinned(x[seen, j], loss[seen], 60 if x.shape[1] <= 12 else 30, is_log, True),
+            ),
             marks("dot", BLUE, best, result["estimates"][name], max(result["loss"], floor)),
         ]
         panels.append(Panel(shown, parameter_label(result, name), "loss", log_x=is_log, log_y=True, x_reach=bounds))
@@ -100,7 +106,7 @@ def failures(result: Record, points: Evaluations) -> Chart | None:
     caption = "The points tried" + ", on the two parameters that best tell failures from successes" * (
         len(names) > 2 and not failed.all()
     )
-    panel = Panel(shown, *labels, log_x=log_x, log_y=log_y, x_reach=result["bounds"][across])
+    panel = Panel(shown, *labels, log_x=log_x, log_y=log_y, x_reach=shown_range(result, across))
     return Chart("failures", f"{caption}.", [panel])
 
 

@@ -1,6 +1,7 @@
 """What report.html says about a run, section by section. A section with nothing to show is left out."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from estimation.record.addition import unfinished_addition
@@ -11,7 +12,7 @@ from estimation.report.chart import Chart, HeatMap
 from estimation.report.digits import rounded
 from estimation.report.evaluations import Evaluations
 from estimation.report.exhibits import Exhibit, first_of, parameter_label
-from estimation.report.findings import is_finished
+from estimation.report.findings import bounds_of, is_finished
 from estimation.report.sweep_findings import effect, unusual_cells
 from estimation.report.text import counted
 from estimation.result_types import FailureRegion, Record
@@ -86,12 +87,15 @@ def run_page(directory: RunDirectory, result: Record, points: Evaluations) -> Pa
 def _estimates(result: Record) -> list[Block | None]:
     table, chart = exhibits.estimates(result), result_charts.estimates(result)
     if chart is not None:
-        bounds = [f"[{lower:.4g}, {upper:.4g}]" for lower, upper in result["bounds"].values()]
+        bounds = [
+            f"[{lower:.4g}, {upper:.4g}]".replace("inf", "∞")
+            for lower, upper in map(partial(bounds_of, result), result["bounds"])
+        ]
         rows = [[*row, pair] for row, pair in zip(table.rows, bounds, strict=True)]
         table = replace(table, header=[*table.header, "Bounds"], rows=rows, strips=chart.panels[0])
     if "Worst-case s.e." in table.header:
         table = replace(table, note=f"{table.note} The worst-case error holds however the targets are correlated.")
-    return [table, exhibits.resampling(result), exhibits.held(result)]
+    return [table, exhibits.resampling(result), exhibits.priors(result), exhibits.held(result)]
 
 
 def _fit(result: Record) -> list[Block | None]:
@@ -100,6 +104,7 @@ def _fit(result: Record) -> list[Block | None]:
     if chart is not None:
         table = exhibits.moment_rows(result, result_charts.worst_fitted(result)).trimmed()
         blocks.append(replace(table, strips=chart.panels[0], note=chart.omitted))
+    blocks.append(exhibits.conditions(result))
     table = exhibits.moment_rows(result, others[: exhibits.MOST_UNTARGETED]).columns(range(6)).trimmed()
     heading = "Untargeted moment" if result["targets"] else "Moment"
     note = first_of(len(table.rows), len(others), "moments")

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from estimation.report.findings import effect_on
+from estimation.report.findings import bounds_of, effect_on
 from estimation.report.text import counted
 from estimation.result_types import Cell, Record
 
@@ -53,11 +53,11 @@ def effect(result: Record, policy: str, moment: str) -> Effect | None:
 
 def _bound(result: Record, name: str, value: float) -> str:
     """Which of its bounds a parameter is on at this value, if any."""
-    ends = (value, result["estimates"][name], *result["bounds"][name])
+    ends = (value, result["estimates"][name], *bounds_of(result, name))
     x, start, lower, upper = map(math.log, ends) if name in result["log_scale"] else ends
-    if x - lower <= ON_BOUND * (start - lower):
+    if x - lower <= ON_BOUND * (start - lower) < math.inf:
         return "lower"
-    return "upper" if upper - x <= ON_BOUND * (upper - start) else ""
+    return "upper" if upper - x <= ON_BOUND * (upper - start) < math.inf else ""
 
 
 def _new_bounds(result: Record, cell: Cell) -> dict[str, str]:

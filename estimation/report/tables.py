@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from estimation.record.history import distinct
-from estimation.report.findings import effect_on, estimate_rows
+from estimation.report.findings import effect_on, estimate_rows, prices
 from estimation.result_types import Record
 from estimation.tables.delimited import quote, write_lines
 
@@ -66,6 +66,10 @@ def counterfactuals(result: Record) -> Table:
         for name, moments in result["counterfactuals"].items()
         for moment, entry in moments.items()
     ]
+    for name in result["counterfactuals"]:
+        rows += [
+            [name, f"parameter.{p}", *(entry.get(column) for column in columns)] for p, entry in prices(result, name)
+        ]
     return Table(["counterfactual", "moment", *columns], rows)
 
 
@@ -80,6 +84,7 @@ def sweep(result: Record) -> Table:
     parameters, targets, predicted = keys("parameters"), keys("targets"), keys("predicted")
     moments = [] if result["estimates"] else keys("moments")  # with nothing to estimate, they are the result
     policies = [(name, moment) for name, moments in result["counterfactuals"].items() for moment in moments]
+    solved = [(name, price) for name in result["counterfactuals"] for price, _ in prices(result, name)]
     header = [
         *leading,
         *distinct(parameters, leading + trailing, "parameter"),
@@ -88,6 +93,7 @@ def sweep(result: Record) -> Table:
         *(f"predicted.{name}" for name in predicted),
         *(f"counterfactual.{name}.{moment}" for name, moment in policies),
         *(f"change.{name}.{moment}" for name, moment in policies),
+        *(f"counterfactual.{name}.parameter.{price}" for name, price in solved),
         *trailing,
     ]
     rows = [
@@ -99,6 +105,7 @@ def sweep(result: Record) -> Table:
             *map(cell["moments"].get, moments),
             *map(cell["predicted"].get, predicted),
             *(effect_on(m, n, cell["counterfactuals"]).get(key) for key in ("value", "change") for n, m in policies),
+            *(effect_on(price, n, cell["counterfactual_parameters"])["value"] for n, price in solved),
             *(cell.get(column) for column in trailing),
         ]
         for name, cell in cells.items()

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any, cast
 
 from estimation.report.digits import interval, writer
-from estimation.report.exhibits import loss_shares, policy_moments, targeted
-from estimation.report.findings import estimate_headings, estimate_rows
+from estimation.report.exhibits import conditions, loss_shares, policy_moments, priors, targeted
+from estimation.report.findings import estimate_headings, estimate_rows, exact_targets, prices, shown_range
 from estimation.report.text import counted, number, paragraph, ranges, table
 from estimation.result_types import Minimum, Record
 
@@ -21,6 +21,9 @@ def summary(result: Record) -> str:
         _headline(result),
         _estimates(result),
         fit_table(result),
+        paragraph(result.get("loss_formula", "")),
+        _conditions(result),
+        _priors(result),
         _j_test(result),
         _minima(result),
         _counterfactuals(result),
@@ -64,7 +67,7 @@ def _estimates(result: Record) -> str:
 
 def fit_table(result: Record) -> str:
     moments, targets, shares = result["moments"], result["targets"], loss_shares(result)
-    untargeted = set(result["untargeted"])
+    untargeted, exact = set(result["untargeted"]), exact_targets(result)
     worst = set(sorted(targeted(result), key=lambda name: -abs(shares.get(name, 0)))[:MOST_MOMENTS])
     shown = [name for name in targets if name in worst]
     room = (MOST_MOMENTS if targets else MOST_WITHOUT_TARGETS) - len(shown)
@@ -74,12 +77,23 @@ def fit_table(result: Record) -> str:
         model, target, share = moments[name], targets.get(name), shares.get(name)
         gap = None if model is None or target is None else model - target
         part = "untargeted" if name in untargeted and targets else "" if share is None else f"{share:.1%}"
+        part = "exact" if name in exact else part
         rows.append([name, number(target), number(model), number(gap, 3), part])
     more = (
         f"\n({len(moments) - len(shown):,} more moments are in the JSON result.)" if len(shown) < len(moments) else ""
     )
     last = "share of loss" if shares else ""
     return table(["moment", "target", "model", "difference", last], rows) + more if rows else ""
+
+
+def _conditions(result: Record) -> str:
+    found = conditions(result)
+    return table([heading.lower() for heading in found.header], found.rows, found.text_columns) if found.rows else ""
+
+
+def _priors(result: Record) -> str:
+    found = priors(result)
+    return f"{table([heading.lower() for heading in found.header], found.rows)}\n{found.note}" if found.rows else ""
 
 
 def _j_test(result: Record) -> str:
@@ -103,7 +117,7 @@ def _minima(result: Record) -> str:
 
 def _difference(result: Record, minimum: Minimum) -> str:
     def distance(name: str) -> float:
-        lower, upper = result["bounds"][name]
+        lower, upper = shown_range(result, name)
         return float(abs(minimum["estimates"][name] - result["estimates"][name]) / (upper - lower))
 
     names = sorted(result["estimates"], key=distance, reverse=True)[:2]
@@ -113,7 +127,7 @@ def _difference(result: Record, minimum: Minimum) -> str:
 def _counterfactuals(result: Record) -> str:
     rows, hidden = [], 0
     for name, moments in result["counterfactuals"].items():
-        entries = [(moment, moments[moment]) for moment in policy_moments(result, name)]
+        entries = [*prices(result, name), *((moment, moments[moment]) for moment in policy_moments(result, name))]
         hidden += len(entries[MOST_COUNTERFACTUAL_ROWS:])
         for i, (moment, entry) in enumerate(entries[:MOST_COUNTERFACTUAL_ROWS]):
             numbers = [

@@ -69,7 +69,7 @@ def sample(region: Region, rng: np.random.Generator, best: Array | None) -> Iter
         yield from even
         return
     anchor, size = np.array([space.focus.get(name, (0.0, np.inf)) for name in space.names]).T
-    tied = 2 * np.abs(space.from_unit(best) - anchor) * space.A.any(axis=0)  # so that the constraints leave room
+    tied = 2 * np.abs(space.from_unit(best) - anchor) * space.tied  # so that the constraints leave room
     reach = np.maximum(OWN_SIZES * size, tied)
     lower, upper = np.maximum(space.lower, anchor - reach), np.minimum(space.upper, anchor + reach)
     inner = Region(replace(space, lower=lower, upper=upper, start=np.full(space.n, np.nan)))

@@ -16,6 +16,8 @@ from estimation.search.protocol import Answer
 from estimation.search.surrogate import ETAS, Surrogate
 from estimation.search.trust_region import best_step
 
+CLOSE_OPENING = 1e-3
+
 
 class Resumed(LeastSquares):
     """Least squares among known points. It probes only where they leave it in doubt."""
@@ -50,7 +52,7 @@ class Refinement(Resumed):
     def _open(self) -> Steps:
         """With no known neighbours, a smooth model's first slopes are best taken close to the start."""
         if self.near.guess.eta == 0 and len(self.near.good.points) == 1:
-            yield from self._ask(self.region.project(probes.opening(self.start, 1e-3)))
+            yield from self._ask(self.region.project(probes.opening(self.start, CLOSE_OPENING)))
         yield from super()._open()
 
     def _guessing(self, model: Surrogate, length: float) -> bool:

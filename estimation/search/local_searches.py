@@ -190,8 +190,8 @@ class LocalSearches:
             best, noise, is_exact = Minimum(point, loss, 0), (0.0, 0.0), False
         else:
             point = leader.point if leader.loss == loss else point  # several points may tie
-            best = Minimum(point, loss, max(leader.starts, 1), origins.get(leader))
+            best = Minimum(point, loss, max(leader.starts, 1), origins.get(leader), leader.slopes)
             noise, is_exact = (leader.noise_radius, leader.noise), leader.exact
             ends = [d for d in ends if d is not leader and not leader.attracts(d)]
-        others = (Minimum(d.point, d.loss, d.starts, origins.get(d)) for d in ends)
+        others = (Minimum(d.point, d.loss, d.starts, origins.get(d), d.slopes) for d in ends)
         return Outcome(self.budget.space, (best, *others), converged, reason, *noise, is_exact)

@@ -1,7 +1,8 @@
 """The searches that a spec can ask for, assembled from their stages."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 from numpy.linalg import norm
@@ -50,7 +51,7 @@ def search(
     sizes: Array | float = 0.0,
     is_trusted: bool = False,
 ) -> Search:
-    """The full search. It asks for at most `budget` new points, and nothing else about it depends on the budget.
+    """The full search. It asks for at most `limit` new points, and nothing else about it depends on the limit.
 
     `known` points are free. The minima among them are followed up, and the starts among them are not made again.
     `sizes` are those of the weighted moments, against which a change in them is judged; 0 where that is not known.
@@ -89,6 +90,21 @@ def refine(
         return _refine(budget, settings, seed, budget.space.to_unit(space.from_unit(points)), 0.0)
 
     return _in_focus(Budget(space, settings.batch_size, limit, known, sizes), attempt)
+
+
+def first_points(space: Space, settings: SearchSettings, seed: int) -> Iterator[Array]:
+    """Batches that show how the model varies, mostly of points that the `search` begins with."""
+    region = Region(space)
+    if settings.method in LOCAL or not np.isnan(space.start).all():
+        yield np.vstack([region.start(), region.project(probes.opening(region.start()))])
+    sample = region.sobol(_generator(seed).spawn(1)[0])
+    for _ in range(patience(space.n) // (space.n + 2)):
+        yield np.array(list(islice(sample, space.n + 2)))
+
+
+def around(space: Space, start: Array) -> Array:
+    """The same for `refine`, where it knows no points."""
+    return Region(space).project(np.vstack([start, probes.opening(start, known_points.CLOSE_OPENING)]))
 
 
 def _in_focus(budget: Budget, attempt: Callable[[Budget, bool], Search], has_start: bool = False) -> Search:

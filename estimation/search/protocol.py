@@ -5,7 +5,7 @@ proposes depends only on its arguments and on the answers so far, so running it 
 """
 
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from estimation.arrays import Array
 from estimation.problem.space import Space
@@ -44,6 +44,7 @@ class Minimum:
     loss: float
     starts: int  # how many local searches ended here, or were stopped on their way here
     origin: int | None = None  # after `refine`: which of its `starts` this continues; None for a basin of its own
+    slopes: Array | None = field(default=None, compare=False)  # of the residuals there, if its search measured them
 
 
 @dataclass(frozen=True)

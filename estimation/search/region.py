@@ -1,6 +1,7 @@
 """The part of the unit cube that the linear constraints allow: how to stay in it and how to sample it."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +24,7 @@ class Region:
         self.space = space
         self.n = space.n
         self.constrained = len(space.b) > 0
-        self._tied: list[int] = np.flatnonzero(space.A.any(axis=0)).tolist()
+        self._tied: list[int] = np.flatnonzero(space.tied).tolist()
 
     def check(self) -> None:
         """Raise InputError if the constraints leave no room, or exclude the user's start."""
@@ -63,9 +64,21 @@ class Region:
 
     def sobol(self, rng: np.random.Generator) -> Iterator[Array]:
         """An endless sequence of allowed points, uniform in the cube: Sobol's, if enough of those are allowed."""
-        for block in sobol.blocks(self.n, rng):
+        if (inner := self._likely()) is not None:
+            for u in inner.sobol(rng):
+                yield self.project(self.space.to_unit(inner.space.from_unit(u[None])))[0]
+        for block in map(self.space.evenly, sobol.blocks(self.n, rng)):
             allowed = block[self.contains(block)]
             yield from allowed if len(allowed) >= len(block) // 16 else self.redrawn(block[:WALKS], rng)
+
+    def _likely(self) -> "Region | None":
+        """The part of an open space that starts are drawn from, unless the constraints leave no room in it."""
+        if self.space.likely:
+            with suppress(InputError):
+                inner = Region(self.space.narrowed)
+                inner.check()
+                return inner
+        return None
 
     def redrawn(self, points: Array, rng: np.random.Generator) -> Array:
         """The points, with the parameters that constraints tie drawn anew, uniformly from what is allowed."""
@@ -102,7 +115,7 @@ class Region:
         if free.all():
             raise InputError(
                 "The constraints leave no room inside the bounds. Loosen a constraint or a bound. If two constraints "
-                "amount to an equality, remove one parameter and compute it in the model."
+                "amount to an equality, write that with ==."
             )
         given = ", ".join(f"{name} = {x:g}" for name, x in zip(space.names, held, strict=True) if not np.isnan(x))
         raise InputError(f"The start ({given}) is outside the constraints. Move it inside them, or leave it out.")
@@ -119,7 +132,7 @@ class Region:
             if self.contains(u):
                 return u
         x = self.space.from_unit(u)
-        centre = np.where(self.space.A.any(axis=0), self.centre, x)
+        centre = np.where(self.space.tied, self.centre, x)
         ray = x - centre
         reach = min(float(self._reach(ray[None])[0]), 1.0)
         for shortfall in (1e-12, 1e-9, 1e-6, 1e-3):

@@ -2,9 +2,10 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,9 @@ class Document:
     source: str = ""  # the file, as the user named it; empty for keywords in Python
     lines: dict[Keys, int] = field(default_factory=dict)
     overridden: dict[Keys, str] = field(default_factory=dict)  # keys that a flag or keyword set, and its words
+    elsewhere: dict[Keys, str] = field(default_factory=dict)  # keys that a table gave, and their places in it
     target_changes: dict[str, Any] = field(default_factory=dict)  # to single rows of a table that is not inline
+    parameter_changes: list[Callable[[], None]] = field(default_factory=list)  # that wait for their table to be read
     code: Path | None = None  # for a frozen spec: the folder to read in place of its own copy of the code
     files: list[Path] = field(default_factory=list)  # the spec's own, and the tables that have been read for it
     notes: list[str] = field(default_factory=list)  # on how those tables were understood
@@ -40,6 +43,8 @@ class Document:
             if keys[:end] in self.overridden:
                 return self.overridden[keys[:end]]
         for end in range(len(keys), 0, -1):
+            if keys[:end] in self.elsewhere:
+                return self.elsewhere[keys[:end]]
             if keys[:end] in self.lines:
                 return f"{self.source}, line {self.lines[keys[:end]]}"
         return self.source or (f"The argument `{keys[0]}`" if keys else "The arguments")
@@ -88,11 +93,17 @@ class Document:
         match = re.fullmatch(r"(?:\.\./)*code(/.*)?", given) if self.code and isinstance(given, str) else None
         return f"{self.code}{match[1] or ''}" if match else given
 
+    @property
+    def _has_parameter_table(self) -> bool:
+        return isinstance(self.data.get("parameters"), str | os.PathLike)
+
     def update(self, keywords: Mapping[str, Any]) -> None:
         """Lay Python keywords over the spec. Settings merge by name; tables and the rest are replaced."""
         for key, value in keywords.items():
             words = f"The argument `{key}`"
-            if key in MERGED_BLOCKS and isinstance(value, Mapping) and isinstance(self.data.get(key), Mapping):
+            if key == "parameters" and isinstance(value, Mapping) and self._has_parameter_table:
+                self.parameter_changes.append(partial(self.update, {key: value}))
+            elif key in MERGED_BLOCKS and isinstance(value, Mapping) and isinstance(self.data.get(key), Mapping):
                 self.data[key] = {**self.data[key], **value}
                 self.overridden.update({(key, name): words for name in value})
             else:
@@ -103,6 +114,9 @@ class Document:
         words, keys = f"--set {dotted}", dotted.split(".")
         if not all(keys):
             raise InputError(f"{words}: the key is empty in part. Write it as in search.method=optuna.")
+        if keys[0] == "parameters" and len(keys) > 1 and self._has_parameter_table:
+            self.parameter_changes.append(partial(self.set, dotted, value))
+            return
         if keys[0] == "targets" and len(keys) > 1:
             if not _is_about_the_file(keys[1:], value, self.data.get("targets")):
                 self.target_changes[".".join(keys[1:])] = value

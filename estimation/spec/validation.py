@@ -68,14 +68,14 @@ def _meant(model: type[BaseModel], document: Document, keys: Keys, value: Any) -
     key, valid = str(keys[-1]), _keys_at(model, keys[:-1])
     if key != key.strip():
         return "It begins or ends with a non-breaking space, as text copied from a page may. Type the spaces again."
+    if key in ("se", "standard_errors") and "simulation_ratio" in valid:
+        return "Give each target its own, as in {value: 3, se: 0.1} or in a column 'se'."
     for block in BLOCKS:
         if len(keys) == 1 and block in valid and key in _keys_at(model, (block,)):
             return f"It belongs under `{block}`."
     parameters = document.data.get("parameters", {})
     if "parameters" in valid and (parameters is None or (isinstance(parameters, dict) and key in parameters)):
         return f"It belongs under `parameters`, as {'.'.join(map(str, (*keys[:-1], 'parameters', key)))}."
-    if key in ("se", "standard_errors") and "covariance" in valid:
-        return "Give each target its own, as in {value: 3, se: 0.1} or in a column 'se'."
     if (ours := OTHER_WORDS.get(key)) in valid:
         return f"Did you mean '{ours}'?"
     if key in ("n_cores", "n_jobs", "cores") and "evaluation" in valid:

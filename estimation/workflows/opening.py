@@ -65,7 +65,7 @@ def last_checks(problem: Problem, is_sweep: bool) -> list[Cell] | None:
     """The last checks before anything starts. Returns a sweep's cells."""
     for stage in problem.stages:
         # Constraints may name inherited parameters, whose values are not known yet.
-        if stage.parameters.free and not (stage.inherited and stage.parameters.constraints):
+        if stage.parameters.free and not (stage.inherited and stage.parameters.constraints) and stage.space.n:
             space = stage.space
             with stage.document.at("search"):
                 methods.check(space, stage.search)

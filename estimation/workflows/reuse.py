@@ -74,6 +74,7 @@ def _matching(
     tests = [
         ("it has no evaluations", lambda record: True),
         ("its parameters have other names", lambda record: set(record["parameters"]) == set(names)),
+        ("its blocks of parameters differ", lambda record: record.get("blocks", {}) == problem.setups[0].layout),
         ("its options differ", lambda record: record["options"] == digest(problem.setups[0].options)),
         ("its seed differs", lambda record: record["seed"] in wanted),
     ]

@@ -47,7 +47,7 @@ def execute(
     """Run to the end, or continue the same run in `out`. Whatever is raised, the directory is left fit to resume."""
     cells = last_checks(problem, is_sweep)
     source = None if reuse is None else RunDirectory.existing(reuse)
-    if flags.workers != 0 and problem.model.kind == "object":
+    if flags.workers != 0 and problem.model.is_live:
         Shipment.pack(problem.model)
     is_made = out is None or not RunDirectory.at(out).path.exists()
     directory = RunDirectory.new(problem.name) if out is None else RunDirectory.at(out)
@@ -79,7 +79,7 @@ def _discard_copy(directory: RunDirectory, is_made: bool) -> None:
 
 def _checked(directory: RunDirectory, problem: Problem, cells: list[Cell] | None, start: Start) -> Task[list[str]]:
     """Refuses stored evaluations that the model would no longer give. Returns warnings for the result."""
-    targeted = {name for stage in problem.stages for name in stage.targets.names}
+    targeted = {name for stage in problem.stages for name in stage.objective.moments}
     notes = yield from recheck(directory, start, of_run(problem, cells or (), comparable(start)), targeted)
     if start.suspects:
         notes.append(
@@ -141,7 +141,7 @@ def _carry_out(
         raise
     if changed := changed_meanwhile(sources_of(problem), journal):
         notes.append(f"Data changed while the run was going ({', '.join(changed)}), so its moments may be mixed.")
-    if problem.model.kind != "object":
+    if not problem.model.is_live:
         notes += left_out(sources_of(problem), [key for key, sha256 in journal.data_files.items() if sha256 != OUTPUT])
     save(directory, stages, extra, notes, None)
 

@@ -6,9 +6,8 @@ from typing import cast
 import numpy as np
 import orjson
 
-from estimation.estimator.evaluator import pick
-from estimation.estimator.fit import loss, stacked
 from estimation.estimator.stages import Stage
+from estimation.estimator.trials import pick, stacked
 from estimation.problem.problem import FinishedStage
 from estimation.record.addition import note_failure, unfinished_addition
 from estimation.record.directory import RunDirectory
@@ -71,7 +70,7 @@ def history(stage: Stage) -> tuple[list[str], Iterator[Row]]:
     problem = stage.fit.problem if stage.fit else stage.problem
     trials = list(stage.log.trials.values())
     names = tuple(dict.fromkeys(name for names in dict.fromkeys(trial.names for trial in trials) for name in names))
-    losses = loss(problem, stacked(trials)[1]) if trials else np.zeros(0)
+    losses = problem.objective.loss(stacked(trials)) if trials else np.zeros(0)
     rows = (
         Row(t.round, t.phase, t.status, np.concatenate([[value], t.values, pick(t.names, t.moments, names)]))
         for t, value in zip(trials, losses, strict=True)

@@ -10,8 +10,7 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.errors import InputError
-from estimation.estimator.evaluator import covariance_setup, pick
-from estimation.estimator.fit import loss
+from estimation.estimator.trials import pick
 from estimation.model.evaluation import Evaluation, Key, Point, Setup
 from estimation.problem.problem import Problem
 from estimation.problem.sweep_plan import Cell
@@ -78,7 +77,7 @@ def _best(stage: Problem, values: Array, stored: Stored) -> int:
         return 0
     evaluations = (stored[stage.setups[0].key, tuple(row), 0] for row in values.tolist())
     matched = np.array([pick(each.names, each.moments, stage.targets.names) for each in evaluations])
-    return int(np.nan_to_num(loss(stage, matched), nan=np.inf).argmin())
+    return int(np.nan_to_num(stage.objective.data_loss(matched), nan=np.inf).argmin())
 
 
 def _spread(values: Array, first: int) -> list[int]:
@@ -109,8 +108,8 @@ def _variants(problems: Iterable[Problem]) -> Iterator[tuple[Setup, dict[str, fl
     for problem in problems:
         fixed = problem.parameters.fixed
         yield problem.setups[0], fixed
-        if problem.covariance_function is not None:
-            yield covariance_setup(problem), fixed
+        for function in problem.functions:
+            yield problem.setup_of(function), fixed
         for change in problem.counterfactuals.values():
             yield replace(problem, options={**problem.options, **change.options}).setups[0], fixed | change.parameters
 

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimation import result_types as types
-from estimation.arrays import named
+from estimation.arrays import Array, named
 from estimation.estimator.basins import large_loss
-from estimation.estimator.evaluator import Trial
-from estimation.estimator.fit import Fit, loss, stacked
+from estimation.estimator.conditions import first_penalty
+from estimation.estimator.fit import Fit
 from estimation.estimator.stages import Stage
+from estimation.estimator.trials import Trial, stacked
 from estimation.estimator.unmet import unmet_targets
 from estimation.notices import Kind, Notice, texts
+from estimation.problem.loss_formula import loss_formula
+from estimation.problem.objective import Objective
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.weighting import standard_errors
 from estimation.record.files import FORMAT
@@ -27,30 +30,33 @@ def stage_result(stage: Stage, status: types.Status | None = None, reason: str =
     """`status` and `reason` are given for a run that did not finish, which reports the best point that it reached."""
     problem, log, found = (stage.fit.problem if stage.fit else stage.problem), stage.log, stage.fit
     trials = list(log.trials.values())
-    best = found.best if found else best_of(problem, trials)
+    objective, analysis = problem.objective, stage.uncertainty.analysis
+    covariance = problem.covariance if analysis is None else analysis.covariance  # a function's value at the estimate
+    has_no_solution = status == "failed" and objective.conditions.any()
+    best = found.best if found else None if has_no_solution else best_of(problem, trials)
     warnings = list(log.warnings)
     if found is not None and status is None:
         status, reason = "converged" if found.outcome.converged else "budget", found.outcome.reason
         doubts = (
             map(Kind.DOUBTFUL_MINIMUM, found.outcome.doubts) if found.outcome.converged else [Kind.UNFINISHED(reason)]
         )
-        warnings = [*doubts, *unmet_targets(found), *_rival(found), *warnings]
+        warnings = [*doubts, *unmet_targets(found, covariance), *_rival(found), *warnings]
     elif reason:
         warnings.insert(0, Kind.UNFINISHED(reason))
     regions = failure_regions(problem, trials)
     warnings += [_describe_failures(kind, region) for kind, region in regions.items() if kind != "infeasible"]
     fixed, parameters = problem.parameters.fixed, problem.parameters
-    analysis = stage.uncertainty.analysis  # it knows a covariance function's value at the estimate
-    errors = standard_errors(problem.targets, problem.covariance if analysis is None else analysis.covariance)
+    errors = standard_errors(problem.targets, covariance)
+    gaps = np.full(len(objective.conditions), np.nan) if best is None else objective.gaps(best)
     return {
         "format": FORMAT,
         "name": problem.name,
         "status": status or "failed",
         "reason": reason,
-        "loss": None if best is None else float(loss(problem, best.matched)),
+        "loss": None if best is None else float(objective.loss(best)),
         "labels": labels(problem),
         "warnings": texts(warnings),
-        "estimates": {} if best is None else named(tuple(parameters.free), parameters.x(best.values)),
+        "estimates": {} if best is None else parameters.estimates(best.values),
         "bounds": {name: [entry.lower, entry.upper] for name, entry in parameters.free.items()},
         "log_scale": [name for name, entry in parameters.free.items() if entry.log],
         "fixed": {name: value for name, value in fixed.items() if name not in problem.inherited},
@@ -64,13 +70,48 @@ def stage_result(stage: Stage, status: types.Status | None = None, reason: str =
         "target_standard_errors": named(problem.targets.names, errors) if np.isfinite(errors).any() else None,
         "parameter_labels": {name: text for each in problem.stages for name, text in each.parameter_labels.items()},
         "weighting": problem.weighting.kind,
+        "loss_formula": loss_formula(problem.targets, problem.weighting.kind, problem.covariance is not None),
         "evaluations": len(log.statuses),
         "rounds": log.rounds,
         "failures": log.failures,
         "failure_regions": regions,
         "minima": minima(found) if found else [],
         **stage.uncertainty.report,
-        "counterfactuals": stage.counterfactuals,
+        **stage.counterfactuals,
+        "blocks": {block.name: block.described() for block in parameters.blocks},
+        "conditions": _conditions(objective, gaps, found),
+        "priors": _priors(objective, gaps),
+    }
+
+
+def _conditions(objective: Objective, gaps: Array, found: Fit | None) -> dict[str, types.Condition]:
+    """Of a chain of inequalities, the link with least room."""
+    binds = objective.equalities if found is None or found.binding is None else found.binding
+    rows = np.flatnonzero(objective.conditions).tolist()
+    names = [objective.written[i].text.removeprefix("the ") for i in rows]
+    tightest = {
+        name: i for i, name in sorted(zip(rows, names, strict=True), key=lambda pair: (binds[pair[0]], gaps[pair[0]]))
+    }
+    targets, prices = (
+        dict(enumerate(objective.targets.names)),
+        dict(enumerate(objective.equilibrium, objective.m + len(objective.prior_sd))),
+    )
+    return {
+        name: {
+            "gap": float(gaps[i := tightest[name]]),
+            "binds": bool(binds[i]),
+            "target": targets.get(i),
+            "price": prices.get(i),
+        }
+        for name in names
+    }
+
+
+def _priors(objective: Objective, gaps: Array) -> dict[str, types.Prior]:
+    priors = {name: entry.prior for name, entry in objective.parameters.free.items() if entry.prior is not None}
+    return {
+        name: {"mean": mean, "sd": sd, "loss": objective.inflation * (gap / sd) ** 2}
+        for (name, (mean, sd)), gap in zip(priors.items(), gaps[objective.priors].tolist(), strict=True)
     }
 
 
@@ -83,13 +124,16 @@ def labels(problem: Problem) -> list[str]:
 
 
 def best_of(problem: Problem, trials: Sequence[Trial]) -> Trial | None:
-    losses = loss(problem, stacked(trials)[1]) if trials else np.zeros(0)
+    """With conditions, a point that misses them is put back by the penalty that a search would use."""
+    if trials and problem.objective.conditions.any() and problem.space.n:
+        problem = problem.penalised(first_penalty(problem, stacked(trials[:200])))
+    losses = problem.objective.merit(stacked(trials)) if trials else np.zeros(0)
     usable = np.isfinite(losses) & np.array([trial.status == "ok" for trial in trials], bool)
     return trials[int(np.where(usable, losses, np.inf).argmin())] if usable.any() else None
 
 
 def untargeted(problem: Problem, best: Trial) -> list[str]:
-    used = {name for name, is_used in zip(problem.targets.names, problem.weighting.used, strict=True) if is_used}
+    used = set(problem.objective.targeted_names)
     return [name for name in best.names if name not in used]
 
 
@@ -99,7 +143,7 @@ def minima(found: Fit) -> list[types.Minimum]:
         {
             "loss": minimum.loss,
             "starts": minimum.starts,
-            "estimates": named(tuple(parameters.free), parameters.x(trial.values)),
+            "estimates": parameters.estimates(trial.values),
         }
         for minimum, trial in zip(found.outcome.minima, found.minima, strict=True)
     ]
@@ -109,17 +153,17 @@ def _rival(found: Fit) -> list[Notice]:
     if len(found.minima) < 2:
         return []
     (first, second, *_), problem = found.outcome.minima, found.problem
-    is_statistic = problem.weighting.kind in ("optimal", "two_step", "iterated", "diagonal")
+    is_statistic = problem.weighting.scheme.by_errors
     critical = RIVAL_CHI_SQUARED * problem.inflation * is_statistic
     margin = max((RIVAL_RATIO - 1) * first.loss, critical, EXACT_FIT * large_loss(problem, found))
     if second.loss - first.loss > margin:
         return []
-    i = int(abs(first.point - second.point).argmax())
-    here, there = (problem.parameters.x(trial.values)[i] for trial in found.minima[:2])
+    name = problem.space.names[int(abs(first.point - second.point).argmax())]
+    here, there = (problem.parameters.estimates(trial.values)[name] for trial in found.minima[:2])
     return [
         Kind.RIVAL(
             f"A second minimum fits almost as well (loss {second.loss:.5g} against {first.loss:.5g}), with "
-            f"{problem.space.names[i]} at {there:.4g} and not {here:.4g}. Standard errors describe only the first."
+            f"{name} at {there:.4g} and not {here:.4g}. Standard errors describe only the first."
         )
     ]
 
@@ -135,14 +179,18 @@ def failure_regions(problem: Problem, trials: Sequence[Trial]) -> dict[str, type
 
 def _where(problem: Problem, trials: Sequence[Trial], kind: str) -> dict[str, list[float]]:
     """Up to three ranges, each of which rules out a good part of the successes that the others leave."""
-    x = problem.parameters.x(np.array([trial.values for trial in trials]))
+    values = np.array([trial.values for trial in trials])
+    x, u = (
+        values[:, problem.parameters.columns(problem.space.names)],
+        problem.space.to_unit(problem.parameters.x(values)),
+    )
     failed = x[[trial.status == kind for trial in trials]]
     successes = x[[trial.status == "ok" for trial in trials]]
     ranges: dict[str, list[float]] = {}
     if len(failed) < FEWEST_TO_LOCATE or not x.shape[1]:
         return ranges
     low, high = failed.min(axis=0), failed.max(axis=0)
-    shares = problem.space.to_unit(high) - problem.space.to_unit(low)
+    shares = np.ptp(u[[trial.status == kind for trial in trials]], axis=0)
     for _ in range(3):
         outside = ((successes < low) | (successes > high)) & (shares < 0.8)
         i = int(outside.sum(axis=0).argmax())

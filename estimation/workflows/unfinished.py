@@ -2,11 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import orjson
 
 from estimation.estimator.evaluator import Evaluator, TaskLog
+from estimation.estimator.matrices import weighing_function, with_matrix
 from estimation.estimator.stages import Stage, inheriting
 from estimation.execution.tasks import REUSED
 from estimation.model.evaluation import Evaluation, Point, Setup
@@ -62,9 +64,17 @@ def add_stored(stage: Stage, journal: Journal, setups: Mapping[str, Setup]) -> N
         if is_new and setup in setups and not repeat and all(values[i] == value for i, value in fixed):
             points[values].append((Point(setups[setup], values), evaluation))
             log.statuses[key] = evaluation.status
-    evaluator = Evaluator(stage.problem, TaskLog(has_succeeded=True, rounds=log.rounds))
-    for replications in points.values():
+    evaluator = Evaluator(replace(stage.problem, needs_rows=""), TaskLog(has_succeeded=True, rounds=log.rounds))
+    role = stage.problem.role(weighing_function(stage.problem) or "")
+    own = {key for key, record in journal.setups.items() if record["model"] == role}
+    matrices = {values: evaluation for (setup, values, _), evaluation in journal.evaluations.items() if setup in own}
+    for values, replications in points.items():
+        trial = evaluator.averaged(replications, "unfinished")
+        if weighing_function(stage.problem) and trial.status == "ok":
+            if values not in matrices:
+                continue
+            trial = with_matrix(stage.problem, trial, matrices[values])
         if len(replications) == stage.problem.evaluation.replications:
-            log.trials[replications[0][0].key] = trial = evaluator.trial(replications, "unfinished")
+            log.trials[replications[0][0].key] = trial = evaluator.lined_up(trial)
             if trial.status != "ok":  # perhaps for a targeted moment that is not finite, which the journal cannot know
-                log.statuses |= {one[0].key: evaluator.trial([one], "unfinished").status for one in replications}
+                log.statuses |= {one[0].key: evaluator.status_of(one) for one in replications}

@@ -4,8 +4,10 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from estimation import Rows
 from tests.inference.cases import array, by_name, estimate_fixture, frame, with_se  # noqa: F401
 
 REFERENCE = Path(__file__).parents[3] / "shared" / "reference"
@@ -133,3 +135,57 @@ def test_cocci_and_plagborg_mollers_worked_example(estimate):
     assert same(array(result.estimates), expected["untargeted"]["theta"])
     assert same(-result.moment_fit["m2"]["misfit"], expected["untargeted"]["third_moment_error"])
     assert same(result.moment_fit["m2"]["worst_case_misfit_se"], expected["untargeted"]["its_worst_case_se"])
+
+
+def test_docvis_through_rows(estimate):
+    case = read("gmm_docvis")
+    data = {"const": np.ones(case["N"]), **case["data"]}
+    X, Z = (np.column_stack([data[name] for name in case[key]]) for key in ("regressors", "instruments"))
+
+    def model(p):
+        return Rows({"z": Z * (data["docvis"] / np.exp(X @ list(p.values())) - 1)[:, None]})
+
+    first = np.linalg.inv(Z.T @ Z / len(Z))
+    for key, spec in (("one_step", {"weighting": first}), ("two_step_centred", {"inference": {"first_step": first}})):
+        result, expected = estimate(model, parameters_of(case), {"z": np.zeros(9)}, **spec), case["expected"][key]
+        assert (array(result.estimates) - expected["theta"]) / expected["se"] == pytest.approx(np.zeros(8), abs=1e-4)
+        assert array(result.standard_errors) == pytest.approx(expected["se"], rel=1e-5)
+    assert result.j_test["statistic"] == pytest.approx(expected["J"], rel=1e-5)
+
+
+def test_halls_euler_equation_through_rows(estimate):
+    case = read("gmm_hall_euler")
+    growth, gain = (np.array(case["data"][name]) for name in ("consrat", "ewr"))
+    Z = np.column_stack([np.ones(465), growth[1:-1], growth[:-2], gain[1:-1], gain[:-2]])
+
+    def model(p):
+        return Rows({"z": Z * (p["delta"] * gain[2:] * growth[2:] ** (p["alpha"] - 1) - 1)[:, None]})
+
+    for key, weighting in (("one_step_identity", "identity"), ("iterated", "iterated")):
+        result = estimate(model, parameters_of(case), {"z": np.zeros(5)}, weighting=weighting)
+        expected = case["expected"][key]
+        assert (array(result.estimates) - expected["theta"]) / expected["se"] == pytest.approx([0, 0], abs=5e-4)
+        assert array(result.standard_errors) == pytest.approx(expected["se"], rel=3e-4)
+    centred = result.j_test["statistic"]  # the published J is of rows that are not centred
+    assert centred / (1 + centred / 465) == pytest.approx(expected["J"], rel=2e-5)
+
+
+def test_cue_on_cards_data_is_liml(estimate):
+    card = pd.read_csv(REFERENCE / "card.csv")
+    controls = np.column_stack([np.ones(len(card)), card.iloc[:, 4:]])
+    net = card.iloc[:, :4] - controls @ np.linalg.lstsq(controls, card.iloc[:, :4], rcond=None)[0]
+    y, x, Z, N = net.lwage, net.educ, net[["nearc2", "nearc4"]].to_numpy(), len(card)
+
+    def covariance(p):
+        left = np.linalg.lstsq(Z, y - p["b"] * x, rcond=None)[1][0]
+        return left / (N - 17) * Z.T @ Z / N**2
+
+    result = estimate(
+        lambda p: {"z": Z.T @ (y - p["b"] * x) / N},
+        {"b": (-1, 1)},
+        {"z": [0, 0]},
+        covariance=covariance,
+        weighting="cue",
+        search="auto",
+    )
+    assert result.estimates["b"] == pytest.approx(0.1640277, abs=1e-7)

@@ -6,12 +6,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from estimation import InputError
-from estimation.problem.constraints import linear_constraints
+from estimation.problem.constraints import Variables, read_constraints
 
 
 def parse(*texts, free=("alpha", "beta"), fixed=None, lower=(0, 0), upper=(1, 1)):
     fixed = {"R": 2.0, "tenth": 0.1} if fixed is None else fixed
-    return linear_constraints(texts, free, fixed, np.array(lower), np.array(upper), lambda i: f"line {i + 1}")
+    bounds = dict(zip(free, zip(lower, upper, strict=True), strict=True))
+    found = read_constraints(texts, Variables(bounds, fixed), lambda i: f"line {i + 1}")
+    return found.A, found.b
 
 
 @pytest.mark.parametrize(
@@ -46,8 +48,9 @@ def test_no_constraints_give_empty_arrays_of_the_right_shape():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("alpha + beta = 1", "not an inequality"),
-        ("alpha == beta", "not an inequality"),
+        ("alpha != beta", "single points only"),
+        ("alpha + beta == 3", "no room"),
+        ("R == 3", "never true when R is fixed at 2"),
         ("alpha * beta < 1", "not linear"),
         ("1 / alpha < 2", "not linear"),
         ("alpha ** 2 < 1", "not linear"),

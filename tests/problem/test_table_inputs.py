@@ -120,3 +120,14 @@ def test_the_formula_that_is_shown_is_the_loss(opened, weighting):
     terms = loss_formula(targets, weighting, False).partition("targets of ")[2].rstrip(".").replace("^", "**")
     shown = eval(terms, {"weight": targets.weights, "model": model, "target": targets.values, "se": targets.se})
     assert shown == pytest.approx(problem.weighting.residuals(model - targets.values) ** 2)
+
+
+def test_a_run_refuses_fewer_values_than_the_model_returns(project, opened):
+    project.write("y.txt", "1 2 3")
+    with pytest.raises(InputError, match="returns 4 moments"):
+        estimation.run(SPEC | {"targets": "y.txt"}, **HERE)
+
+
+def test_the_summary_gives_the_formula(opened):
+    opened("1,,2 2,,1")
+    assert "weight * (model - target)^2 / target^2" in estimation.run(SPEC | {"targets": "t.csv"}, **HERE).summary()

@@ -50,7 +50,7 @@ ADDED = {
 }
 REPLACED = {
     ("[1, 3]", "[3, 1]"): r"line 4: parameters.b: the lower bound 3 is not below the upper bound 1",
-    ("[1, 3]", "[1, .inf]"): r"line 4: parameters.b.bounds cannot be inf",
+    ("[1, 3]", "[1, .inf]"): r"line 4: parameters.b: an infinite bound needs a `start`",
     ("[1, 3]", "[0,5, 3]"): r"line 4: parameters.b: bounds are two numbers",
     ("a: [0.05", "a:[0.05"): r"line 3: this is not valid YAML.*space after each colon",
     ("a: [0.05", "a = [0.05"): r"line 3: this is not valid YAML.*in place of =",
