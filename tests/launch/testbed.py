@@ -29,7 +29,9 @@ PACKAGES = {  # for each part of the testbed, its programs and the Debian packag
     "keys": {"sshd": "openssh-server", "ssh": "openssh-client"},
     "sshd": {},
 }
-SHOWN = sorted({str(REPOSITORY), sys.base_prefix, sys.prefix})
+# What users other than root must reach. The checkout itself may be closed to them, so its folders are named.
+CODE = [str(REPOSITORY / name) for name in ("estimation", "models", "experiments", "cluster", "tests")]
+SHOWN = sorted({*CODE, sys.base_prefix, sys.prefix})
 HURRIED = """
 import signal, sys
 from estimation import cli

@@ -28,6 +28,7 @@ if has users; then
     )
     for user in ada bo ubuntu; do install -d -o $user -m 700 /run/home/$user /run/home/$user/.ssh; done
     # Python may be in root's home. In these namespaces, an empty folder that leads only to it takes that home's place.
+    umask 022
     mapfile -t shown <<<"$SHOWN"
     for i in "${!shown[@]}"; do mkdir -p $bed/shown/$i && mount --bind "${shown[i]}" $bed/shown/$i; done
     mount -t tmpfs tmpfs /tmp
