@@ -3,7 +3,7 @@ import tempfile
 
 import pytest
 
-from tests.helpers import Project
+from tests.helpers import SHARED, Project
 
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 os.environ.pop("RAY_ADDRESS", None)
@@ -20,10 +20,15 @@ def pytest_configure(config):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
-    """CI installs the system packages, so there a test that needs them may not be skipped."""
+    """CI installs the system packages, so there no test may skip for want of them, or of outside data that is there."""
     report = yield
-    if report.skipped and item.get_closest_marker("system") and os.environ.get("SMM_NO_SYSTEM_SKIPS"):
-        report.outcome, report.longrepr = "failed", f"Skipped, though its packages should be here: {report.longrepr}"
+    if report.skipped and os.environ.get("SMM_NO_SYSTEM_SKIPS"):
+        wants_data = str(SHARED) in str(report.longrepr)
+        if SHARED.is_dir() if wants_data else item.get_closest_marker("system"):
+            report.outcome, report.longrepr = (
+                "failed",
+                f"Skipped, though what it needs should be here: {report.longrepr}",
+            )
     return report
 
 

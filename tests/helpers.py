@@ -11,8 +11,10 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
+import pytest
 
 REPOSITORY = Path(__file__).resolve().parents[1]
+SHARED = REPOSITORY.parent / "shared"
 HERE = {"workers": 0, "tracking": "off"}
 QUIETLY = ("--workers", "0", "--tracking", "off")
 
@@ -108,3 +110,10 @@ def until(condition, process=None, seconds=300):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.02)
     return value
+
+
+def shared_file(name):
+    """Outside data, which lies beside the checkout and is no part of it."""
+    if not (path := SHARED / name).exists():
+        pytest.skip(f"the outside data are not at {path}")
+    return path

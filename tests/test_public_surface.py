@@ -79,7 +79,7 @@ FILE_KEYS = {MatrixFile: "file sheet variable", TargetsFile: "file sheet variabl
 RENTED = "kind max_nodes cpus_per_node time idle_minutes image packages"
 CLUSTER_KEYS = {
     "slurm": "kind nodes cpus_per_node time partition account qos memory sbatch setup python max_requeues "
-    "start_timeout",
+    "start_timeout host folder worker_jobs container",
     "ray_jobs": "kind address token_file workers python folder install packages environment",
     "cloud": f"{RENTED} provider region zone project machine head_machine spot disk_gb setup node_config",
     "kuberay": f"{RENTED} memory namespace context install worker_pod",

@@ -16,14 +16,13 @@ from estimation.launch.kinds import launcher_of, new_launcher
 from estimation.launch.launcher import Launcher, job_file, say
 from estimation.launch.ray_jobs import token_file
 from estimation.launch.side_files import copy_side_files
-from estimation.model.fingerprint import is_library
-from estimation.model.source import ModelSource, find_model
+from estimation.model.source import ModelSource
 from estimation.problem.problem import Problem
 from estimation.problem.sweep_plan import with_flags
 from estimation.record.directory import RUNS, RunDirectory
 from estimation.record.disk import explaining_full_disk
 from estimation.record.files import read_json, write_json
-from estimation.record.frozen import code_root, own_files
+from estimation.record.frozen import code_root
 from estimation.record.journal import Journal
 from estimation.record.provenance import changed_data, changes, out_of_reach
 from estimation.record.tracking import database_file, tracking_of, tracking_uri, without_secrets
@@ -148,16 +147,10 @@ def sized(problem: Problem, workers: int | None, begun: RunDirectory | None) -> 
 def _by_path(problem: Problem) -> Problem:
     """Name by its file each model of the user's own that is found on Python's path, so that its copy is what runs."""
 
-    def located(source: ModelSource) -> ModelSource:
-        if source.kind != "installed" or source.root is None or is_library(source.root):
-            return source
-        stem = source.root.joinpath(*source.module.split("."))
-        found = find_model(f"{stem}{'' if stem.is_dir() else '.py'}:{source.attribute}", source.root, source.workdir)
-        return replace(found.including(source.files), keywords=source.keywords)
-
     earlier = _by_path(problem.earlier) if isinstance(problem.earlier, Problem) else problem.earlier
-    function = problem.covariance_function and located(problem.covariance_function)
-    return replace(problem, model=located(problem.model), covariance_function=function, earlier=earlier)
+    found = {key: source.model.by_path() for key, source in problem.functions.items()}
+    problem = replace(problem, covariance_function=found.get("covariance"), weighting_function=found.get("weighting"))
+    return replace(problem, model=problem.model.model.by_path(), earlier=earlier)
 
 
 def _settle_earlier_job(directory: RunDirectory) -> None:
@@ -201,7 +194,7 @@ def _freeze(plan: _Plan, directory: RunDirectory, reuse: RunDirectory | None) ->
     # A file outside the copy has another name from there, under which the job must be able to notice an edit.
     models = {role: frozen[role].digests | digests for role, digests in before["models"].items()}
     write_json(directory.provenance, provenance | {"models": models})
-    files = {file for source in frozen.values() for file in own_files(source)}
+    files = {file for source in frozen.values() for file in source.model.own_files}
     return linked, sorted(file for file in files if not file.is_relative_to(directory.code))
 
 

@@ -14,7 +14,6 @@ from estimation.execution.pool import Models
 from estimation.execution.shipment import FrozenSource
 from estimation.model.source import ModelSource
 from estimation.record.directory import RUNS, RunDirectory
-from estimation.record.frozen import own_files
 
 LARGEST_FILE, MOST_BYTES, MOST_FILES = 10 * 2**20, 40 * 2**20, 2000
 NEVER_NAMES = ("__pycache__", "mlflow-artifacts", "mlflow.db", "mlflow.db.lock", "mlruns", "node_modules")
@@ -89,12 +88,12 @@ def copy_side_files(
     directory: RunDirectory, root: Path, sources: Collection[ModelSource], secrets: Collection[Path], refresh: bool
 ) -> list[Path]:
     """Complete `code/`, which mirrors `root`. Returns what is only linked. Earlier copies stay unless `refresh`."""
-    known = {file for source in sources for file in own_files(source)}
+    known = {file for source in sources for file in source.model.own_files}
     if refresh:
         _drop_deleted(directory, root)
     copier = _Copier(directory, root, secrets, refresh)
     copier.done |= known
-    beside_code = {file.parent for source in sources for file in own_files(source) if _is_code(source, file)}
+    beside_code = {file.parent for source in sources for file in source.model.own_files if _is_code(source, file)}
     for folder in [*dict.fromkeys(source.workdir for source in sources), *sorted(beside_code)]:
         if not any(folder.is_relative_to(link) for link in copier.linked):
             copier.copy(folder)

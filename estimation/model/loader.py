@@ -242,14 +242,6 @@ def numba_cache_in(folder: Path) -> Iterator[None]:
         point_at(before)
 
 
-def load_model(source: ModelSource, scratch: Path | None = None) -> LoadedModel:
-    return source.model.load(scratch)
-
-
-def examined(source: ModelSource) -> ModelSource:
-    return source.model.examined()
-
-
 def imported(source: ModelSource, scratch: Path | None, is_by_path: bool) -> ImportedModel:
     """An earlier import serves, if neither the code nor the data that its calls read have changed."""
     key = _key(source)

@@ -25,10 +25,6 @@ from estimation.tables.matrices import write_matrix
 from estimation.tables.target_rows import write_targets
 
 
-def own_files(source: ModelSource) -> list[Path]:
-    return source.model.own_files
-
-
 def code_root(sources: list[ModelSource]) -> Path:
     """The folder that `code/` is a partial copy of."""
     return Path(os.path.commonpath([folder for source in sources for folder in source.model.own_folders]))

@@ -92,7 +92,7 @@ class Driver:
             self.monitor.say(f"{len(self._journal.evaluations):,} stored evaluations are at hand in {self._directory}.")
         if self._journal.damaged:
             self.monitor.warn(f"{self._journal.damaged} damaged lines of the journal are passed over and redone.")
-        if self._flags.workers == 0 and any(l.timeout and s.kind != "command" for s, l in self._models.values()):
+        if self._flags.workers == 0 and any(l.timeout and s.model.runs_in_worker for s, l in self._models.values()):
             self.monitor.warn("evaluation.timeout is not enforced with --workers 0.")
         return self
 

@@ -14,7 +14,7 @@ from estimation.problem.problem import Problem
 from estimation.record import provenance as record
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json, write_json
-from estimation.record.frozen import code_root, copy_code, freeze, own_files
+from estimation.record.frozen import code_root, copy_code, freeze
 from estimation.record.journal import Journal, JournalWriter
 from estimation.workflows.reuse import copy_evaluations
 
@@ -116,7 +116,7 @@ def _describe_run(
         provenance |= described | ({"code": provenance["code"]} if "code" in provenance else {"frozen": True})
         root = directory.code
     else:
-        copy_code(directory, root, [file for source in everything for file in own_files(source)])
+        copy_code(directory, root, [file for source in everything for file in source.model.own_files])
         provenance |= record.describe_code(sources, root, directory)
     machine = record.this_machine()
     provenance |= machine | {"name": name, "kind": kind, "identity": dict(identity)}

@@ -1,13 +1,12 @@
 """Kubernetes inside the testbed. It runs on login, and prints "ready".
 
 etcd, the API server, the scheduler and the garbage collector are real, and so is the definition of a RayJob:
-kuberay_rayjob_crd.json.gz is that of KubeRay 1.7.0 (ray-project/kuberay, Apache-2.0). This module stands in for
+that of KubeRay 1.7.0 (ray-project/kuberay, Apache-2.0), which comes on standard input. This module stands in for
 KubeRay's operator, for Ray's autoscaler (one worker, once there is a job) and for the kubelet. A pod has no image. It
 is the real `ray start`, with the manifest's parameters and variables, on n1 for the head and on n2 for a worker.
 """
 
 import base64
-import gzip
 import json
 import os
 import secrets
@@ -79,7 +78,7 @@ def start_control_plane():
         "--authorization-mode=RBAC --endpoint-reconciler-type=none --service-cluster-ip-range=10.88.1.0/24 "
         "--disable-admission-plugins=ServiceAccount,TaintNodesByCondition"
     )
-    definition = json.loads(gzip.decompress(Path(__file__).with_name("kuberay_rayjob_crd.json.gz").read_bytes()))
+    definition = json.load(sys.stdin)
     patiently("GET", "/readyz")
     ask("POST", "/apis/apiextensions.k8s.io/v1/customresourcedefinitions", definition)
     while start(f"kubectl --kubeconfig={FOLDER}/admin --cache-dir= get rayjobs").wait():

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tests.helpers import REPOSITORY, finished, until
+from tests.helpers import REPOSITORY, finished, shared_file, until
 from tests.launch.kube_cluster import FOLDER
 from tests.launch.study import local, write_study
 from tests.launch.testbed import Home, needs, read_until, sealed
@@ -47,9 +47,9 @@ class Cluster:
 @pytest.fixture(scope="module")
 def control_plane():
     needs("conda-forge's kubernetes-server, kubernetes-client and etcd", "kube-apiserver", "kubectl", "etcd", "openssl")
-    with sealed("users") as bed:
+    with shared_file("reference/kuberay_rayjob_crd.json").open() as definition, sealed("users") as bed:
         words = [*bed.on("login", REPOSITORY), sys.executable, "-m", "tests.launch.kube_cluster"]
-        server = subprocess.Popen(words, stdout=subprocess.PIPE, text=True)
+        server = subprocess.Popen(words, stdin=definition, stdout=subprocess.PIPE, text=True)
         assert read_until(server.stdout, "ready") == "ready\n"
         cluster = Cluster(bed)
         for i, (resources, verbs) in enumerate(RIGHTS.items()):

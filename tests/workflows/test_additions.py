@@ -118,7 +118,7 @@ def test_a_stopped_replay_adds_nothing_and_so_changes_nothing(project, monkeypat
 def test_an_addition_that_waits_in_a_queue_without_a_result_file_still_loads(project):
     before, _ = finish(project)
     run, problem = RunDirectory.at("run"), open_problem("spec.yaml", {"inference": {"bootstrap": 20}})
-    with run.locked(), prepared(run, problem, "run", is_for_job=True):
+    with run.locked(), prepared(run, problem, "run"):
         run.result.unlink()
     loaded = estimation.load("run")
     assert loaded.standard_errors == before["standard_errors"] and "inference.bootstrap" in loaded.warnings[0]
