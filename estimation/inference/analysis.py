@@ -214,11 +214,23 @@ class Analysis:
         return {name: found[name] for name in self.names if name in found}
 
     @cached_property
+    def pinned(self) -> Mask:
+        """The estimates that conditions without noise decide alone. What is left of their errors is rounding."""
+        if not (self.holds.any() and self.has_errors and self.n):
+            return np.zeros(self.k, bool)
+        steps = np.nan_to_num(self.jacobian.steps[: self.n])
+        spread = np.sqrt(np.abs(np.diag(self.sandwich)[: self.n]))
+        most = np.max(np.divide(spread, steps, out=np.zeros(self.n), where=steps > 0))
+        return np.sqrt(np.abs(np.diag(self.joint)[: self.k])) < 1e-8 * most * np.abs(self.H[: self.k, : self.n]) @ steps
+
+    @cached_property
     def _blank(self) -> Array:
         """An estimate has no error if it is on a bound, cornered by constraints, unmeasured or unidentified."""
         H = self.H[: self.k]
         moves = carried(H[:, : self.n], self.linear.directions.seen).any(axis=1) | H[:, self.n :].any(axis=1)
-        unknown = ~moves | np.isin(self.names, list(self.on_bound)) | self.unidentified | (not self.has_errors)
+        unknown = (
+            ~moves | self.pinned | np.isin(self.names, list(self.on_bound)) | self.unidentified | (not self.has_errors)
+        )
         return np.append(np.where(unknown, np.nan, 0.0), np.zeros(len(self.inherited.names)))
 
     @property

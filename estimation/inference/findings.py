@@ -144,11 +144,13 @@ def identification(analysis: Analysis) -> types.Identification:
         combinations.append(dict(zip(selected(names, moved), sizes, strict=True)))
     written = linear.binding.copy()  # the user's constraints, and not the bounds of parameters that follow from others
     written[2 * analysis.n :] &= np.array([bound is None for bound in problem.parameters.kept.bounds], bool)
+    limited = selected(problem.space.names, problem.space.normals(written).any(axis=0))
+    limited += [name for name in selected(names, analysis.pinned) if name not in (*limited, *analysis.on_bound)]
     return {
         "unidentified": selected(names, analysis.unidentified),
         "flat_directions": combinations,
         "on_bound": analysis.on_bound,
-        "on_constraint": selected(problem.space.names, problem.space.normals(written).any(axis=0)),
+        "on_constraint": limited,
     }
 
 

@@ -18,6 +18,7 @@ FAILURES: dict[str, tuple[Shape, str]] = {
     "timeout": ("square", GREEN),
     "crashed": ("ring", PURPLE),
 }
+BREAK_CONDITIONS = " Most points miss the conditions, so they can have a lower loss than the estimate."
 
 
 def convergence(result: Record, points: Evaluations) -> Chart | None:
@@ -37,6 +38,9 @@ def convergence(result: Record, points: Evaluations) -> Chart | None:
         marks("line", BLUE, "best so far", *steps),
     ]
     caption = "The loss at each point, in the order tried."
+    if result.get("conditions"):
+        shown[1] = marks("line", BLUE, "the result's", [1, counts[-1]], [max(result["loss"] or 0, loss.min())] * 2)
+        caption += BREAK_CONDITIONS
     if result["weighting"] in ("two_step", "iterated"):
         caption += " All are scored under the last step's weights."
     return Chart("convergence", caption, [Panel(shown, "points tried", "loss", log_y=is_log)])
@@ -69,6 +73,7 @@ def slices(result: Record, points: Evaluations, most: int) -> Chart | None:
         "The loss at the stored points, against each parameter. The other parameters differ from point to point, so "
         "read the lower edge: where it is flat, the data say little. Up to 1% of the points, the worst, are left out."
     )
+    caption += BREAK_CONDITIONS * bool(result.get("conditions"))
     caption += f" Losses under {floor:.1g} are drawn at that level." * bool(is_floored)
     if np.median([len(panel.marks[0].x) for panel in panels]) < FEWEST_PLACES:
         return None

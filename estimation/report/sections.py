@@ -95,7 +95,7 @@ def _estimates(result: Record) -> list[Block | None]:
         table = replace(table, header=[*table.header, "Bounds"], rows=rows, strips=chart.panels[0])
     if "Worst-case s.e." in table.header:
         table = replace(table, note=f"{table.note} The worst-case error holds however the targets are correlated.")
-    return [table, exhibits.resampling(result), exhibits.priors(result), exhibits.held(result)]
+    return [table, exhibits.resampling(result), replace(exhibits.priors(result), note=""), exhibits.held(result)]
 
 
 def _fit(result: Record) -> list[Block | None]:

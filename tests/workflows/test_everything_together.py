@@ -59,6 +59,7 @@ def test_it_is_checked_run_resumed_from_its_frozen_spec_and_reported(study):
     result = estimation.run("spec.yaml", out="run", **HERE)
     assert all(each["binds"] and abs(each["gap"]) < 1e-9 for each in result.conditions.values())
     assert len(result.conditions) == 3 and result.counterfactual_parameters["high"]["r"]["change_se"] > 0
+    assert result.standard_errors["share[2]"] is None and result.identification["on_constraint"] == ["share[2]"]
     assert estimation.evaluate("run")["loss"] == pytest.approx(result.loss)
     page = (study.path / "run/report.html").read_text()
     assert all(words in page for words in ("equilibrium condition", "Std. devs. away", "exact", "[0, ∞]"))
