@@ -194,13 +194,15 @@ def test_a_job_that_slurm_would_not_run_is_refused_in_its_words(user, bed, setti
 
 def test_a_job_that_a_partition_has_too_few_nodes_for_is_left_to_wait_for_more(user, bed):
     """The driver is a stand-in that ends at once. The flags are those that some sites demand."""
-    bed.run("scontrol", "update", "partition=main", "maxnodes=1")
+    bed.run("scontrol", "update", "nodename=n2", "state=drain", "reason=repairs")
     try:
         job = Job(user, bed, "run", TWO_NODES + "python: /bin/true\nsbatch: {ntasks: 2, mem-per-cpu: 10M}")
+        bed.run("scontrol", "update", "partition=main", "maxnodes=1")  # this Slurm gives that reason only for a limit
         until(lambda: "PartitionNodeLimit" in bed.run("squeue", "--noheader", "--format=%r"))
         assert re.search(r"State: +waiting(.|\n)*drained", user.smm("status", "run").stdout)
     finally:
         bed.run("scontrol", "update", "partition=main", "maxnodes=UNLIMITED")
+        bed.run("scontrol", "update", "nodename=n2", "state=resume")
     job.await_state("COMPLETED")
 
 
