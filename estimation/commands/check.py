@@ -171,7 +171,7 @@ class _Checker:
         """The trial at the start, and the first that succeeded."""
         problem, deadline = self._problem, time.monotonic() + self._seconds
         values = default_values(problem)
-        middle = np.array([{**problem.parameters.fixed, **values}[name] for name in problem.parameters.names])
+        middle = np.array([{**values, **problem.parameters.fixed}[name] for name in problem.parameters.names])
         start = trial = self._evaluate(middle) if problem.parameters.holds(middle) else self._sample()
         while trial.status != "ok" and self._queue:
             kinds = Counter(each.status for each in self._sampled)

@@ -153,7 +153,7 @@ def test_data_on_the_clusters_storage_is_recorded_by_a_path_that_holds_when_the_
 def test_a_run_that_was_unpacked_only_in_part_is_never_sent_back(project, monkeypatch, capsys):
     project.write("run/journal.jsonl", "a record\n")
     project.write("run/large", "").write_bytes(os.urandom(100_000))
-    Path(remote_entry.ARCHIVE).write_bytes(transfer._packed(RunDirectory.at(RUN))[:50_000])
+    Path(remote_entry.ARCHIVE).write_bytes(transfer.packed(RunDirectory.at(RUN))[:50_000])
     monkeypatch.setattr(remote_entry, "__file__", str(project.path / "remote_entry.py"))
     with pytest.raises((EOFError, tarfile.ReadError)):
         remote_entry.run(project.path / "head/run", [])
