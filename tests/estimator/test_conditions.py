@@ -350,6 +350,7 @@ def test_a_counterfactual_that_may_be_on_another_branch_is_warned_of(estimate, e
     assert result.estimates["r"] == pytest.approx(1.2) and warned(result, "'up'", "may not be the one") == is_doubted
 
 
+@pytest.mark.slow
 def test_a_gap_that_only_fades_away_is_no_equilibrium_but_a_root_on_a_bound_is(estimate):
     def model(p):
         return {"m": p["a"], "excess": p["r"] if p["t"] == 1 else np.exp(-p["r"]) - 0.1 * (1 - p["t"] / 2)}
