@@ -78,7 +78,7 @@ def assess(evaluator: Evaluator, fit: Fit, earlier: Uncertainty | None) -> Task[
     warnings: list[Notice] = []
     analysis = None
     try:
-        candidate = yield from _analysed(evaluator, fit, inherited, warnings)
+        candidate = yield from analysed(evaluator, fit, inherited, warnings)
         fixed_slopes = yield from _fixed_slopes(evaluator, fit, candidate, warnings)
         report |= findings(candidate, fixed_slopes)
         warnings += caveats(candidate)
@@ -98,7 +98,8 @@ def assess(evaluator: Evaluator, fit: Fit, earlier: Uncertainty | None) -> Task[
     return replace(Uncertainty.from_result(report), warnings=warnings, analysis=analysis)
 
 
-def _analysed(evaluator: Evaluator, fit: Fit, inherited: Inheritance, warnings: list[Notice]) -> Task[Analysis]:
+def analysed(evaluator: Evaluator, fit: Fit, inherited: Inheritance, warnings: list[Notice]) -> Task[Analysis]:
+    """The slopes at the estimate and the plain errors that follow from them. Nothing else is evaluated."""
     problem, best = fit.problem, fit.best
     try:
         covariance = yield from covariance_at(problem, best)
