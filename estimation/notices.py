@@ -8,6 +8,7 @@ from typing import NamedTuple
 class Kind(Enum):
     UNFINISHED = auto()  # the search did not converge
     NOT_DETERMINISTIC = auto()
+    WARM_START = auto()  # a warm start gave other moments than a cold one
     UNMET = auto()  # targets or conditions are missed by too much to pass over
     DOUBTFUL_MINIMUM = auto()  # there may be a better point
     RIVAL = auto()  # another minimum fits about as well
@@ -29,6 +30,7 @@ class Kind(Enum):
 
 OPENINGS = {
     Kind.NOT_DETERMINISTIC: "The model is not deterministic: ",
+    Kind.WARM_START: "Warm starts change the moments: ",
     Kind.NO_CHANGE: "This tests nothing: ",
     Kind.TWIN: "Another minimum fits equally well, ",
 }

@@ -39,8 +39,8 @@ class TaskLog:
     # Hooks for the progress line. Only the main task of a run has them.
     on_warning: Callable[[str], None] | None = None
     on_best: Callable[[int, float, dict[str, float]], None] | None = None
-    # The check that the model repeats itself: its first success is asked for again with the next batch.
-    to_repeat: tuple[Point, Evaluation] | None = None
+    # The check that the model repeats itself: its first success is asked for again, from cold, with the next batch.
+    to_repeat: Point | None = None
     has_succeeded: bool = False
     returned: Returned = field(default_factory=Returned)  # until then
 
@@ -100,9 +100,11 @@ class Evaluator:
         if not points:
             return []
         repeated, log.to_repeat = log.to_repeat, None
-        answers = yield Ask([*points, repeated[0]._replace(repeat=1)] if repeated else points, phase, origin, early)
-        if repeated:
-            self._compare(repeated[1], answers.pop()[1])
+        twice = [] if repeated is None else [repeated._replace(repeat=i) for i in (0, 1)]
+        answers = yield Ask([*points, *twice], phase, origin, early)
+        if twice:
+            (_, second), (_, first) = answers.pop(), answers.pop()
+            self._compare(first, second)
 
         known, fixed = len(log.statuses), ~problem.parameters.is_free
         is_own = (values[:, fixed] == list(problem.parameters.fixed.values())).all(axis=1)
@@ -118,7 +120,8 @@ class Evaluator:
             if targeted and not options and is_own[row]:
                 log.trials.setdefault(replications[0][0].key, trial)
             if targeted and trial.status == "ok" and not log.has_succeeded:
-                log.has_succeeded, log.to_repeat = True, replications[0]
+                point = replications[0][0]
+                log.has_succeeded, log.to_repeat = True, point._replace(setup=point.setup.cold)
         log.is_mid_round = bool(early) and not log.is_mid_round
         log.rounds += len(log.statuses) > known and not log.is_mid_round
         if not log.has_succeeded and all(trial.message.startswith(REFUSAL) for trial in trials):

@@ -9,6 +9,7 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.errors import RunError
+from estimation.estimator.cold import from_cold
 from estimation.estimator.evaluator import Evaluator
 from estimation.estimator.matrices import weighing_function
 from estimation.estimator.replay import Diverged, Replay, of_earlier_version
@@ -68,16 +69,18 @@ def fit(evaluator: Evaluator, stored: Sequence[Trial] = (), budget: int | None =
     budget = problem.budget if budget is None else budget
     if not problem.space.n:
         return (yield from _only_point(evaluator))
-    before = len(evaluator.log.trials)
+    before, most = len(evaluator.log.trials), len(evaluator.log.trials) + budget
     if inherited := (yield from of_earlier_version(evaluator)):
         stored, budget = [*stored, *inherited], max(budget - (len(evaluator.log.trials) - before), 0)
         evaluator.log.warn(Kind.STORED_WORK(EARLIER_VERSION))
+    warm = evaluator.with_problem(problem.searched)
     while True:
         known, sizes = _answer(problem, stacked(stored)) if stored else None, problem.residual_sizes
         search = methods.search(problem.space, problem.search, problem.seed, budget, known, sizes, bool(inherited))
-        replay = yield from Replay.open(evaluator, stacked(stored).values if evaluator.log.searches else None)
+        replay = yield from Replay.open(warm, stacked(stored).values if evaluator.log.searches else None)
         try:
-            return (yield from _follow(evaluator, search, stored, replay, strict=True))
+            found = yield from _follow(warm, search, stored, replay, strict=True)
+            return (yield from _confirmed(evaluator, found, most))
         except Diverged:
             paid_for = yield from replay.recover()
             stored, budget = [*stored, *paid_for], max(budget - len(paid_for), 0)
@@ -121,8 +124,47 @@ def refit(
         known = _answer(problem, stacked(stored))
     noise, sizes = baseline.outcome.noise_radius, problem.residual_sizes
     search = methods.refine(problem.space, problem.search, problem.seed, budget, known, points, noise, sizes)
-    replay = yield from Replay.open(evaluator, np.array([*starts, *(trial.values for trial in stored)]))
-    return (yield from _follow(evaluator, search, stored, replay, strict=False))
+    return (yield from searched_locally(evaluator, search, starts, stored, budget))
+
+
+def searched_locally(
+    evaluator: Evaluator, search: Search, starts: Sequence[Array], stored: Sequence[Trial], budget: int
+) -> Task[Fit]:
+    """Carries out a search that builds on these `starts` and `stored` points."""
+    warm, most = evaluator.with_problem(evaluator.problem.searched), len(evaluator.log.trials) + budget
+    replay = yield from Replay.open(warm, np.array([*starts, *(trial.values for trial in stored)]))
+    found = yield from _follow(warm, search, stored, replay, strict=False)
+    return (yield from _confirmed(evaluator, found, most))
+
+
+def _confirmed(evaluator: Evaluator, found: Fit, most_trials: int) -> Task[Fit]:
+    """After warm starts: the fit with its best point's cold moments, or if those differ, searched on from cold."""
+    if not found.problem.is_warm:
+        return found
+    problem, outcome = evaluator.problem.focused(found.problem.parameters.focus), found.outcome
+    best, agrees = yield from from_cold(evaluator.with_problem(problem), found.best, found.table)
+    if agrees:
+        minima = (replace(outcome.minima[0], loss=float(problem.objective.merit(best))), *outcome.minima[1:])
+        trials = [best if trial is found.best else trial for trial in found.trials]
+        return Fit(_weighed_at(problem, best), replace(outcome, minima=minima), (best, *found.minima[1:]), trials)
+    problem = replace(problem, evaluation=problem.evaluation.model_copy(update={"warm_start": False}))
+    baseline = Fit(problem, replace(outcome, noise_radius=0.0), found.minima, [best])
+    left = max(most_trials - len(evaluator.log.trials), 0)
+    cold = yield from refit(evaluator.with_problem(problem), baseline, budget=left)
+    ends = [
+        replace(e, origin=None if e.origin is None else outcome.minima[e.origin].origin) for e in cold.outcome.minima
+    ]
+    reported = outcome if cold.outcome.converged else cold.outcome
+    return replace(
+        cold,
+        outcome=replace(
+            cold.outcome,
+            minima=tuple(ends),
+            converged=reported.converged,
+            reason=reported.reason,
+            doubts=outcome.doubts,
+        ),
+    )
 
 
 def _answer(problem: Problem, trials: Stack) -> Answer:

@@ -10,6 +10,7 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.errors import Infeasible, InputError
+from estimation.execution.states import States, UnusableState
 from estimation.execution.watchdog import Watchdog
 from estimation.model.blocks import gathered
 from estimation.model.evaluation import REFUSAL, Evaluation, Limits, Point, Setup, Status
@@ -30,17 +31,36 @@ def failure(status: Status, message: str, seconds: float = 0.0) -> Evaluation:
 
 
 class ModelCaller:
-    def __init__(self, source: ModelSource, limits: Limits, watchdog: Watchdog, scratch: Path | None) -> None:
-        self.source = source
+    def __init__(
+        self, source: ModelSource, limits: Limits, watchdog: Watchdog, scratch: Path | None, states: States
+    ) -> None:
+        self.source, self._states = source, states if limits.warm_start else None
         self.runner = source.model.start(limits, watchdog.limit, scratch)
         self._names: tuple[str, ...] = ()
 
     def evaluate(self, point: Point) -> Evaluation:
+        """A warm start that fails is followed by a cold one, so that a bad state costs only time."""
+        if self._states is None:
+            return self._evaluate(point, None)
+        began = time.perf_counter()
+        state = self._states.nearest(point) if point.setup.is_warm else {}
+        is_warm, evaluation = bool(state), self._evaluate(point, state)
+        if is_warm and evaluation.fails(point.setup):
+            evaluation = self._evaluate(point, state := {})
+        if not evaluation.fails(point.setup):
+            try:
+                self._states.keep(point, state)
+            except UnusableState as error:
+                evaluation = failure("error", f"{REFUSAL}{self.source.label}: {error}")
+        return evaluation._replace(seconds=time.perf_counter() - began)
+
+    def _evaluate(self, point: Point, state: dict[str, Any] | None) -> Evaluation:
         began = time.perf_counter()
         status: Status
         try:
-            values = dict(zip(point.setup.parameters, point.values, strict=True))
-            output = self.runner.call(point.setup, gathered(values, point.setup.blocks))
+            setup, runner = point.setup, self.runner
+            params = gathered(dict(zip(setup.parameters, point.values, strict=True)), setup.blocks)
+            output = runner.call(setup, params) if state is None else runner.call_with_state(setup, params, state)
         except Infeasible as error:
             status, message = "infeasible", str(error) or "The model raised Infeasible."
         except ProgramFailed as error:

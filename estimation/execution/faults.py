@@ -93,7 +93,7 @@ class FailureGuard:
             if point.is_recorded:  # else the verdict of a test may still need them
                 self._passed.pop(number, None)
         for group in _groups(point):
-            if group not in self._successes or evaluation.seconds < self._successes[group][1].seconds:
+            if group not in self._successes or _cost(point, evaluation) < _cost(*self._successes[group]):
                 self._successes[group] = point, evaluation
 
     def _holds(self, failure: _Failure) -> bool:
@@ -130,7 +130,9 @@ class FailureGuard:
                 held, self._held = self._held, []
                 return Verdict(store=[each[:2] for each in held])
             known = next(self._successes[group][0] for group in _groups(failure.point) if group in self._successes)
-            points = [point._replace(repeat=-i) for i, point in enumerate((known, failure.point, known), 1)]
+            # The failure is tried from cold, as another state than it met at first could turn it into a success.
+            failed = failure.point._replace(setup=failure.point.setup.cold)
+            points = [point._replace(repeat=-i) for i, point in enumerate((known, failed, known), 1)]
             for where in TRIES:
                 answers = yield Ask(points, "checking a failure", where=where)
                 before, again, _ = (evaluation for _, evaluation in answers)
@@ -190,6 +192,11 @@ class FailureGuard:
         return [each.point.key for passed in self._passed.values() for each in passed if each.kind in kinds]
 
 
+def _cost(point: Point, evaluation: Evaluation) -> tuple[bool, float]:
+    """Of a success as a test. One that had a warm start may not come again without it."""
+    return point.setup.is_warm, evaluation.seconds
+
+
 def _groups(point: Point) -> tuple[str, str, str]:
     """A success says most of a failure if it ran the same code."""
-    return point.setup.key, point.setup.model, ""
+    return point.setup.cold.key, point.setup.model, ""

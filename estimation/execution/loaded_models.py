@@ -11,6 +11,7 @@ from pathlib import Path
 
 from estimation.execution.calls import ModelCaller
 from estimation.execution.imports import imported_versions
+from estimation.execution.states import States
 from estimation.execution.stopping import check_stop
 from estimation.execution.watchdog import Watchdog
 from estimation.model.evaluation import Evaluation, Limits, Point, Setup
@@ -39,10 +40,11 @@ class LoadedModels:
         began: float,
         watchdog: Watchdog | None = None,
         scratch: Path | None = None,
+        states: States | None = None,
     ) -> None:
         """`began` is when the run started: files written since then are not the model's data."""
-        watchdog = watchdog or Watchdog()
-        self._callers = {role: ModelCaller(*model, watchdog, scratch) for role, model in models.items()}
+        watchdog, states = watchdog or Watchdog(), states or States()
+        self._callers = {role: ModelCaller(*model, watchdog, scratch, states) for role, model in models.items()}
         self._began = began
         self._modules = 0  # how many there were when their versions were last told
         self._has_run: set[str] = set()

@@ -22,6 +22,7 @@ from estimation.execution.forks import forks_tied
 from estimation.execution.loaded_models import LoadedModels, Reply
 from estimation.execution.printing import flush_output
 from estimation.execution.shipment import FrozenSource, Shipment
+from estimation.execution.states import SharedStates
 from estimation.execution.threads import LIBRARY_VARIABLES, thread_limit
 from estimation.execution.watchdog import Watchdog
 from estimation.model.evaluation import Evaluation, Limits, Point, Setup
@@ -73,6 +74,7 @@ class Worker:
         if "numba" not in sys.modules:
             os.environ["NUMBA_NUM_THREADS"] = str(threads)
         self._folder = folder = Path(tempfile.mkdtemp(prefix="smm-worker-", dir=temp if os.path.isdir(temp) else None))
+        self._states = SharedStates(folder, folder.with_name(f"smm-states-{began.hex()}"))
         self._output = os.open(folder / "output", os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
         self._index = os.open(folder / "index", os.O_RDWR | os.O_CREAT, 0o600)
         with suppress(OSError):  # held for life, so that `examine` can tell a lost connection from a death
@@ -86,7 +88,7 @@ class Worker:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         try:
             sources = {role: (shipment.unpack(folder / "code"), limits) for role, (shipment, limits) in models.items()}
-            self._models = LoadedModels(sources, began, Watchdog(report), folder)
+            self._models = LoadedModels(sources, began, Watchdog(report), folder, self._states)
         except (InputError, RunError, ImportError) as error:
             return str(folder), f"A worker on {os.uname().nodename} could not load the model: {error}"
         self._frozen = {role: source for role, (source, _) in sources.items() if isinstance(source, FrozenSource)}
@@ -116,6 +118,7 @@ class Worker:
 
     def stop(self) -> None:
         shutil.rmtree(self._folder, ignore_errors=True)
+        self._states.close()
 
 
 def _is_held(path: Path) -> bool:

@@ -1,7 +1,7 @@
 """One call of a model: what goes in and what comes out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import isnan
 from typing import Any, Literal, NamedTuple
@@ -24,11 +24,17 @@ class Setup:
     options: Mapping[str, Any] = field(default_factory=dict)
     needed: frozenset[str] = frozenset()  # the moments that count. They tell what is a failure, and change no call
     blocks: tuple[Block, ...] = ()  # the parameters that the model gets together
+    is_warm: bool = False  # it may begin from a nearby point's state, so its last digits depend on what came before
 
     @cached_property
     def key(self) -> str:
         parts = [self.model, list(self.parameters), self.seed, dict(self.options)]
-        return digest([*parts, self.layout] if self.blocks else parts)[:16]
+        parts += [self.layout] if self.blocks else []
+        return digest([*parts, "warm"] if self.is_warm else parts)[:16]
+
+    @cached_property
+    def cold(self) -> "Setup":
+        return replace(self, is_warm=False) if self.is_warm else self
 
     @property
     def layout(self) -> dict[str, Any]:
@@ -90,3 +96,4 @@ class Limits(NamedTuple):
     timeout: float | None = None
     cpus: int = 1
     replications: int = 1
+    warm_start: bool = False

@@ -305,9 +305,23 @@ class Signature:
             arguments = arguments[1:]
         named = [a for a in arguments if a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY)]
         self.takes_seed = any(a.name == "seed" for a in named)
-        self.required = [a.name for a in named if a.default is a.empty and a.name != "seed"]
+        state = (
+            _state_argument(inner.__call__) if self.is_class else next((a for a in named if a.name == "state"), None)
+        )
+        self.takes_state, self.needs_state = state is not None, state is not None and state.default is state.empty
+        self.required = [a.name for a in named if a.default is a.empty and a.name != "seed" and a is not state]
         takes_any = any(a.kind == a.VAR_KEYWORD for a in arguments)
         self.options = None if takes_any else frozenset(a.name for a in named) - {"seed"}
+
+
+def _state_argument(method: Any) -> inspect.Parameter | None:
+    try:
+        arguments = list(inspect.signature(method).parameters.values())[2:]  # after self and the parameters
+    except (TypeError, ValueError):
+        return None
+    return next(
+        (a for a in arguments if a.name == "state" and a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY)), None
+    )
 
 
 def users_traceback(error: BaseException) -> str:

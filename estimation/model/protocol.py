@@ -25,6 +25,10 @@ class Runner(ABC):
     def call(self, setup: Setup, params: dict[str, Any]) -> Any:
         """What the model returns, as it returns it."""
 
+    def call_with_state(self, setup: Setup, params: dict[str, Any], state: dict[str, Any]) -> Any:
+        """The same, for a model that `takes_state`. It changes that dict in place. Any other leaves it empty."""
+        return self.call(setup, params)
+
     @abstractmethod
     def reset(self) -> None:
         """Let go of what earlier calls left behind. The next call, if there is one, starts afresh."""
@@ -63,6 +67,10 @@ class Model(ABC):
 
     def required_options(self) -> list[str]:
         return []
+
+    def takes_state(self) -> bool:
+        """Whether it can be given a warm start."""
+        return False
 
     def may_mention(self, word: str) -> bool:
         """False if its files are all small, and none has this word."""

@@ -35,6 +35,9 @@ class PythonModel(Model):
     def required_options(self) -> list[str]:
         return Signature(self.load().function(self.source)).required
 
+    def takes_state(self) -> bool:
+        return Signature(self.load().function(self.source)).takes_state
+
     @property
     def may_return_rows(self) -> bool:
         """If its own code names them, or an installed library that it has loaded knows of this package."""
@@ -148,12 +151,19 @@ class PythonRunner(Runner):
         self._instances: OrderedDict[str, Callable[..., Any]] = OrderedDict()
 
     def call(self, setup: Setup, params: dict[str, Any]) -> Any:
+        return self._call(setup, params, {"state": {}} if self._signature.needs_state else {})
+
+    def call_with_state(self, setup: Setup, params: dict[str, Any], state: dict[str, Any]) -> Any:
+        return self._call(setup, params, {"state": state} if self._signature.takes_state else {})
+
+    def _call(self, setup: Setup, params: dict[str, Any], given: dict[str, Any]) -> Any:
+        """Without warm starts, an option may have the name `state`."""
         if self._signature.is_class:
-            function, keywords = self._instance(setup), {}
+            function, keywords = self._instance(setup.cold), {}
         else:
             function, keywords = self._function, self._keywords(setup)
         with self._time_limit(self._limits.timeout):
-            return function(params, **keywords)
+            return function(params, **(given | keywords))
 
     def reset(self) -> None:
         """A class is built again, but a module or a closure stays as it is."""

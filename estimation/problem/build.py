@@ -270,7 +270,23 @@ def _models(document: Document, spec: Spec, workdir: Path) -> tuple[ModelSource,
                 f"{document.place('model')}: {each.label} needs the argument '{missing[0]}'. Give it under `options`. "
                 "Parameters arrive together, as a dict in the first argument."
             )
+    if spec.evaluation.warm_start:
+        _check_warm_start(document, spec, model)
     return model, functions
+
+
+def _check_warm_start(document: Document, spec: Spec, model: ModelSource) -> None:
+    place = document.place("evaluation", "warm_start")
+    if not model.model.takes_state():
+        raise InputError(
+            f"{place}: warm_start needs a Python model that names an argument `state`, as in moments(params, state) or "
+            f"__call__(self, params, state), and {model.label} does not. Add the argument, or remove warm_start."
+        )
+    variants: list[Any] = [spec, spec.sweep, *spec.counterfactuals.values(), *spec.sweep.cases.values()]
+    if any("state" in each.options for each in variants):
+        raise InputError(
+            f"{place}: with warm_start, `state` is what a nearby point left. Give the option another name."
+        )
 
 
 def check_options(

@@ -82,6 +82,7 @@ class Problem:
     equilibrium: Mapping[str, Clearing] = field(default_factory=dict)  # by price
     needs_rows: str = ""  # why the spec cannot be run unless the model returns `Rows`, if so
     penalty: Penalty | None = None  # the one in force, while a search is drawn to the conditions
+    is_warm: bool = False  # whether its points get warm starts: see `searched`
 
     @cached_property
     def objective(self) -> Objective:
@@ -152,9 +153,13 @@ class Problem:
         options = self.model.accepted(self.options)
         seeds = [self.seed, *map(int, drawn)]
         needed, parameters = frozenset(self.objective.needed_names), self.parameters
-        return tuple(
-            Setup(self.role("model"), parameters.names, seed, options, needed, parameters.blocks) for seed in seeds
-        )
+        role, blocks = self.role("model"), parameters.blocks
+        return tuple(Setup(role, parameters.names, seed, options, needed, blocks, self.is_warm) for seed in seeds)
+
+    @property
+    def searched(self) -> "Problem":
+        """As a search evaluates it: with warm starts, if the spec asks for them. All else is evaluated from cold."""
+        return replace(self, is_warm=True) if self.evaluation.warm_start and not self.is_warm else self
 
     def setup_of(self, function: str) -> Setup:
         """For a call of one of the `functions`."""

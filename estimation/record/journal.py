@@ -189,6 +189,7 @@ class JournalWriter(Journal):
                 "seed": setup.seed,
                 "options": digest(setup.options),
                 **({"blocks": setup.layout} if setup.blocks else {}),
+                **({"warm": True} if setup.is_warm else {}),
             }
             lines.append(encode(record))
         return setup.key

@@ -87,6 +87,7 @@ def identity(problem: Problem) -> dict[str, str]:
             "after": earlier.passes_on if isinstance(earlier, FinishedStage) else earlier is not None,
         }
         later = {
+            "warm_start": stage.evaluation.warm_start,
             "blocks": {block.name: block.described() for block in stage.parameters.blocks},
             "equilibrium": {price: each.moment for price, each in stage.equilibrium.items()},
             "exact": [name for name, is_exact in zip(targets.names, targets.held, strict=True) if is_exact],
@@ -94,6 +95,7 @@ def identity(problem: Problem) -> dict[str, str]:
             "simulation_ratio": any(entry.prior for entry in stage.parameters.free.values()) and stage.simulation_ratio,
         }
         joins = {
+            "warm_start": "search",
             "blocks": "parameters",
             "equilibrium": "constraints",
             "exact": "targets",

@@ -1,6 +1,7 @@
 """`--reuse DIR`: copies another run's evaluations into a new journal, where they are sure to be the same model's."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -63,25 +64,31 @@ def _weighs_alike(targets: Targets, table: Path) -> bool:
     return rows(targets) == (rows(read_targets(table)) if table.is_file() else {})
 
 
+def _way(setup: dict[str, Any]) -> tuple[int, bool]:
+    return setup["seed"], setup.get("warm", False)
+
+
 def _matching(
     problem: Problem, role: str, models: dict[str, dict[str, str]], stored: Journal
 ) -> tuple[list[tuple[Point, Evaluation]], str]:
     """The stored points of this stage's setups, with their values in its order; or why there are none."""
     if changed := changes(models, {role: problem.model}, stored):
         return [], f"the model's code or data differs ({', '.join(changed)})"
-    names, wanted = problem.parameters.names, {setup.seed: setup for setup in problem.setups}
+    names = problem.parameters.names
+    wanted = {(setup.seed, setup.is_warm): setup for setup in (*problem.setups, *problem.searched.setups)}
     candidates = [record for record in stored.setups.values() if record["model"] == role]
     tests = [
         ("it has no evaluations", lambda record: True),
         ("its parameters have other names", lambda record: set(record["parameters"]) == set(names)),
         ("its blocks of parameters differ", lambda record: record.get("blocks", {}) == problem.setups[0].layout),
         ("its options differ", lambda record: record["options"] == digest(problem.setups[0].options)),
-        ("its seed differs", lambda record: record["seed"] in wanted),
+        ("its seed differs", lambda record: (record["seed"], False) in wanted),
+        ("it had warm starts", lambda record: _way(record) in wanted),
     ]
     for why_not, test in tests:
         if not (candidates := [record for record in candidates if test(record)]):
             return [], why_not
-    layouts = {r["id"]: (wanted[r["seed"]], [r["parameters"].index(name) for name in names]) for r in candidates}
+    layouts = {r["id"]: (wanted[_way(r)], [r["parameters"].index(name) for name in names]) for r in candidates}
     points = [
         (Point(layouts[setup][0], tuple(values[i] for i in layouts[setup][1])), evaluation)
         for (setup, values, repeat), evaluation in stored.evaluations.items()

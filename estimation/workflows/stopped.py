@@ -22,7 +22,7 @@ def save_unfinished(
         if directory.damaged_result.is_file():  # the history and the tables may be those of a finished run
             return
         if stages[-1].fit is None:
-            add_stored(stages[-1], journal, {setup.key: setup for setup in stages[-1].problem.setups})
+            add_stored(stages[-1], journal, {setup.key: setup for setup in stages[-1].problem.searched.setups})
         reason = f"The run was stopped. {how_to_go_on(directory)} continues it."
         save(directory, stages, {}, notes, ("interrupted", reason))
     else:
