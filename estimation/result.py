@@ -65,8 +65,16 @@ class Result:
     """The labels of targets that have one."""
     target_standard_errors: types.Numbers | types.MaybeNone
     """The targets' own errors, if any were given."""
+    target_latex: dict[str, str]
+    """The symbols of targets that have one, without dollars."""
+    target_groups: dict[str, str]
+    """The panel that each target stands in, if it was given one."""
     parameter_labels: dict[str, str]
     """The labels of parameters that have one."""
+    parameter_latex: dict[str, str]
+    """The symbols of parameters that have one, without dollars."""
+    parameter_groups: dict[str, str]
+    """The panel that each parameter stands in, if it was given one."""
     weighting: str
     """The kind of weighting that was minimised."""
     loss_formula: str
@@ -164,10 +172,10 @@ class Result:
         """The report's charts as matplotlib figures, by name: 'estimates', 'fit', 'sensitivity' and so on."""
         from estimation.report.evaluations import Evaluations
         from estimation.report.figures import draw
-        from estimation.report.outputs import CHARTS
+        from estimation.report.outputs import CHARTS, charts_of
 
         points = Evaluations.of(self.history, list(self.bounds))
-        return {name: draw(chart) for name, build in CHARTS.items() if (chart := build(self._record, points))}
+        return {chart.name: draw(chart) for name in CHARTS for chart in charts_of(name, self._record, points)}
 
     @cached_property
     def history(self) -> "pd.DataFrame":

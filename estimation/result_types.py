@@ -155,7 +155,11 @@ class Record(TypedDict, total=False):
     untargeted: list[str]
     target_labels: dict[str, str]
     target_standard_errors: Numbers | MaybeNone
+    target_latex: dict[str, str]
+    target_groups: dict[str, str]
     parameter_labels: dict[str, str]
+    parameter_latex: dict[str, str]
+    parameter_groups: dict[str, str]
     weighting: str
     loss_formula: str
     evaluations: int

@@ -63,7 +63,7 @@ ENVIRONMENT = "SMM_CACHE_DIR SMM_FIGURES SMM_START_TIMEOUT"
 SPEC_KEYS = {
     "": "name labels model workdir data options parameters constraints targets covariance weighting simulation_ratio "
     "search evaluation inference seed after counterfactuals sweep equilibrium",
-    "parameters.*": "bounds start scale value label se prior size names order simplex covariance",
+    "parameters.*": "bounds start scale value label se prior size names order simplex covariance latex group",
     "parameters.*.prior": "mean sd",
     "search": "method max_evaluations width starts local sampler sampler_settings trials",
     "evaluation": "timeout cpus replications",
@@ -88,6 +88,7 @@ CLUSTER_KEYS = {
 RESULT_KEYS = {
     "": "format name status reason loss labels warnings estimates bounds log_scale fixed inherited moments targets "
     "untargeted target_labels target_standard_errors parameter_labels weighting loss_formula evaluations rounds "
+    "target_latex target_groups parameter_latex parameter_groups "
     "failures failure_regions minima standard_errors worst_case_standard_errors confidence_level confidence_intervals "
     "estimate_covariance correlations inherited_errors j_test moment_fit sensitivity elasticities fixed_sensitivity "
     "fixed_elasticities informativeness identification jacobian profiles bootstrap monte_carlo counterfactuals "
@@ -130,6 +131,8 @@ COLUMNS = {  # of the study below, in order
     "change.no_evictions.eviction_rate change.no_evictions.rent change.no_evictions.wage jumped reason",
     "tables/estimates.csv": "parameter estimate se interval_low interval_high worst_case_se",
     "tables/fit.csv": "moment label targeted target model model_se misfit misfit_se loss_share",
+    "tables/fixed.csv": "parameter value se inherited",
+    "tables/main_targets.csv": "parameter estimate moment target model sensitivity effect unit",
     "tables/sensitivity.csv": "moment beta kappa rho",
     "tables/counterfactuals.csv": "counterfactual moment value se change change_se",
     "tables/robustness.csv": "cell status loss jumped beta kappa rho",

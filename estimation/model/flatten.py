@@ -26,7 +26,7 @@ Keys = tuple[str, ...]
 Block = tuple[Keys, tuple[int, ...]]  # the keys that lead to a number or an array, and its shape
 
 _PLAIN = frozenset({float, int, np.float64})
-_STEM = "moment"
+BARE_STEM = "moment"
 
 
 def flatten(output: object) -> tuple[tuple[str, ...], Array]:
@@ -48,6 +48,12 @@ def keys_of(key: object) -> Keys:
 def name_of(keys: Keys) -> str:
     stem, *inner = keys or ("",)
     return unicodedata.normalize("NFC", f"{stem}[{','.join(inner)}]" if inner else stem)
+
+
+def family_of(name: str) -> tuple[str, Keys]:
+    """A name's stem, and the keys in its brackets, if it has any."""
+    stem, _, inner = name.partition("[")
+    return (stem, tuple(inner[:-1].split(","))) if stem and inner.endswith("]") else (name, ())
 
 
 def is_pandas(value: object, kind: str) -> bool:
@@ -72,11 +78,11 @@ def _collect(value: Any, keys: Keys, blocks: list[Block], values: list[Any]) -> 
             _collect(item, keys + (keys_of(key) or ("",)), blocks, values)
     elif isinstance(value, list | tuple) and not set(map(type, value)) <= _PLAIN:
         for i, item in enumerate(value):
-            _collect(item, (*(keys or (_STEM,)), str(i)), blocks, values)
+            _collect(item, (*(keys or (BARE_STEM,)), str(i)), blocks, values)
     elif (array := _as_array(value, keys)).dtype.kind == "O":
-        _collect(array.tolist(), keys or (_STEM,), blocks, values)
+        _collect(array.tolist(), keys or (BARE_STEM,), blocks, values)
     else:
-        blocks.append((keys or (_STEM,), array.shape))
+        blocks.append((keys or (BARE_STEM,), array.shape))
         values.append(array)
 
 

@@ -263,5 +263,5 @@ def _doubt(document: Document, spec: Spec, implied: Collection[str]) -> None:
         if re.search(r"\$[^$]*[\\\a-\r][a-zA-Z][^$]*\$", given.label or ""):  # in double quotes, \beta has a backspace
             _log.warning(
                 f"{document.place('parameters', name, 'label')}: the label of '{name}' looks like LaTeX, but labels "
-                "are printed as text. Write the letter itself, as in β or σ₁."
+                "are printed as text. Give the symbol under `latex`, or write the letter itself, as in β or σ₁."
             )

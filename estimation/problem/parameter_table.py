@@ -15,7 +15,7 @@ from estimation.tables.columns import Layout, read_columns
 from estimation.tables.table import open_table
 
 NAME_HEADINGS = ("parameter", "name", "param")
-TEXTS = ("scale", "label", "order", "names", "simplex", "covariance")
+TEXTS = ("scale", "label", "latex", "group", "order", "names", "simplex", "covariance")
 NUMBERS = ("lower", "upper", "start", "value", "se", "prior_mean", "prior_sd", "size")
 OTHER_HEADINGS = {  # each would change the problem if it were passed over
     "lower": r"lb|lo|low|min|lower.?bound",

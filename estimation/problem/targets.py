@@ -24,6 +24,8 @@ class Targets:
     labels: tuple[str, ...]  # "" where there is none
     places: tuple[str, ...]  # where each was written, for messages: "targets.csv, line 4"
     exact: NDArray[np.bool_] | None = None  # None if no target is marked so
+    latex: tuple[str, ...] = ()  # these two are like `labels`, or empty
+    groups: tuple[str, ...] = ()
     by_position: bool = False  # they come from a file without names, and must be the whole of the model's bare array
     notes: tuple[str, ...] = ()  # on how they and their matrices were understood; shown with the weighting's warnings
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -14,7 +14,7 @@ from estimation.arrays import Array
 BLUE, ORANGE, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 INK, GREY, PALE = "#222222", "#98A0A8", "#E3E7EB"
 
-Shape = Literal["dot", "speck", "ring", "diamond", "cross", "square", "line", "dashes", "bar", "rule", "band"]
+Shape = Literal["dot", "speck", "ring", "diamond", "cross", "square", "line", "dashes", "bar", "rule", "band", "area"]
 MARGIN = 0.05  # of an axis, at each end
 
 
@@ -37,11 +37,17 @@ def marks(shape: Shape, colour: str, label: str, x: Any, y: Any = 0.0, x_end: An
     return Marks(shape, colour, label, *(np.where(known, table, np.nan) if shape == "line" else table[:, known]))
 
 
+def area(colour: str, label: str, x: Array, low: Array, high: Array) -> Marks:
+    """All that lies between two curves. Its points go round the edge."""
+    return marks("area", colour, label, np.append(x, x[::-1]), np.append(low, high[::-1]))
+
+
 @dataclass(frozen=True)
 class Scale:
     low: float
     high: float
     log: bool = False
+    is_whole: bool = False  # its ticks are whole numbers
 
     @classmethod
     def around(cls, values: Array, log: bool = False) -> "Scale":
@@ -71,9 +77,10 @@ class Scale:
         return dict([first, last])
 
     def _even_ticks(self, most: int) -> dict[float, str]:
-        rough = self.high / most - self.low / most
+        rough = max(self.high / most - self.low / most, self.is_whole)
         power = 10.0 ** math.floor(math.log10(rough))
-        step = next(factor * power for factor in (1, 2, 2.5, 5, 10, 20) if factor * power >= rough)
+        factors = (1, 2, 5, 10, 20) if self.is_whole else (1, 2, 2.5, 5, 10, 20)
+        step = next(factor * power for factor in factors if factor * power >= rough)
         values = [i * step for i in range(math.ceil(self.low / step), math.floor(self.high / step) + 1)]
         return {value: _tick_label(value) for value in values}
 
@@ -104,16 +111,19 @@ class Panel:
     log_x: bool = False
     log_y: bool = False
     x_reach: Sequence[float] = ()  # values that the x axis must include
+    y_reach: Sequence[float] = ()
+    is_x_whole: bool = False  # x counts something, such as years
 
     @cached_property
     def x_scale(self) -> Scale:
         ends = [values for each in self.marks for values in (each.x, each.x_end)]
-        return Scale.around(np.concatenate([self.x_reach, *ends]), self.log_x)
+        scale = Scale.around(np.concatenate([self.x_reach, *ends]), self.log_x)
+        return replace(scale, is_whole=self.is_x_whole and scale.high - scale.low > 1)
 
     @cached_property
     def y_scale(self) -> Scale:
         heights = [each.y for each in self.marks if each.shape not in ("rule", "band")]
-        return Scale.around(np.concatenate([[], *heights]), self.log_y)
+        return Scale.around(np.concatenate([self.y_reach, *heights]), self.log_y)
 
 
 class Chart(NamedTuple):

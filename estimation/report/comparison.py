@@ -10,8 +10,9 @@ import numpy as np
 from estimation.report import exhibits
 from estimation.report.chart import BLUE, Chart, Panel, marks
 from estimation.report.digits import error, rounded, writer
-from estimation.report.exhibits import Exhibit, first_of, moment_label, parameter_label
+from estimation.report.exhibits import Exhibit, first_of
 from estimation.report.findings import effect_on, remark
+from estimation.report.names import FIT, moment_label, parameter_label, parameter_panels, shown_warnings
 from estimation.report.sections import MOST_PANELS, STATUS, Page, present
 from estimation.report.tables import Table
 from estimation.result_types import Record
@@ -32,9 +33,9 @@ def names_of(folders: Sequence[Path]) -> list[str]:
 
 def _labels(runs: Runs, block: Literal["estimates", "moments", "targets"]) -> dict[str, str]:
     """Every name in this block of any run, with its label."""
-    given = (each.get("parameter_labels") if block == "estimates" else each["target_labels"] for each in runs.values())
-    labels = {name: label for each in given for name, label in (each or {}).items()}
-    return {name: labels.get(name, name) for result in runs.values() for name in result[block]}
+    label_of = parameter_label if block == "estimates" else moment_label
+    labels = {name: name for result in runs.values() for name in result[block]}
+    return labels | {name: label for r in runs.values() for name in labels if (label := label_of(r, name)) != name}
 
 
 def caveats(runs: Runs) -> list[str]:
@@ -58,6 +59,8 @@ def _gathered(runs: Runs, texts_of: Callable[[Record], list[str]]) -> list[str]:
 def estimates(runs: Runs) -> Exhibit:
     """As in a paper: a column for each run, with standard errors in brackets under the estimates."""
     rows, results, has_held = [], list(runs.values()), False
+    groups = Record(parameter_groups={k: v for each in results for k, v in each.get("parameter_groups", {}).items()})
+    owners: list[str] = []  # the parameter of each row
     for name, label in _labels(runs, "estimates").items():
         errors = [(result["standard_errors"] or {}).get(name) for result in results]
         values = [result["estimates"].get(name) for result in results]
@@ -67,6 +70,7 @@ def estimates(runs: Runs) -> Exhibit:
         rows.append([label, *(write(v) if h is None else f"[{write(h)}]" for v, h in zip(values, held, strict=True))])
         if any(se is not None for se in errors):
             rows.append(["", *(error(write, se) for se in errors)])
+        owners += [name] * (len(rows) - len(owners))
     tests = [result["j_test"] or {} for result in results]
     rows.append(["Moments", *(f"{len(exhibits.targeted(result)):,}" for result in results)])
     rows.append(["Loss", *(rounded(result["loss"]) for result in results)])
@@ -75,7 +79,9 @@ def estimates(runs: Runs) -> Exhibit:
         rows.append(["p-value", *(writer(1.0)(test.get("p_value")) for test in tests)])
     note = "Standard errors are in round brackets." + " Square brackets mark a value that was held fixed." * has_held
     note = " ".join([note, *_gathered(runs, _remarks), "Losses compare only under the same targets and weights."])
-    return Exhibit(["Parameter", *runs], rows, note=note)
+    if panels := parameter_panels(groups, owners):
+        panels += [FIT] * (len(rows) - len(owners))
+    return Exhibit(["Parameter", *runs], rows, note=note, panels=panels)
 
 
 def numbers(runs: Runs) -> Table:
@@ -146,7 +152,7 @@ def _overview(runs: Runs, settings: Sequence[Mapping[str, str]]) -> Exhibit:
 
 def page(runs: Runs, settings: Sequence[Mapping[str, str]]) -> Page:
     """`settings` are each run's spec, by dotted keys."""
-    warnings = _gathered(runs, lambda result: result["warnings"])
+    warnings = _gathered(runs, shown_warnings)
     labels = _gathered(runs, lambda result: result["labels"])
     sections = present(
         {

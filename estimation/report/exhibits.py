@@ -3,10 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from string import ascii_uppercase
 
 from estimation.report.chart import Panel
 from estimation.report.digits import ROUNDING, error, interval, percent, rounded, writer
 from estimation.report.findings import estimate_headings, estimate_rows, exact_targets, is_finished, loss_parts, prices
+from estimation.report.names import (
+    FIT,
+    UNGROUPED,
+    moment_label,
+    moment_panels,
+    parameter_label,
+    parameter_panels,
+    short,
+)
 from estimation.report.sweep_findings import finding
 from estimation.report.text import counted
 from estimation.result_types import Record
@@ -25,6 +35,20 @@ class Exhibit:
     # On paper, where width is scarce, these two text columns are set in other ways.
     groups: int | None = None  # names the group that begins at a row: a heading above that row
     remarks: int | None = None  # a footnote to the row's first cell
+    panels: Sequence[str] = ()  # the panel of each row, if the table has any
+
+    def in_panels(self) -> dict[str, list[int]]:
+        """The rows under each heading, in the order in which they are shown. Without panels, one has no heading."""
+        found: dict[str, list[int]] = {}
+        for i, panel in enumerate(self.panels or [""] * len(self.rows)):
+            found.setdefault(panel, []).append(i)
+        if len(found) < 2:
+            return found
+        order = sorted(
+            found, key=lambda panel: (panel.casefold().endswith("untargeted"), panel == FIT, panel == UNGROUPED)
+        )
+        letters = ascii_uppercase if len(order) <= len(ascii_uppercase) else map(str, range(1, len(order) + 1))
+        return {f"Panel {letter}: {panel}": found[panel] for panel, letter in zip(order, letters, strict=False)}
 
     def trimmed(self) -> "Exhibit":
         """Without the columns that have nothing in them."""
@@ -44,14 +68,6 @@ class Exhibit:
 
 def first_of(shown: int, count: int, what: str) -> str:
     return f"The first {shown:,} of {count:,} {what}." if shown < count else ""
-
-
-def parameter_label(result: Record, name: str) -> str:
-    return str((result.get("parameter_labels") or {}).get(name, name))
-
-
-def moment_label(result: Record, name: str) -> str:
-    return str(result["target_labels"].get(name, name))
 
 
 def caveats(result: Record) -> list[str]:
@@ -80,7 +96,8 @@ def estimates(result: Record) -> Exhibit:
         write = writer(value, se or worst)
         spread = [error(write, se), interval(write, ends), error(write, worst)]
         rows.append([parameter_label(result, name), write(value), *spread, remark])
-    return Exhibit(estimate_headings(result), rows, (0, 5), _criterion(result), remarks=5).trimmed()
+    panels = parameter_panels(result, result["estimates"])
+    return Exhibit(estimate_headings(result), rows, (0, 5), _criterion(result), remarks=5, panels=panels).trimmed()
 
 
 def _criterion(result: Record) -> str:
@@ -98,16 +115,17 @@ def _criterion(result: Record) -> str:
 def moment_rows(result: Record, names: Sequence[str]) -> Exhibit:
     shares, errors = loss_shares(result), result.get("target_standard_errors") or {}
     untargeted, exact, rows = set(result["untargeted"]), exact_targets(result), []
+    panels = moment_panels(result, names)
     for name in names:
         model, target, se = result["moments"][name], result["targets"].get(name), errors.get(name)
         write = writer(target or model, se)
         gap = "" if model is None or target is None else write(model - target)
         share = "" if name in untargeted else percent(shares.get(name))
         share = "exact" if name in exact else share
-        kind = "untargeted" if name in untargeted and result["targets"] else ""
+        kind = "untargeted" if name in untargeted and result["targets"] and not panels else ""
         rows.append([moment_label(result, name), write(target), error(write, se), write(model), gap, share, kind])
     header = ["Moment", "Target", "Std. error", "Model", "Difference", "Share of loss", ""]
-    return Exhibit(header, rows, (0, 6), groups=6)
+    return Exhibit(header, rows, (0, 6), groups=6, panels=panels)
 
 
 def fit(result: Record) -> Exhibit:
@@ -129,7 +147,8 @@ def sensitivity(result: Record, moments: Sequence[str]) -> Exhibit:
     note = "The change in each estimate for a unit rise in each target, to first order."
     if len(moments) < (count := len(targeted(result))):
         note += f" The {len(moments)} of {count:,} moments that matter most; sensitivity.csv has all."
-    return Exhibit(["Moment", *(parameter_label(result, name) for name in slopes)], rows, note=note)
+    header = ["Moment", *(short(parameter_label(result, name)) for name in slopes)]
+    return Exhibit(header, rows, note=note, panels=moment_panels(result, moments) if rows else ())
 
 
 def policy_moments(result: Record, policy: str) -> list[str]:
@@ -175,7 +194,7 @@ def robustness(result: Record, most_cells: int | None = None) -> Exhibit:
     note = "Each row is estimated again, with the change that it names."
     if len(rows) < len(cells):
         note += f" The first {len(rows):,} of {len(cells):,} cells; robustness.csv has all."
-    header = ["Cell", *(parameter_label(result, name) for name in writers), "Loss", ""]
+    header = ["Cell", *(short(parameter_label(result, name)) for name in writers), "Loss", ""]
     last = len(header) - 1
     return Exhibit(header, rows if writers else [], (0, last), note, remarks=last).trimmed()
 
@@ -211,7 +230,8 @@ def resampling(result: Record) -> Exhibit:
         )
     draws = [f"{each['draws']:,} {kind} draws." for kind, each in (("bootstrap", boot), ("Monte Carlo", monte)) if each]
     header = ["Parameter", "Std. error", "Bootstrap s.e.", "Bootstrap interval", "Monte Carlo s.e.", "Bias", "Coverage"]
-    return Exhibit(header, rows, note=" ".join(draws)).trimmed()
+    panels = parameter_panels(result, result["estimates"] if rows else ())
+    return Exhibit(header, rows, note=" ".join(draws), panels=panels).trimmed()
 
 
 def conditions(result: Record) -> Exhibit:
@@ -247,22 +267,3 @@ def priors(result: Record) -> Exhibit:
             ]
         )
     return Exhibit(["Prior", "Mean", "Std. dev.", "Estimate", "Std. devs. away", "Loss"], rows, note=loss_parts(result))
-
-
-def held(result: Record) -> Exhibit:
-    """The parameters that this stage did not estimate."""
-    errors = {name: each["se"] for name, each in (result["inherited_errors"] or {}).items()}
-    rows = [
-        [
-            parameter_label(result, name),
-            f"{value:.6g}",
-            error(writer(value, errors.get(name)), errors.get(name)),
-            "fixed",
-        ]
-        for name, value in result["fixed"].items()
-    ]
-    for name, value in result["inherited"].items():
-        se = errors.get(name)
-        write = writer(value, se)
-        rows.append([parameter_label(result, name), write(value), error(write, se), "from an earlier stage"])
-    return Exhibit(["Not estimated here", "Value", "Std. error", ""], rows, (0, 3)).trimmed()

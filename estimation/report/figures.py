@@ -4,6 +4,8 @@ import io
 import math
 import textwrap
 import warnings
+from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -12,9 +14,11 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure as PlainFigure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.mathtext import MathTextParser
 
 from estimation.record.files import replacing
 from estimation.report.chart import Chart, HeatMap, Marks, Panel, legend
+from estimation.report.names import Label
 from estimation.report.text import printable
 
 WIDTH, DPI = 6.5, 200  # inches; dots an inch
@@ -24,6 +28,7 @@ STYLE = {
     "font.size": 9,
     "text.parse_math": False,  # a $ in a name is a dollar
     "text.usetex": False,
+    "mathtext.fontset": "stix",
     "text.hinting": "none",  # so that text has the same width in the layout, the PNG and the PDF
     "figure.constrained_layout.w_pad": 0.08,
     "figure.constrained_layout.h_pad": 0.06,
@@ -76,10 +81,39 @@ def _wrapped(text: str, width: int, lines: int = 4) -> str:
     return textwrap.fill(printable(text), width, max_lines=lines, placeholder="…")
 
 
+def _typeset(texts: Sequence[str], width: int, lines: int = 4) -> tuple[list[str], bool]:
+    """Texts that are set together, wrapped; and whether that is as mathtext, which they are if any has a symbol."""
+    symbols = [_mathtext(text.symbol.latex) if isinstance(text, Label) else "" for text in texts]
+    if not any(symbols):
+        return [_wrapped(text, width, lines) for text in texts], False
+    found = []
+    for text, symbol in zip(texts, symbols, strict=True):
+        words = text.lead if symbol and isinstance(text, Label) else text
+        shown = _wrapped(words, width, lines).replace("$", r"\$")
+        gap = "\n" if len(shown.rpartition("\n")[2]) + len(text) - len(words) > width else " "
+        found.append(gap.join(filter(None, [shown, symbol])))
+    return found, True
+
+
+@cache
+def _mathtext(latex: str) -> str:
+    """Nothing, for the few symbols that matplotlib cannot set. Their plain text is shown."""
+    try:
+        MathTextParser("path").parse(f"${latex}$")
+    except ValueError:
+        return ""
+    return f"${latex}$"
+
+
+def _write(setter: Callable[..., Any], text: str, width: int, **style: Any) -> None:
+    (shown,), is_math = _typeset([text], width)
+    setter(shown, parse_math=is_math, **style)
+
+
 def _panels(chart: Chart) -> Figure:
     panels = chart.panels
     columns = min(len(panels), 2 if panels[0].rows or len(panels) == 4 else 3)
-    labels = [[_wrapped(row, 48 if columns == 1 else 24) for row in panel.rows] for panel in panels]
+    labels, are_math = zip(*(_typeset(panel.rows, 48 if columns == 1 else 24) for panel in panels), strict=True)
     lines = max((label.count("\n") + 1 for rows in labels for label in rows), default=0)
     height = 0.55 + (0.05 + 0.14 * lines) * max(map(len, labels)) if lines else (3.1, 2.2, 1.7)[columns - 1]
     height += 0.15 * max(len(_wrapped(p.title or p.x_label, ROOM[columns]).splitlines()) for p in panels)
@@ -91,7 +125,7 @@ def _panels(chart: Chart) -> Figure:
     for i, panel in enumerate(panels):
         axes = figure.add_subplot(rows, columns, i + 1)
         handles |= {each.label: _plot(axes, each) for each in panel.marks if len(each.x)}
-        _frame(axes, panel, labels[i], columns)
+        _frame(axes, panel, labels[i], are_math[i], columns)
     if names := [each.label for each in legend(panels)]:
         texts = [_wrapped(name, 34) for name in names]
         across = min(len(texts), 110 // (8 + max(len(line) for text in texts for line in text.splitlines())))
@@ -102,6 +136,8 @@ def _panels(chart: Chart) -> Figure:
 def _plot(axes: Axes, each: Marks) -> Any:
     if each.shape == "band":
         return axes.axvspan(each.x[0], each.x_end[0], color=each.colour, linewidth=0)
+    if each.shape == "area":
+        return axes.fill(each.x, each.y, color=each.colour, linewidth=0)[0]
     if each.shape == "rule":
         return [axes.axvline(x, color=each.colour, linewidth=0.8) for x in each.x][-1]
     if each.shape == "bar":
@@ -110,7 +146,7 @@ def _plot(axes: Axes, each: Marks) -> Any:
     return axes.plot(each.x, each.y, **look)[0]
 
 
-def _frame(axes: Axes, panel: Panel, rows: list[str], columns: int) -> None:
+def _frame(axes: Axes, panel: Panel, rows: list[str], is_math: bool, columns: int) -> None:
     axes.set_xscale("log" if panel.log_x else "linear")
     axes.set_yscale("log" if panel.log_y else "linear")
     axes.minorticks_off()
@@ -120,33 +156,35 @@ def _frame(axes: Axes, panel: Panel, rows: list[str], columns: int) -> None:
     axes.set_xticks([value for value, _ in ticks], [label for _, label in ticks])
     axes.set_xlim(panel.x_scale.low, panel.x_scale.high)
     if rows:
-        axes.set_yticks(range(len(rows)), rows)
+        axes.set_yticks(range(len(rows)), rows, parse_math=is_math)
         axes.set_ylim(len(rows) - 0.4, -0.6)
         axes.yaxis.set_label_coords(0, 0)  # there is no label, and placing one would measure every row at each drawing
     else:
         axes.set_yticks(list(panel.y_scale.ticks), list(panel.y_scale.ticks.values()))
         axes.set_ylim(panel.y_scale.low, panel.y_scale.high)
-    axes.set_xlabel(_wrapped(panel.x_label, ROOM[columns]))
-    axes.set_ylabel(_wrapped(panel.y_label, 24))
+    _write(axes.set_xlabel, panel.x_label, ROOM[columns])
+    _write(axes.set_ylabel, panel.y_label, 24)
     # A given height spares matplotlib from measuring everything to place the title.
-    axes.set_title(_wrapped(panel.title, ROOM[columns]), y=1, fontsize=9, fontweight="bold")
+    _write(axes.set_title, panel.title, ROOM[columns], y=1, fontsize=9, fontweight="bold")
 
 
 def _heat_map(chart: HeatMap) -> Figure:
-    rows = [_wrapped(row, 48) for row in chart.rows]
+    rows, has_math_rows = _typeset(chart.rows, 48)
     lines = max(row.count("\n") + 1 for row in rows)
     abreast = 54 // len(chart.columns)  # characters that fit over a column
     is_turned = any(len(c) > 2 * abreast or max(map(len, c.split()), default=0) > abreast for c in chart.columns)
     width, most = (abreast, 4) if not is_turned else (30, 2) if chart.has_numbers else (60, 1)
-    columns = [_wrapped(column, width, most) for column in chart.columns]
+    columns, has_math_columns = _typeset(chart.columns, width, most)
     room = 0.06 * max(len(line) for column in columns for line in column.splitlines() or [""]) if is_turned else 0.4
     size = max(WIDTH, 3 + 0.135 * len(columns)), 0.8 + room + (0.05 + 0.14 * lines) * len(rows)
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.add_subplot()
     axes.pcolormesh(chart.colours, edgecolors="white", linewidth=0.5)
     _annotate(axes, chart)
-    axes.set_xticks([j + 0.5 for j in range(len(columns))], columns, rotation=90 * is_turned)
-    axes.set_yticks([i + 0.5 for i in range(len(rows))], rows)
+    axes.set_xticks(
+        [j + 0.5 for j in range(len(columns))], columns, rotation=90 * is_turned, parse_math=has_math_columns
+    )
+    axes.set_yticks([i + 0.5 for i in range(len(rows))], rows, parse_math=has_math_rows)
     axes.invert_yaxis()
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_label_coords(0, 0)

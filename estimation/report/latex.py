@@ -3,11 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from string import ascii_lowercase
 from textwrap import wrap
 
 from estimation.report.exhibits import Exhibit
+from estimation.report.names import Label
 from estimation.report.text import printable
+from estimation.symbols import STAND_INS
 
 # What fits a page with one-inch margins, at 11 points. A larger table is cut into pieces.
 PAGE_LINES, LINE_CHARACTERS = 40, 84
@@ -42,6 +45,8 @@ SPELLINGS = {
 
 
 def escaped(text: str) -> str:
+    if isinstance(text, Label):
+        return f"{escaped(text.lead)}${text.symbol.latex}$"
     spelt = "".join(map(_spelling, unicodedata.normalize("NFC", printable(text))))
     return re.sub(r"-(?=-)", "-{}", spelt)
 
@@ -66,7 +71,9 @@ def latex(exhibit: Exhibit, caveats: Sequence[str] = (), warnings: Sequence[str]
     """What goes inside a `table` environment. Caveats are set under it, and warnings are comments."""
     lines = [r"% Needs \usepackage{booktabs}. To restyle or hide the note, define \smmnote before you input this."]
     lines += [f"% Warning: {printable(warning).encode('ascii', 'replace').decode()}" for warning in warnings]
-    headings, (marks, footnotes) = _group_headings(exhibit), _footnotes(exhibit)
+    exhibit, headings = _in_order(exhibit)
+    marks, footnotes = _footnotes(exhibit)
+    lines += _stand_ins(exhibit)
     body = exhibit.columns([i for i in range(len(exhibit.header)) if i not in (exhibit.groups, exhibit.remarks)])
     pieces = [piece for part in _column_groups(body) for piece in _tabulars(part, headings, marks)]
     lines.append("\n\\par\\medskip\n".join(pieces))
@@ -76,12 +83,21 @@ def latex(exhibit: Exhibit, caveats: Sequence[str] = (), warnings: Sequence[str]
     return "\n".join(lines) + "\n"
 
 
-def _group_headings(exhibit: Exhibit) -> list[str]:
-    """The group that each row is in, or ""."""
+def _stand_ins(exhibit: Exhibit) -> list[str]:
+    cells = (cell for row in (exhibit.header, *exhibit.rows) for cell in row)
+    used = {name for cell in cells if isinstance(cell, Label) for name in re.findall(r"\\([a-z]+)", cell.symbol.latex)}
+    return [rf"\providecommand{{\{name}}}{{{other}}}%" for name, other in STAND_INS.items() if name in used]
+
+
+def _in_order(exhibit: Exhibit) -> tuple[Exhibit, list[str]]:
+    """With its rows as they are shown; and the panel or the group that each is in, or ""."""
+    if exhibit.panels:
+        shown = [(heading, exhibit.rows[i]) for heading, rows in exhibit.in_panels().items() for i in rows]
+        return replace(exhibit, rows=[row for _, row in shown]), [heading for heading, _ in shown]
     names = ["" if exhibit.groups is None else row[exhibit.groups] for row in exhibit.rows]
     for i in range(1, len(names)):
         names[i] = names[i] or names[i - 1]
-    return names
+    return exhibit, names
 
 
 def _footnotes(exhibit: Exhibit) -> tuple[list[str], list[str]]:
@@ -107,6 +123,8 @@ def _widths(exhibit: Exhibit) -> list[int]:
 
 def _heading_lines(heading: str) -> list[str]:
     """A long heading over numbers is stacked, broken after spaces, hyphens and underscores."""
+    if isinstance(heading, Label):
+        return [*(_heading_lines(heading.lead) if heading.words else ()), Label("", heading.symbol)]
     lines = [""]
     for word in re.findall(r"[^ _-]{1,16}[ _-]*|[ _-]+", heading):
         if lines[-1] and len((lines[-1] + word).rstrip()) > 10:
@@ -117,9 +135,9 @@ def _heading_lines(heading: str) -> list[str]:
 
 def _column_groups(exhibit: Exhibit) -> Iterator[Exhibit]:
     """The table in parts that each fit the line, with its labels repeated in each."""
-    widths = _widths(exhibit)
+    widths = [min(w, NARROWEST_LABEL) if i in exhibit.text_columns else w for i, w in enumerate(_widths(exhibit))]
     labels = [i for i in exhibit.text_columns if list(range(i + 1)) == list(exhibit.text_columns[: i + 1])]
-    room = LINE_CHARACTERS - sum(min(widths[i], NARROWEST_LABEL) + GUTTER for i in labels)
+    room = LINE_CHARACTERS - sum(widths[i] + GUTTER for i in labels)
     groups: list[list[int]] = [[]]
     for i in range(len(labels), len(widths)):
         if groups[-1] and sum(widths[j] + GUTTER for j in (*groups[-1], i)) > room:
@@ -131,15 +149,16 @@ def _column_groups(exhibit: Exhibit) -> Iterator[Exhibit]:
 def _tabulars(exhibit: Exhibit, groups: Sequence[str], marks: Sequence[str]) -> Iterator[str]:
     texts, widths = exhibit.text_columns, _widths(exhibit)
     longest = {i: max(len(row[i]) for row in (exhibit.header, *exhibit.rows)) for i in texts}
-    widest = max(texts, key=longest.__getitem__)
-    spare = LINE_CHARACTERS - sum(widths) - GUTTER * (len(widths) - 1)
-    widths[widest] = max(widths[widest] + spare, NARROWEST_LABEL)
+    for i in sorted(texts, key=longest.__getitem__, reverse=True):  # the longest takes what is spare, or gives first
+        spare = LINE_CHARACTERS - sum(widths) - GUTTER * (len(widths) - 1)
+        widths[i] = max(min(widths[i] + spare, longest[i]), min(widths[i], NARROWEST_LABEL))
     wrapped = {i: widths[i] for i in texts if longest[i] > widths[i]}
 
     def text(i: int, cell: str, mark: str) -> str:
         if i not in wrapped:
             return escaped(cell) + mark
-        pieces = re.split(r"(?<=[_/>)])(?=\S)", cell)  # a name has no spaces to break at
+        # A name has no spaces to break at.
+        pieces = [cell] if isinstance(cell, Label) else re.split(r"(?<=[_/>)])(?=\S)", cell)
         return r"\raggedright " + r"\allowbreak{}".join(map(escaped, pieces)) + mark + r"\strut"
 
     def heading(i: int, cell: str) -> str:

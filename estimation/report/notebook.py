@@ -4,6 +4,7 @@ from markupsafe import Markup
 
 from estimation.report import exhibits, result_charts
 from estimation.report.exhibits import Exhibit
+from estimation.report.names import shown_warnings
 from estimation.report.sections import STATUS, facts
 from estimation.result_types import Record
 
@@ -13,7 +14,7 @@ MOST_CELLS = 20
 def notebook_html(result: Record) -> str:
     summary = ", ".join([STATUS[result["status"]].lower(), *facts(result)])
     parts = [Markup("<p><b>{}</b>: {}</p>").format(result["name"], summary)]
-    for kind, texts in (("Warning", result["warnings"]), ("Note", result["labels"])):
+    for kind, texts in (("Warning", shown_warnings(result)), ("Note", result["labels"])):
         parts += [Markup("<p><b>{}:</b> {}</p>").format(kind, text) for text in texts]
     fit = exhibits.moment_rows(result, result_charts.worst_fitted(result) or list(result["moments"])[:40]).trimmed()
     tables = [exhibits.estimates(result), exhibits.robustness(result, MOST_CELLS), fit]
@@ -31,6 +32,9 @@ def _table(table: Exhibit) -> Markup:
         cell = Markup('<{0} style="text-align:{1}">{2}</{0}>')
         return Markup("<tr>{}</tr>").format(Markup("").join(map(cell.format, [tag] * len(cells), sides, cells)))
 
-    body = Markup("").join(row(list(cells), "td") for cells in table.rows)
+    body, heading = Markup(""), Markup('<tr><td colspan="{}" style="text-align:left"><i>{}</i></td></tr>')
+    for panel, members in table.in_panels().items():
+        body += heading.format(len(table.header), panel) if panel else ""
+        body += Markup("").join(row(list(table.rows[i]), "td") for i in members)
     layout = Markup("<table><thead>{}</thead><tbody>{}</tbody></table><p><small>{}</small></p>")
     return layout.format(row(list(table.header), "th"), body, table.note)

@@ -1,27 +1,39 @@
 """Writes the views of a result. Each function returns warnings: a view that fails must not cost the result."""
 
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from estimation.record.directory import RunDirectory
 from estimation.record.files import replacing
-from estimation.report import comparison, exhibits, result_charts, search_charts, sweep_charts, tables
+from estimation.report import (
+    comparison,
+    exhibits,
+    families,
+    parameter_tables,
+    result_charts,
+    search_charts,
+    sweep_charts,
+    tables,
+)
 from estimation.report.chart import Chart, HeatMap
 from estimation.report.evaluations import Evaluations
 from estimation.report.exhibits import Exhibit
 from estimation.report.latex import latex
 from estimation.report.markdown import markdown
+from estimation.report.names import shown_warnings
 from estimation.report.sections import Page, run_page
 from estimation.result_types import Record
 
 MOST_PANELS = 12  # in a figure, which has to fit a page
 MOST_CELLS = 500  # in the LaTeX and Markdown tables of a sweep
 
-CHARTS: dict[str, Callable[[Record, Evaluations], Chart | HeatMap | None]] = {
+CHARTS: dict[str, Callable[[Record, Evaluations], Chart | HeatMap | list[Chart] | None]] = {
     "estimates": lambda result, _: result_charts.estimates(result),
     "fit": lambda result, _: result_charts.fit(result),
+    "families": lambda result, _: families.charts(result, 3 * MOST_PANELS, MOST_PANELS),
     "all_targets": lambda result, _: result_charts.all_targets(result),
     "convergence": search_charts.convergence,
     "failures": search_charts.failures,
@@ -36,10 +48,18 @@ CHARTS: dict[str, Callable[[Record, Evaluations], Chart | HeatMap | None]] = {
 TABLES: dict[str, tuple[Callable[[Record], tables.Table], Callable[[Record], Exhibit]]] = {
     "estimates": (tables.estimates, exhibits.estimates),
     "fit": (tables.fit, exhibits.fit),
+    "fixed": (parameter_tables.fixed_numbers, parameter_tables.fixed),
+    "main_targets": (parameter_tables.main_target_numbers, parameter_tables.main_targets),
     "sensitivity": (tables.sensitivity, lambda r: exhibits.sensitivity(r, result_charts.influential(r))),
     "counterfactuals": (tables.counterfactuals, exhibits.counterfactuals),
     "robustness": (tables.robustness, lambda result: exhibits.robustness(result, MOST_CELLS)),
 }
+
+
+def charts_of(name: str, result: Record, points: Evaluations) -> list[Chart | HeatMap]:
+    """Those that one of `CHARTS` gives. If they are several, the later ones are called NAME_2 and so on."""
+    found = CHARTS[name](result, points)
+    return [*found] if isinstance(found, list) else [found] if found else []
 
 
 def write_outputs(directory: RunDirectory, result: Record) -> list[str]:
@@ -54,14 +74,15 @@ def write_documents(
     """The tables and report.html. `points` stand in for history.csv, which an unfinished run lacks."""
     warnings: list[str] = []
     with _noting(warnings, "figures"):  # those that show an earlier state of the run
-        _remove([out.figures / f"{name}.{suffix}" for name in CHARTS for suffix in ("pdf", "png")])
+        ours = rf"({'|'.join(CHARTS)})(_\d)?\.(pdf|png)"
+        _remove([file for file in out.figures.glob("*") if re.fullmatch(ours, file.name)])
     for name, (numbers, exhibit) in TABLES.items():
         files = [out.tables / f"{name}.{suffix}" for suffix in ("csv", "tex", "md")]
         with _noting(warnings, f"tables/{name}"), _removed_on_failure(files):
             if (table := numbers(result)).rows:
                 out.tables.mkdir(parents=True, exist_ok=True)
                 tables.write_csv(out.tables / f"{name}.csv", table)
-                _write_exhibit(out.tables / name, exhibit(result), exhibits.caveats(result), result["warnings"])
+                _write_exhibit(out.tables / name, exhibit(result), exhibits.caveats(result), shown_warnings(result))
             else:
                 _remove(files)
     if "cells" in result:
@@ -77,7 +98,7 @@ def restate_warnings(run: RunDirectory, result: Record) -> None:
     for name, (_, exhibit) in TABLES.items():
         if (run.tables / f"{name}.tex").is_file():
             with _noting([], name):
-                _write_exhibit(run.tables / name, exhibit(result), exhibits.caveats(result), result["warnings"])
+                _write_exhibit(run.tables / name, exhibit(result), exhibits.caveats(result), shown_warnings(result))
     with _noting([], run.report.name):
         _write_page(run.report, run_page(run, result, Evaluations.read(run.history, list(result["bounds"]))))
 
@@ -90,7 +111,7 @@ def write_figures(
     for name in names or CHARTS:
         with _noting(warnings, f"figures/{name}"):
             points = points or Evaluations.read(run.history, list(result["bounds"]))
-            if chart := CHARTS[name](result, points):
+            for chart in charts_of(name, result, points):
                 from estimation.report.figures import save
 
                 warnings += save(chart, out.figures)

@@ -10,12 +10,11 @@ from estimation.report.chart import BLUE, GREY, INK, PALE, Chart, HeatMap, Panel
 from estimation.report.exhibits import (
     MOST_INFLUENTIAL,
     first_of,
-    moment_label,
-    parameter_label,
     policy_moments,
     targeted,
 )
 from estimation.report.findings import effect_on, is_finished, shown_range
+from estimation.report.names import moment_label, parameter_label, short
 from estimation.result_types import Record
 
 MOST_FITTED = 40  # rows of a chart of the fit
@@ -145,7 +144,7 @@ def _heat_map(result: Record, name: str, caption: str, rows: list[str], values: 
     caption += " Blue is a rise and orange a fall; compare shades within a column."
     caption += f" The {len(kept)} of {len(rows):,} rows that matter most." * (len(kept) < len(rows))
     caption += " A ? is not known." * bool(np.isnan(values[kept]).any())
-    columns = [parameter_label(result, parameter) for parameter in result["estimates"]]
+    columns = [short(parameter_label(result, parameter)) for parameter in result["estimates"]]
     return HeatMap(name, caption, [rows[i] for i in kept], columns, values[kept], _by_column(values, least)[kept])
 
 

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 from estimation.record.addition import unfinished_addition
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json
-from estimation.report import exhibits, result_charts, search_charts, sweep_charts
+from estimation.report import exhibits, families, parameter_tables, result_charts, search_charts, sweep_charts
 from estimation.report.chart import Chart, HeatMap
 from estimation.report.digits import rounded
 from estimation.report.evaluations import Evaluations
-from estimation.report.exhibits import Exhibit, first_of, parameter_label
+from estimation.report.exhibits import Exhibit, first_of
 from estimation.report.findings import bounds_of, is_finished
+from estimation.report.names import parameter_label, shown_warnings
 from estimation.report.sweep_findings import effect, unusual_cells
 from estimation.report.text import counted
 from estimation.result_types import FailureRegion, Record
@@ -76,11 +77,15 @@ def run_page(directory: RunDirectory, result: Record, points: Evaluations) -> Pa
         "Minima found": _minima(result),
         "Where the model failed": _failures(result, points),
         "Shape of the loss": _shape(result, points),
-        "Sensitivity": [result_charts.sensitivity(result), result_charts.fixed_sensitivity(result)],
+        "Sensitivity": [
+            parameter_tables.main_targets(result),
+            result_charts.sensitivity(result),
+            result_charts.fixed_sensitivity(result),
+        ],
         "Counterfactuals": [exhibits.counterfactuals(result, 40), result_charts.counterfactuals(result, MOST_OUTCOMES)],
         "Provenance": _provenance(directory, result),
     }
-    warnings = result["warnings"]
+    warnings = shown_warnings(result)
     return Page(result["name"], STATUS[result["status"]], facts(result), warnings, result["labels"], present(sections))
 
 
@@ -95,12 +100,14 @@ def _estimates(result: Record) -> list[Block | None]:
         table = replace(table, header=[*table.header, "Bounds"], rows=rows, strips=chart.panels[0])
     if "Worst-case s.e." in table.header:
         table = replace(table, note=f"{table.note} The worst-case error holds however the targets are correlated.")
-    return [table, exhibits.resampling(result), replace(exhibits.priors(result), note=""), exhibits.held(result)]
+    held = parameter_tables.fixed(result)
+    held = replace(held, header=["Not estimated here", *held.header[1:]])
+    return [table, exhibits.resampling(result), replace(exhibits.priors(result), note=""), held]
 
 
 def _fit(result: Record) -> list[Block | None]:
-    chart, others = result_charts.fit(result), result["untargeted"]
-    blocks: list[Block | None] = [result_charts.all_targets(result)]
+    chart, summary, others = result_charts.fit(result), result_charts.all_targets(result), result["untargeted"]
+    blocks: list[Block | None] = [*families.charts(result, MOST_PANELS, MOST_PANELS), summary]
     if chart is not None:
         table = exhibits.moment_rows(result, result_charts.worst_fitted(result)).trimmed()
         blocks.append(replace(table, strips=chart.panels[0], note=chart.omitted))
@@ -109,7 +116,7 @@ def _fit(result: Record) -> list[Block | None]:
     heading = "Untargeted moment" if result["targets"] else "Moment"
     note = first_of(len(table.rows), len(others), "moments")
     blocks.append(replace(table, header=[heading, *table.header[1:]], note=note))
-    if (blocks[0] or note) and 7 * len(result["moments"]) <= MOST_CELLS:
+    if (summary or note) and 7 * len(result["moments"]) <= MOST_CELLS:
         everything = exhibits.moment_rows(result, exhibits.targeted(result) + others).trimmed()
         blocks.append(Folded(f"All {len(everything.rows):,} moments", everything))
     return blocks

@@ -27,7 +27,7 @@ STROKES = {
 
 
 def _path(shape: Shape, colour: str, outline: str) -> str:
-    if shape == "band" or (shape in SYMBOLS and SYMBOLS[shape][1]):
+    if shape in ("band", "area") or (shape in SYMBOLS and SYMBOLS[shape][1]):
         return f'<path d="{outline}" fill="{colour}"/>'
     width = STROKES.get(shape, 'stroke-width="1.5"')
     return f'<path d="{outline}" fill="none" stroke="{colour}" {width}/>'
@@ -35,7 +35,7 @@ def _path(shape: Shape, colour: str, outline: str) -> str:
 
 def key(each: Marks) -> Markup:
     """The marks' sample in a legend."""
-    samples = {"speck": "M9 7h0", "band": "M2 1h14v12H2z", "rule": "M9 0v14"}
+    samples = {"speck": "M9 7h0", "band": "M2 1h14v12H2z", "area": "M2 1h14v12H2z", "rule": "M9 0v14"}
     outline = f"M9 7{SYMBOLS[each.shape][0]}" if each.shape in SYMBOLS else samples.get(each.shape, "M0 7h18")
     return Markup(f'<svg width="18" height="14">{_path(each.shape, each.colour, outline)}</svg>')
 

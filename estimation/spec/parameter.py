@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from estimation.limits import MAX_PARAMETERS
 from estimation.spec.values import Section, number
+from estimation.symbols import symbol
 
 
 def _numbers(given: Any) -> Any:
@@ -62,6 +63,10 @@ class Parameter(Section):
         False, description="A positive definite matrix. The bounds are of its standard deviations."
     )
     label: Text | None = Field(None, description="Its name in tables and figures.")
+    latex: Annotated[Text, AfterValidator(lambda given: symbol(given).latex)] | None = Field(
+        None, description=r"Its symbol, as plain mathematics in single quotes: '\rho_\eta'."
+    )
+    group: Text | None = Field(None, description="The panel of a table that it stands in.")
 
     @model_validator(mode="before")
     @classmethod

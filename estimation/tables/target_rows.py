@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from estimation.errors import InputError
+from estimation.symbols import symbol
 from estimation.tables.cells import abridged
 from estimation.tables.delimited import quote, write_lines
 
@@ -27,6 +28,8 @@ OPTIONAL_COLUMNS = {
     "weight": Column("weights", "number", "Multiplies its weight in the loss.", gap=1.0),
     "label": Column("labels", "text", "Its name in tables and figures."),
     "exact": Column("exact", "flag", "Whether the estimate must meet it exactly."),
+    "latex": Column("latex", "text", "Its symbol, as plain mathematics."),
+    "group": Column("groups", "text", "The panel of a table that it stands in."),
 }
 COLUMNS = ("moment", "value", *OPTIONAL_COLUMNS)
 BLANK: dict[str, Any] = {"number": math.nan, "text": "", "flag": False}
@@ -137,3 +140,8 @@ def _check(rows: Sequence[Target]) -> None:
             raise InputError(
                 f"{place}: target '{name}' has weight {weight:g}. Give a positive, finite one, or 0 not to target it."
             )
+        try:
+            if latex := row.get("latex"):
+                symbol(latex)
+        except ValueError as error:
+            raise InputError(f"{place}: the latex of target '{name}' cannot be used: {error}.") from None

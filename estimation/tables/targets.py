@@ -55,7 +55,10 @@ def _from_frame(frame: Any) -> Reading:
         if frame.index.tolist() != list(range(len(frame))):
             columns.insert(0, ("", [key if isinstance(key, tuple) else str(key) for key in frame.index]))
         elif not any(
-            isinstance(cell, str) for title, cells in columns if heading_of(title) != "label" for cell in cells
+            isinstance(cell, str)
+            for title, cells in columns
+            if heading_of(title) not in ("label", "latex")
+            for cell in cells
         ):
             raise InputError(f"{_FRAME} needs the moments' names, in a column 'moment' or as its index.")
     return from_contents(as_data_set(grid_of(columns, _FRAME)), File(Path()))

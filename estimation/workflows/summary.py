@@ -19,6 +19,7 @@ from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.weighting import standard_errors
 from estimation.record.files import FORMAT
 from estimation.report.text import counted
+from estimation.workflows.naming import naming
 
 RIVAL_RATIO = 1.1  # a second minimum fits almost as well if its loss is within this factor of the best
 RIVAL_CHI_SQUARED = 3.84  # or, where the loss is a chi-squared statistic, within its 5% critical value
@@ -64,11 +65,8 @@ def stage_result(stage: Stage, status: types.Status | None = None, reason: str =
         "moments": {} if best is None else named(best.names, best.moments),
         "targets": named(problem.targets.names, problem.targets.values),
         "untargeted": [] if best is None else untargeted(problem, best),
-        "target_labels": {
-            n: label for n, label in zip(problem.targets.names, problem.targets.labels, strict=True) if label
-        },
         "target_standard_errors": named(problem.targets.names, errors) if np.isfinite(errors).any() else None,
-        "parameter_labels": {name: text for each in problem.stages for name, text in each.parameter_labels.items()},
+        **naming(problem),
         "weighting": problem.weighting.kind,
         "loss_formula": loss_formula(problem.targets, problem.weighting.kind, problem.covariance is not None),
         "evaluations": len(log.statuses),
