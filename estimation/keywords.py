@@ -28,6 +28,7 @@ class Settings(TableKeys, total=False):
     constraints: str | Iterable[str] | None
     equilibrium: Mapping[str, str] | None
     covariance: Any
+    covariance_dof: float | None
     weighting: Any
     simulation_ratio: float | None
     search: str | Mapping[str, Any] | None

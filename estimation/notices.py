@@ -6,11 +6,15 @@ from typing import NamedTuple
 
 
 class Kind(Enum):
+    """The most serious come first."""
+
     UNFINISHED = auto()  # the search did not converge
     NOT_DETERMINISTIC = auto()
     WARM_START = auto()  # a warm start gave other moments than a cold one
     UNMET = auto()  # targets or conditions are missed by too much to pass over
     DOUBTFUL_MINIMUM = auto()  # there may be a better point
+    REJECTED = auto()  # by the J test
+    WEAK = auto()  # the targets tell less than a standard error makes it seem
     RIVAL = auto()  # another minimum fits about as well
     TWIN = auto()  # in a sweep's cell, another minimum fits equally well
     JUMP = auto()  # a sweep's cell lies in another basin
@@ -19,6 +23,7 @@ class Kind(Enum):
     UNIDENTIFIED = auto()
     ON_LIMIT = auto()
     MODEL_FAILED = auto()
+    UNDERSTATED = auto()  # the errors may leave out some noise
     IMPRECISE = auto()  # a figure is given, but is itself uncertain
     MISSING = auto()  # why a figure is null
     ASSUMPTION = auto()  # what a figure rests on
@@ -46,8 +51,8 @@ class Notice(NamedTuple):
 
 
 def texts(notices: Iterable[Notice]) -> list[str]:
-    """What result.json holds: each sentence once."""
-    return list(dict.fromkeys(notice.text for notice in notices))
+    """What result.json holds: each warning once, the most serious first."""
+    return list(dict.fromkeys(notice.text for notice in sorted(notices, key=lambda notice: notice.kind.value)))
 
 
 def listed(names: Sequence[str]) -> str:

@@ -68,6 +68,10 @@ class Model(ABC):
     def required_options(self) -> list[str]:
         return []
 
+    def takes_seed(self) -> bool:
+        """False only if it is sure not to be told the seed."""
+        return True
+
     def takes_state(self) -> bool:
         """Whether it can be given a warm start."""
         return False

@@ -35,6 +35,9 @@ class PythonModel(Model):
     def required_options(self) -> list[str]:
         return Signature(self.load().function(self.source)).required
 
+    def takes_seed(self) -> bool:
+        return Signature(self.load().function(self.source)).takes_seed
+
     def takes_state(self) -> bool:
         return Signature(self.load().function(self.source)).takes_state
 

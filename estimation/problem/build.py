@@ -18,6 +18,7 @@ from estimation.model import regressions
 from estimation.model.flatten import flatten
 from estimation.model.source import LIVE, ModelSource, existing_files, find_model, split_reference
 from estimation.problem.conditions import check_conditions, spec_equilibrium
+from estimation.problem.joint_covariance import EarlierTarget, spec_dof, spec_joint
 from estimation.problem.parameter_inputs import check_starts, entry_values, spec_parameters
 from estimation.problem.parameter_table import read_parameters
 from estimation.problem.parameters import Free
@@ -53,6 +54,7 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
     covariance = None
     if spec.covariance is not None and not _names_a_function(spec.covariance):
         covariance = spec_covariance(document, spec.covariance, targets)
+    joint = spec_joint(document, spec, targets, covariance, _earlier_targets(earlier))
     choice = (
         FUNCTION
         if _names_a_function(spec.weighting)
@@ -79,6 +81,9 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
         parameters=parameters,
         targets=targets,
         covariance=covariance,
+        covariance_dof=spec_dof(document, spec, covariance),
+        joint=joint,
+        takes_seed=not with_models or model.model.takes_seed(),
         covariance_function=functions.get("covariance"),
         weighting_function=functions.get("weighting"),
         equilibrium=equilibrium,
@@ -190,6 +195,21 @@ def _earlier(
     return build_problem(earlier, (*later, path.resolve()), with_models)
 
 
+def _earlier_targets(earlier: Problem | FinishedStage | None) -> list[dict[str, EarlierTarget]]:
+    """Those that counted in each earlier stage."""
+    if earlier is None:
+        return []
+    if isinstance(earlier, FinishedStage):
+        result = earlier.result
+        errors, untargeted = result.get("target_standard_errors") or {}, set(result.get("untargeted", ()))
+        values = {name: value for name, value in result.get("targets", {}).items() if name not in untargeted}
+        return [{name: EarlierTarget(value, errors.get(name) or np.nan) for name, value in values.items()}]
+    targets, errors = earlier.targets, standard_errors(earlier.targets, earlier.covariance)
+    rows = zip(targets.names, targets.values, errors, earlier.weighting.used | targets.held, strict=True)
+    own = {name: EarlierTarget(value, se) for name, value, se, counts in rows if counts}
+    return [own, *_earlier_targets(earlier.earlier)]
+
+
 def _finished_stage(directory: Path) -> FinishedStage:
     try:
         result = json.loads((directory / "result.json").read_bytes())
@@ -217,7 +237,7 @@ def weighting_choice(document: Document, keys: tuple[str, ...], given: Any, targ
         raise InputError(
             f"{place}: {dotted} cannot be '{given}'. {suggestion(given, SCHEMES)} A matrix file also works."
         )
-    return spec_matrix(document, keys, given, targets)
+    return spec_matrix(document, keys, given, targets.names)
 
 
 def _names_a_function(given: Any) -> bool:

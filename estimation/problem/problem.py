@@ -11,6 +11,7 @@ from estimation.arrays import Array
 from estimation.model.blocks import Block
 from estimation.model.evaluation import Limits, Setup
 from estimation.model.source import ModelSource
+from estimation.problem.joint_covariance import Joint
 from estimation.problem.objective import Clearing, Objective, Penalty
 from estimation.problem.parameters import Parameters
 from estimation.problem.space import Focus, Space
@@ -82,6 +83,9 @@ class Problem:
     equilibrium: Mapping[str, Clearing] = field(default_factory=dict)  # by price
     needs_rows: str = ""  # why the spec cannot be run unless the model returns `Rows`, if so
     penalty: Penalty | None = None  # the one in force, while a search is drawn to the conditions
+    covariance_dof: float | None = None  # None if the spec does not say whether the covariance is an estimate
+    joint: Joint | None = None
+    takes_seed: bool = True  # False if the model is sure not to see the seed
     is_warm: bool = False  # whether its points get warm starts: see `searched`
 
     @cached_property

@@ -58,7 +58,7 @@ def sweep_table(document: Document, name: str, given: Any, baseline: Targets) ->
 def spec_covariance(document: Document, given: Any, targets: Targets) -> Array:
     """The fixed covariance of the targets, in their order."""
     source = file.name if (file := file_of(given)) else "the covariance"
-    covariance = spec_matrix(document, ("covariance",), given, targets)
+    covariance = spec_matrix(document, ("covariance",), given, targets.names)
     covariance = checked_covariance(covariance, targets.names, targets.se, source)
     if is_correlation(covariance) and (targets.se is None or np.isnan(targets.se).all()):
         document.notes.append(
@@ -69,11 +69,11 @@ def spec_covariance(document: Document, given: Any, targets: Targets) -> Array:
     return covariance
 
 
-def spec_matrix(document: Document, keys: tuple[str, ...], given: Any, targets: Targets) -> Array:
-    """A covariance or a weighting matrix, in the targets' order."""
+def spec_matrix(document: Document, keys: tuple[str, ...], given: Any, names: tuple[str, ...]) -> Array:
+    """A covariance or a weighting matrix, in the order of these targets."""
     source = _found(document, keys, given, MatrixFile) if file_of(given) else given
     what = "covariance" if keys == ("covariance",) else "weighting matrix"
-    return read_matrix(source, targets.names, what, lambda note: _tell(document, keys, note))
+    return read_matrix(source, names, what, lambda note: _tell(document, keys, note))
 
 
 def for_weighting(

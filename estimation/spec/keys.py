@@ -8,7 +8,7 @@ from estimation.errors import suggestion
 from estimation.spec.inference_settings import InferenceSettings
 from estimation.spec.parameter import Parameter
 from estimation.spec.search_settings import SearchSettings
-from estimation.spec.values import Number, Numbers, Section, Seed, Texts, listed
+from estimation.spec.values import Number, Numbers, Section, Seed, Texts, listed, number
 from estimation.tables.target_rows import COLUMNS, OPTIONAL_COLUMNS
 
 
@@ -132,12 +132,15 @@ class Spec(Section):
         None,
         description="Of the targets themselves, so already divided by N: a matrix file, or model.py:function.",
     )
+    covariance_dof: Annotated[float, BeforeValidator(number), Field(ge=1)] | None = Field(
+        None, description="Of an estimated covariance: its observations, clusters or draws, less one. .inf if known."
+    )
     weighting: Any = Field(
         None,
         description="A scheme, a matrix file or model.py:function. Default: diagonal given errors, else relative.",
     )
     simulation_ratio: Annotated[Number, Field(gt=0)] | None = Field(
-        None, description="S, the simulated sample over the data's. Variances carry 1 + 1/S. Omit if exact."
+        None, description="S, the simulated sample over the data's. Variances carry 1 + 1/S. Default: measured."
     )
     search: SearchSettings = Field(SearchSettings(), description="How the minimum is looked for.")
     evaluation: EvaluationSettings = Field(EvaluationSettings(), description="Limits on one call of the model.")
