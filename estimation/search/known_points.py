@@ -43,11 +43,7 @@ class Adopted(Resumed):
 class Refinement(Resumed):
     """The same, for many re-estimations side by side: frugal whatever the width, and quick to admit defeat."""
 
-    noisy_patience, settling = 1.5, 2
-
-    @property
-    def _share(self) -> int:
-        return 1
+    noisy_patience, settling, is_frugal = 1.5, 2, True
 
     def _open(self) -> Steps:
         """With no known neighbours, a smooth model's first slopes are best taken close to the start."""

@@ -20,7 +20,7 @@ from estimation.search.neighbourhood import Neighbourhood
 from estimation.search.protocol import Answer
 from estimation.search.region import Region
 from estimation.search.roughness import NoiseTest, step_width
-from estimation.search.surrogate import ETAS, Care, Guess, Surrogate
+from estimation.search.surrogate import ETAS, MANY, Care, Surrogate, noisy_guess
 from estimation.search.trust_region import best_step, linear_step
 
 FIRST_RADIUS, LARGEST_RADIUS = 0.2, 0.5
@@ -43,6 +43,7 @@ class Plan:
 class LeastSquares(Descent):
     name = "least squares"
     noisy_patience = 3.0  # iterations without a gain that stands out from the noise
+    is_frugal = False  # whether it leaves the width unused
     settling = 15  # iterations that the winner spends on averaging noise away
 
     def __init__(self, region: Region, rng: np.random.Generator, start: Array, known: Answer | None = None) -> None:
@@ -54,6 +55,7 @@ class LeastSquares(Descent):
         self.effort = 0.0  # iterations so far
         self._progress: list[tuple[float, float]] = []  # (effort, loss)
         self._fits = 0
+        self._cared_at = -np.inf  # the effort at the last thorough fit
         self._blocked = 0  # steps that ended where the model fails
         self._upsets = 0  # tiny steps on good slopes that failed all the same, as happens only at a kink
 
@@ -78,7 +80,7 @@ class LeastSquares(Descent):
 
     def expect_noise(self, radius: float) -> None:
         """Take it as proved that slopes must be measured over about this distance."""
-        self.near.guess = _noisy_guess(radius)
+        self.near.guess = noisy_guess(radius)
         self.noise_test.assume(float(ETAS[self.near.guess.least_eta]))
         self.radius, self._progress = FIRST_RADIUS, []
 
@@ -131,7 +133,7 @@ class LeastSquares(Descent):
     def _descend(self) -> Steps:
         failed, sharpenings = False, 0
         while self.loss > 0:
-            model = self._fit()
+            model = self._fit(failed)
             if self._fits_exactly():
                 return
             self.radius = max(self.radius, self.noise_radius)
@@ -287,8 +289,11 @@ class LeastSquares(Descent):
 
     @property
     def _share(self) -> int:
-        """The points that it means to spend on an iteration."""
-        return self.width
+        """The points that it means to spend on an iteration.
+
+        A fit costs the cube of the number of parameters, so with many it has to last for several rounds.
+        """
+        return max(1 if self.is_frugal else self.width, (self.n - MANY) // 3)
 
     @property
     def _tries(self) -> int:
@@ -308,25 +313,32 @@ class LeastSquares(Descent):
         self.noise_test.judge(model, at_centre, answer.residuals[-2:], self.effort)
         return answer
 
-    def _fit(self) -> Surrogate:
+    def _fit(self, has_failed: bool = False) -> Surrogate:
         self.noise_test.age(self.effort, self.loss)
         clear_of_steps = min(
             30 * step_width(self.near.good.points - self.point, self.near.good.residuals - self.residual), 0.03
         )
         # Expecting noise starts the descent afresh, so it is done only if it rules out another level.
         least = self.near.guess.least_eta
-        if clear_of_steps > 4 * ETAS[least] and _noisy_guess(clear_of_steps).least_eta > least:
+        if clear_of_steps > 4 * ETAS[least] and noisy_guess(clear_of_steps).least_eta > least:
             self.expect_noise(clear_of_steps)  # or it would take one step for a minimum
-        if self._fits % 4 == 0 or (self._share > 1 and not self.hurried):
-            care = Care.THOROUGH
-        else:
-            care = Care.NONE if self.hurried else Care.NEARBY
-        model = self.near.model(self.point, self.residual, self.noise_test.ceiling, care)
+        model = self.near.model(self.point, self.residual, self.noise_test.ceiling, self._care(has_failed))
         self._fits += 1
         confirmed = self.noise_test.confirms(model)
         self.noise, self.noise_radius = (float(norm(model.noise)) * model.unit, model.eta) if confirmed else (0.0, 0.0)
         self.basin = Basin(self.point, self.residual, model.lift(model.J) * model.unit) if model.J.any() else None
         return model
+
+    def _care(self, has_failed: bool) -> Care:
+        """With many parameters, a round replaces so few of a fit's points that its choices can stand for long."""
+        if self.n > MANY:
+            if self.effort - self._cared_at < (1 if has_failed else 3):
+                return Care.NONE
+            self._cared_at = self.effort
+            return Care.THOROUGH
+        if self._fits % 4 == 0 or (self._share > 1 and not self.hurried):
+            return Care.THOROUGH
+        return Care.NONE if self.hurried else Care.NEARBY
 
     def _walls(self, centre: Array) -> tuple[Array, Array]:
         G, h = self.region.walls(centre)
@@ -342,8 +354,3 @@ class LeastSquares(Descent):
             if effort <= self.effort - iterations:
                 return loss - self.loss if loss < np.inf else np.inf
         return np.inf
-
-
-def _noisy_guess(radius: float) -> Guess:
-    level = int(np.abs(np.log(ETAS / radius)).argmin())
-    return Guess(eta=level, least_eta=max(level - 1, 1))

@@ -6,13 +6,13 @@ from numpy.linalg import norm
 from estimation.arrays import Array
 from estimation.search.budget import join, losses, rows
 from estimation.search.protocol import Answer
-from estimation.search.surrogate import ETAS, Care, Guess, Surrogate, fit
+from estimation.search.surrogate import ETAS, MANY, Care, Guess, Surrogate, fit
 from estimation.search.wall import wall
 
 
 class Neighbourhood:
     def __init__(self, n: int) -> None:
-        self.size = max(min((n + 1) * (n + 2), 120), 3 * n + 3, 24)  # points in a fit
+        self.size = max(min((n + 1) * (n + 2), 120), 2 * n + min(n, MANY) + 3, 24)  # points in a fit
         self.guess = Guess()
         self._good: list[Answer] = []
         self._failed = np.zeros((0, n))

@@ -21,6 +21,7 @@ from estimation.arrays import Array
 
 ETAS = 10.0 ** np.array([-7.5, -6, -5, -4, -3.5, -3, -2.5, -2, -1.5, -1])  # the first stands for rounding error
 ELLS = 10.0 ** np.array([0.5, 0, -0.5, -1, -1.5, -2, -2.5])
+MANY = 100  # parameters; with more, the driver's own algebra would outlast most models, and is spared
 
 
 class Care(Enum):
@@ -40,6 +41,12 @@ class Guess:
     J: Array | None = None
     across: bool = False  # whether the metric is that of J's valley
     least_eta: int = 0  # lower positions are ruled out
+
+
+def noisy_guess(radius: float) -> Guess:
+    """For a model whose slopes are known to need about this distance."""
+    level = int(np.abs(np.log(ETAS / radius)).argmin())
+    return Guess(eta=level, least_eta=max(level - 1, 1))
 
 
 @dataclass(frozen=True)
@@ -92,7 +99,7 @@ class Surrogate:
         t = self.nodes @ s
         r = self.a + self.J @ s + _kernel(t) @ self.weights
         slope, bend = t * (2 + t * (3 + 4 * t)), 2 + t * (6 + 12 * t)
-        jacobian = self.J + self.weights.T @ (slope[:, None] * self.nodes)
+        jacobian = self.J + self.weights.T @ (slope[:, None] * self.nodes) if len(s) <= MANY or s.any() else self.J
         return r, jacobian, (self.nodes.T * (bend * (self.weights @ r))) @ self.nodes
 
 
@@ -226,7 +233,7 @@ class _Regression:
         white = np.zeros((K + p, self.data.shape[1]), order="F")
         white[:K] = lapack.dtrtrs(L, self.data * scale[:, None], lower=1)[0]
         white[K:, :p] = 1e-6 * np.eye(p)  # a vague prior keeps slopes defined along directions not yet explored
-        qr, tau = lapack.dgeqrf(white[:, :p])[:2]
+        qr, tau = lapack.dgeqrf(white[:, :p], lwork=64 * p)[:2]
         rotated = lapack.dormqr("L", "T", qr, tau, white[:, p:], 64 * white.shape[1])[0]
         squares, dof = np.einsum("ij,ij->j", rotated[p:], rotated[p:]), max(K - p, 1)
         evidence = np.log(scale / L.diagonal()).sum() - np.log(np.abs(qr.diagonal())).sum()

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from estimation.arrays import Array
-from estimation.search.surrogate import Surrogate
+from estimation.search.surrogate import MANY, Surrogate
 
 FRACTIONS = 0.5 ** np.arange(8)[:, None]  # of a Newton step, tried together
 
@@ -89,7 +89,9 @@ def _on_face(B: Array, g: Array, radius: float, normals: Array, s: Array) -> tup
 
 def _in_ball(B: Array, g: Array, radius: float) -> tuple[Array, float]:
     """The minimum over a ball and its Lagrange multiplier, by Newton's method on the secular equation."""
-    curvature, axes, _ = lapack.dsyev(B)
+    if len(g) > MANY and (found := _by_cholesky(B, g, radius)) is not None:
+        return found
+    curvature, axes, _ = (lapack.dsyevd if len(g) > MANY else lapack.dsyev)(B)
     if not curvature[-1] > 1e-200:
         return np.zeros(len(g)), 0.0
     unit = curvature[-1]
@@ -102,3 +104,18 @@ def _in_ball(B: Array, g: Array, radius: float) -> tuple[Array, float]:
             break
         damping += (length / radius - 1) * length**2 / (t @ (t / (curvature + damping)))
     return -axes @ t, damping * unit
+
+
+def _by_cholesky(B: Array, g: Array, radius: float) -> tuple[Array, float] | None:
+    """The same by a few factorisations, each far cheaper than B's eigenvectors. None if B is all but singular."""
+    damping, unit = 0.0, B.diagonal().max()
+    for _ in range(8):
+        L, has_failed = lapack.dpotrf(B + damping * np.eye(len(g)), lower=1)
+        if has_failed or not L.diagonal().min() ** 2 > 1e-12 * unit > 1e-200:
+            return None
+        step = lapack.dpotrs(L, -g, lower=1)[0]
+        if (length := math.sqrt(step @ step)) <= 1.02 * radius:
+            return step, damping
+        whitened = lapack.dtrtrs(L, step, lower=1)[0]
+        damping += (length / radius - 1) * length**2 / (whitened @ whitened)
+    return None
