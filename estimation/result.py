@@ -3,7 +3,7 @@
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from estimation.result_types import Record
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from estimation.workflows.unfinished import Unwritten
 
 
 class _Text(str):
@@ -39,6 +41,10 @@ class Result:
     """How the run ended."""
     reason: str
     """Why it ended, as a sentence."""
+    provisional: bool
+    """Whether the run has not ended, and this is its best minimum so far, with errors from the search's own points."""
+    ended_by: Literal["max_time", "finish"] | None
+    """What cut the search or later work short, if `search.max_time` or `smm finish` did."""
     loss: float | types.MaybeNone
     """The weighted sum of squared misses at the estimate, with any priors' part; None if no point succeeded."""
     labels: list[str]
@@ -142,11 +148,10 @@ class Result:
     directory: Path
     """The run's folder."""
 
-    def __init__(self, directory: Path, record: Record, history: "pd.DataFrame | None" = None) -> None:
+    def __init__(self, directory: Path, record: Record, history: "Unwritten | None" = None) -> None:
         self.directory = directory
         self._record = record
-        if history is not None:
-            self.history = history
+        self._unwritten = history
 
     if not TYPE_CHECKING:  # or a type checker would accept any name
 
@@ -180,7 +185,7 @@ class Result:
     @cached_property
     def history(self) -> "pd.DataFrame":
         """A row for each point, in the order asked: round, stage, status, loss, parameters, moments."""
-        return read_history(RunDirectory(self.directory).history)
+        return self._unwritten.frame() if self._unwritten else read_history(RunDirectory(self.directory).history)
 
     def summary(self) -> str:
         """The tables that `smm run` prints, and the warnings."""
@@ -227,6 +232,8 @@ def printed(record: Record) -> str:
 def load(directory: str | os.PathLike[str]) -> Result:
     """The run in a directory. One that is going, or was killed, has the status `interrupted` and its best point.
 
+    Once that is a polished minimum, it is `provisional` and has standard errors.
+
     A run that has once finished keeps that result, with a warning, until any work that was added to it has ended.
     """
     run = RunDirectory.existing(directory)
@@ -234,7 +241,7 @@ def load(directory: str | os.PathLike[str]) -> Result:
     return (Sweep if "cells" in record else Result)(run.path, record, history)
 
 
-def stored(run: RunDirectory) -> tuple[Record, "pd.DataFrame | None"]:
+def stored(run: RunDirectory) -> tuple[Record, "Unwritten | None"]:
     """The run's result; and its history, if that has yet to be written to a file."""
     if (read_json(run.provenance) or {}).get("kind") == "table":
         raise InputError(f"{run} holds a table of evaluations and no estimate. Read its tables/cases.csv.")

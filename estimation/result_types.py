@@ -3,6 +3,7 @@
 A number that is not known is None, with the reason among the result's warnings.
 """
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
 # As in typeshed: a checker accepts a test for None without demanding one, as the user knows what the run was asked for.
@@ -142,6 +143,8 @@ class Record(TypedDict, total=False):
     name: str
     status: Status
     reason: str
+    provisional: bool
+    ended_by: Literal["max_time", "finish"] | None
     loss: float | MaybeNone
     labels: list[str]
     warnings: list[str]
@@ -193,3 +196,13 @@ class Record(TypedDict, total=False):
     priors: dict[str, Prior]
     nothing_to_resume: bool
     cells: dict[str, Cell]
+
+
+def status_words(result: Mapping[str, Any]) -> str:
+    """The status of a run or a cell, as every view gives it."""
+    if result.get("provisional"):
+        return "provisional"
+    cut_short = {"max_time": "out of time", "finish": "finished early"}.get(
+        result.get("ended_by") or "", "out of budget"
+    )
+    return cut_short if result["status"] == "budget" else str(result["status"])

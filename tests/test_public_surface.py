@@ -46,6 +46,7 @@ COMMANDS = {
     "check": "SPEC --workers --seconds --set --json",
     "run": "SPEC --out --workers --address --set --tracking --reuse --json",
     "sweep": "SPEC --out --workers --address --set --tracking --reuse --json --targets --leave-one-out",
+    "finish": "DIR --workers --address --set --tracking --json",
     "resume": "DIR --workers --address --set --tracking --accept-changes --retry-failed --json",
     "report": "DIR... --out",
     "replicate": "PAPER --out --workers --address --tracking",
@@ -65,7 +66,7 @@ SPEC_KEYS = {
     "search evaluation inference seed after counterfactuals sweep equilibrium",
     "parameters.*": "bounds start scale value label se prior size names order simplex covariance latex group",
     "parameters.*.prior": "mean sd",
-    "search": "method max_evaluations width starts local sampler sampler_settings trials",
+    "search": "method max_evaluations max_time width starts local sampler sampler_settings trials",
     "evaluation": "timeout cpus replications",
     "inference": "enabled level first_step fixed_parameters profiles bootstrap monte_carlo",
     "counterfactuals.*": "parameters options",
@@ -86,7 +87,8 @@ CLUSTER_KEYS = {
 }
 
 RESULT_KEYS = {
-    "": "format name status reason loss labels warnings estimates bounds log_scale fixed inherited moments targets "
+    "": "format name status reason provisional ended_by "
+    "loss labels warnings estimates bounds log_scale fixed inherited moments targets "
     "untargeted target_labels target_standard_errors parameter_labels weighting loss_formula evaluations rounds "
     "target_latex target_groups parameter_latex parameter_groups "
     "failures failure_regions minima standard_errors worst_case_standard_errors confidence_level confidence_intervals "

@@ -92,7 +92,13 @@ def _next_steps(directory: "RunDirectory", result: Record, tracking: str | None)
 
     folder = shlex.quote(str(directory))
     steps = []
-    if result["status"] == "budget":
+    if result.get("ended_by") == "finish":
+        steps.append([f"smm resume {folder}", "go on with what was left"])
+    elif result.get("ended_by") == "max_time":
+        steps.append(
+            [f"smm resume {folder} --set search.max_time=null", "go on with what was left, or give a new time"]
+        )
+    elif result["status"] == "budget":
         steps.append([f"smm resume {folder} --set search.max_evaluations={2 * result['evaluations']}", "search on"])
     if tracking is not None:
         store = "" if tracking == tracking_uri(None) else f" --tracking {shlex.quote(without_secrets(tracking))}"

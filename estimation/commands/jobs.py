@@ -19,7 +19,9 @@ from estimation.record.directory import RunDirectory
 from estimation.record.files import DamagedResult, read_json
 from estimation.record.tracking import Tracker, tracking_of, tracking_uri
 from estimation.report.progress import Progress
+from estimation.report.provisional import estimates_table
 from estimation.report.text import duration
+from estimation.result_types import status_words
 from estimation.workflows.saving import say_addition_is_unfinished
 
 SHORTEST_PAUSE, LONGEST_PAUSE = 1.0, 15.0  # seconds between looks at a log; a queue is shared with others
@@ -49,6 +51,7 @@ class Status:
     job: str
     progress: str
     result: str
+    answer: str
     cause: str
     log: str
     next: str
@@ -91,9 +94,13 @@ def status(directory: RunDirectory) -> Status:
         job=state.words,
         progress=_progress(written, phase) if written or is_here else _last_progress_line(log),
         result=_outcome(result, addition, phase),
+        answer=_provisional(written, phase),
         cause=_cause(result, state, log) if phase == "failed" else "",
         log=tail,
-        next=_next(directory, phase, is_here, launcher is not None, result),
+        next=(
+            _next(directory, phase, is_here, launcher is not None, result)
+            + _or_finish(directory, written, phase, is_here)
+        ).strip(),
     )
 
 
@@ -117,8 +124,15 @@ def _outcome(result: dict[str, Any], addition: Addition | None, phase: str) -> s
     return _headline(result) if phase == "finished" and result.get("loss") is not None else ""
 
 
+def _provisional(written: dict[str, Any], phase: str) -> str:
+    answer = written.get("provisional")
+    return f"provisional, {estimates_table(answer)}" if answer and phase != "finished" else ""
+
+
 def _headline(result: dict[str, Any]) -> str:
-    return str(result["status"]) + ("" if result.get("loss") is None else f", loss {result['loss']:.6g}")
+    return (status_words(result) if result.get("ended_by") else str(result["status"])) + (
+        "" if result.get("loss") is None else f", loss {result['loss']:.6g}"
+    )
 
 
 def _progress(written: dict[str, Any], phase: str) -> str:
@@ -153,6 +167,11 @@ def _next(directory: RunDirectory, phase: str, is_here: bool, has_job: bool, res
     if result.get("nothing_to_resume"):
         return "mend the model, and start again from its spec"
     return f"smm submit {folder} --cluster CONFIG" if has_job else f"smm resume {folder}"
+
+
+def _or_finish(directory: RunDirectory, written: dict[str, Any], phase: str, is_here: bool) -> str:
+    may = is_here and written.get("provisional") and phase != "finished" and not directory.finish_request.exists()
+    return f"\n{directory.command('finish')} (to end it at its best point)" if may else ""
 
 
 def log_pieces(directory: RunDirectory, follow: bool) -> Iterator[str]:

@@ -8,7 +8,6 @@ from estimation.record.directory import RunDirectory
 from estimation.record.mirror_content import dotted_spec
 from estimation.report import outputs
 from estimation.report.comparison import names_of
-from estimation.report.evaluations import Evaluations
 from estimation.report.sections import provenance_of
 from estimation.result import stored
 
@@ -17,7 +16,7 @@ MARK = ".smm-report"  # in a folder that holds only views, which may therefore b
 
 def _rebuild(run: RunDirectory, out: str | None) -> tuple[RunDirectory, list[str]]:
     record, history = stored(run)
-    points = None if history is None else Evaluations.of(history, list(record["bounds"]))
+    points = None if history is None else history.points()
     target = run if out is None or RunDirectory.at(out) == run else _claimed(RunDirectory.at(out))
     warnings = outputs.write_documents(run, target, record, points)
     return target, warnings + outputs.write_figures(run, target, record, points)

@@ -16,8 +16,8 @@ from estimation.errors import InputError
 from estimation.estimator.comparison import ROUNDING, difference
 from estimation.estimator.matrices import own_matrix, with_matrices
 from estimation.estimator.missing_moments import Returned
-from estimation.estimator.trials import Trial, pick, pick_square
-from estimation.execution.tasks import Ask, Fork, Task
+from estimation.estimator.trials import Trial, nowhere, pick, pick_square, positions
+from estimation.execution.tasks import Ask, Cause, Fork, Halted, Need, Task
 from estimation.model.evaluation import REFUSAL, Evaluation, Key, Point, Setup, Status
 from estimation.notices import Kind, Notice
 from estimation.problem.positions import check_pairing
@@ -39,6 +39,10 @@ class TaskLog:
     # Hooks for the progress line. Only the main task of a run has them.
     on_warning: Callable[[str], None] | None = None
     on_best: Callable[[int, float, dict[str, float]], None] | None = None
+    on_minimum: Callable[[Any], Task[None]] | None = None  # given the `Fit` so far; it is silent while `on_best` is
+    ended_by: Cause | None = None  # if a search was ended at its best point, for want of time
+    unpolished: set[bytes] = field(default_factory=set)  # the values of such points that were no minima
+    was_refused: bool = False  # whether any points were, for want of time
     # The check that the model repeats itself: its first success is asked for again, from cold, with the next batch.
     to_repeat: Point | None = None
     has_succeeded: bool = False
@@ -88,11 +92,12 @@ class Evaluator:
         targeted: bool = True,
         origin: tuple[str, int] | None = None,
         ahead: Array | None = None,
+        need: Need | None = None,
     ) -> Task[list[Trial]]:
         """One round: a Trial for each row of `values`, shape (k, all parameters).
 
         `options` are laid over the problem's. With `targeted=False`, as for a counterfactual, a targeted moment that
-        is absent or not finite is no failure. `origin` and `ahead` are those of `Ask`.
+        is absent or not finite is no failure. `origin`, `ahead` and `need` are those of `Ask`.
         """
         problem, log = self.problem, self.log
         setups = replace(problem, options={**problem.options, **options}).setups if options else problem.setups
@@ -101,7 +106,11 @@ class Evaluator:
             return []
         repeated, log.to_repeat = log.to_repeat, None
         twice = [] if repeated is None else [repeated._replace(repeat=i) for i in (0, 1)]
-        answers = yield Ask([*points, *twice], phase, origin, early)
+        try:
+            answers = yield Ask([*points, *twice], phase, origin, early, need=need, checks=len(twice))
+        except Halted:
+            log.was_refused = True
+            raise
         if twice:
             (_, second), (_, first) = answers.pop(), answers.pop()
             self._compare(first, second)
@@ -142,7 +151,7 @@ class Evaluator:
             each = [pick_square(e.names, e.covariance, first.names) for e in evaluations if e.covariance is not None]
             covariance = np.mean(each, axis=0) if each else None
         values, number = np.array(replications[0][0].values), self.log.rounds + 1
-        return Trial(values, first.status, first.names, moments, moments, first.message, number, phase, covariance)
+        return Trial(values, first.status, first.names, moments, None, first.message, number, phase, covariance)
 
     def status_of(self, replication: tuple[Point, Evaluation], targeted: bool = True) -> Status:
         """Of one evaluation, whatever the others at its point gave."""
@@ -176,7 +185,7 @@ class Evaluator:
             f"{what} is not positive definite here. If some targets follow from the others, give them weight 0. "
             "There must also be more observations, or clusters, than targets."
         )
-        return trial._replace(status="infeasible", matched=trial.matched * np.nan, message=message)
+        return trial._replace(status="infeasible", columns=nowhere(len(problem.objective.moments)), message=message)
 
     def _with_moments(self, trial: Trial, targeted: bool) -> Trial:
         objective = self.problem.objective
@@ -187,9 +196,10 @@ class Evaluator:
             matched = pick(trial.names, trial.moments, objective.moments)
             unusable = np.isnan(matched)
             if not targeted or not (unusable.any() and (unusable := unusable & objective.needed).any()):
-                return trial._replace(status="ok", matched=matched, message="")
+                columns = None if matched is trial.moments else positions(trial.names, objective.moments)
+                return trial._replace(status="ok", columns=columns, message="")
             status, message = _why_unusable(trial.names, [objective.moments[i] for i in np.flatnonzero(unusable)])
-        return trial._replace(status=status, matched=np.full(len(objective.moments), np.nan), message=message)
+        return trial._replace(status=status, columns=nowhere(len(objective.moments)), message=message)
 
     def _compare(self, first: Evaluation, second: Evaluation) -> None:
         if change := difference(first, second, ROUNDING, self.problem.targets.names):

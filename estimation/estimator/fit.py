@@ -13,13 +13,16 @@ from estimation.estimator.cold import from_cold
 from estimation.estimator.evaluator import Evaluator
 from estimation.estimator.matrices import weighing_function
 from estimation.estimator.replay import Diverged, Replay, of_earlier_version
-from estimation.estimator.trials import Trial, stacked
+from estimation.estimator.rounds import Rounds
+from estimation.estimator.thinning import thinned
+from estimation.estimator.trials import Trial, losses_of, stacked
 from estimation.execution.tasks import Task
 from estimation.notices import Kind, Notice
 from estimation.problem.objective import Mask, Stack
 from estimation.problem.problem import Problem
 from estimation.search import methods
-from estimation.search.protocol import Answer, Minimum, Outcome, Search
+from estimation.search.budget import losses
+from estimation.search.protocol import Answer, Batch, Minimum, Outcome, Search, Stop
 
 MOST_KNOWN = 600  # stored points handed to a refit, so that its cost does not grow with the history
 EARLIER_VERSION = (
@@ -33,7 +36,7 @@ class Fit:
     problem: Problem  # with the weighting that was minimised
     outcome: Outcome
     minima: tuple[Trial, ...]  # one for each of outcome.minima
-    trials: Sequence[Trial]  # everything that the search saw, stored points included
+    trials: Sequence[Trial]  # what the search saw, stored points included; `thinned`, if they are very many
     binding: Mask | None = None  # the objective's rows that are held at zero; None until the conditions are seen to
     notices: tuple[Notice, ...] = ()  # on how well they hold
     pull: float = 1.0  # the multiple of the usual penalty that they turned out to need
@@ -75,6 +78,7 @@ def fit(evaluator: Evaluator, stored: Sequence[Trial] = (), budget: int | None =
         evaluator.log.warn(Kind.STORED_WORK(EARLIER_VERSION))
     warm = evaluator.with_problem(problem.searched)
     while True:
+        stored = thinned(problem, stored)
         known, sizes = _answer(problem, stacked(stored)) if stored else None, problem.residual_sizes
         search = methods.search(problem.space, problem.search, problem.seed, budget, known, sizes, bool(inherited))
         replay = yield from Replay.open(warm, stacked(stored).values if evaluator.log.searches else None)
@@ -194,22 +198,28 @@ def _stored_neighbours(evaluator: Evaluator, baseline: Fit, starts: list[Array])
 def _follow(evaluator: Evaluator, search: Search, stored: Sequence[Trial], replay: Replay, strict: bool) -> Task[Fit]:
     problem, log = evaluator.problem, evaluator.log
     parameters, seen = problem.parameters, {trial.values.tobytes(): trial for trial in stored}
-    lowest = np.inf
+    rounds, lowest, shown = Rounds(evaluator, stored, is_global=strict), np.inf, None
     try:
         batch = next(search)
         while True:
             position, space = replay.position, batch.space
             values = replay.follow(space, batch.points, strict)
             ahead = None if batch.ahead is None else replay.preview(space, batch.ahead)
-            trials = yield from evaluator.evaluate(values, batch.phase, origin=position, ahead=ahead)
-            table = stacked(trials)
-            answer = Answer(space.to_unit(parameters.x(table.values)), problem.objective.residuals(table))
-            seen.update((trial.values.tobytes(), trial) for trial in trials)
-            if log.on_best is not None:
-                losses = np.nan_to_num((answer.residuals**2).sum(axis=1), nan=np.inf)
-                if losses.min() < lowest:
-                    lowest = losses.min()
-                    log.on_best(len(log.statuses), float(lowest), parameters.estimates(trials[losses.argmin()].values))
+            if batch.is_polished and log.on_best and log.on_minimum and rounds.best[1] is not shown:
+                loss, shown = rounds.best
+                assert shown is not None
+                yield from log.on_minimum(_so_far(problem, batch, loss, shown, list(seen.values())))
+            answer = None
+            if trials := (yield from rounds.evaluate(batch, values, position, ahead)):
+                table = stacked(trials)
+                answer = Answer(space.to_unit(parameters.x(table.values)), problem.objective.residuals(table))
+                seen.update((trial.values.tobytes(), trial) for trial in trials)
+                rounds.note(trials, found := losses(answer.residuals))
+                if log.on_best is not None and found.min() < lowest:
+                    lowest = found.min()
+                    log.on_best(len(log.statuses), float(lowest), parameters.estimates(trials[found.argmin()].values))
+            while answer is None or rounds.ended:
+                search.throw(Stop(rounds.ended, answer))
             batch = search.send(answer)
     except StopIteration as stop:
         outcome: Outcome = stop.value
@@ -217,7 +227,15 @@ def _follow(evaluator: Evaluator, search: Search, stored: Sequence[Trial], repla
     if not outcome.minima:
         raise RunError(_no_success(trials))
     minima = _trials_at(problem, outcome, trials)
-    return Fit(_weighed_at(problem.focused(outcome.space.focus), minima[0]), outcome, minima, trials)
+    kept = thinned(problem, trials, minima)
+    return Fit(_weighed_at(problem.focused(outcome.space.focus), minima[0]), outcome, minima, kept)
+
+
+def _so_far(problem: Problem, batch: Batch, loss: float, best: Trial, trials: list[Trial]) -> Fit:
+    """Of a search that is still going."""
+    minimum = Minimum(batch.space.to_unit(problem.parameters.x(best.values)), loss, 1)
+    outcome = Outcome(batch.space, (minimum,), False, "", batch.noise_radius)
+    return Fit(_weighed_at(problem.focused(batch.space.focus), best), outcome, (best,), trials)
 
 
 def _weighed_at(problem: Problem, best: Trial) -> Problem:
@@ -226,11 +244,11 @@ def _weighed_at(problem: Problem, best: Trial) -> Problem:
 
 def _trials_at(problem: Problem, outcome: Outcome, trials: list[Trial]) -> tuple[Trial, ...]:
     """The trial of each minimum: the nearest with its loss, as a change of focus moves points in their last digits."""
-    table = stacked(trials)
-    points, losses = outcome.space.to_unit(problem.parameters.x(table.values)), problem.objective.merit(table)
+    points = outcome.space.to_unit(problem.parameters.x(np.array([trial.values for trial in trials])))
+    merits = losses_of(problem.objective.merit, trials)
     found = []
     for minimum in outcome.minima:
-        alike = np.flatnonzero(np.isclose(losses, minimum.loss, rtol=1e-12, atol=0))
+        alike = np.flatnonzero(np.isclose(merits, minimum.loss, rtol=1e-12, atol=0))
         found.append(trials[alike[np.abs(points[alike] - minimum.point).max(axis=1).argmin()]])
     return tuple(found)
 

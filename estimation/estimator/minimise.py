@@ -48,7 +48,7 @@ def minimise(evaluator: Evaluator, stored: Sequence[Trial] = (), budget: int | N
         found = yield from fit(work.under(penalty), () if attempt else stored, work.searchable)
         yield from work.settle(found)
         is_weak = not work.ends or work.least_loss > WEAK * found.loss + 1e-8 * large_loss(problem, found)
-        if not (is_weak and found.outcome.converged) or not work.searchable:
+        if not (is_weak and found.outcome.converged) or not work.searchable or evaluator.log.ended_by:
             break
         if not work.ends:
             yield from work.find_any(penalty, found)
@@ -72,7 +72,7 @@ def minimise_again(
     penalty = first_penalty(problem, stacked(sample), baseline.pull)
     found = yield from refit(work.under(penalty), baseline, starts, work.searchable)
     yield from work.settle(found)
-    if not work.ends and found.outcome.converged and work.searchable:
+    if not work.ends and found.outcome.converged and work.searchable and not evaluator.log.ended_by:
         yield from work.find_any(penalty, found)
     return replace(work.result(found), pull=baseline.pull)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from estimation.errors import RunError
 from estimation.estimator.counterfactuals import counterfactuals
@@ -10,12 +11,14 @@ from estimation.estimator.fit import Fit
 from estimation.estimator.hidden_state import begin_confirming, confirm
 from estimation.estimator.matrices import takes_rows
 from estimation.estimator.minimise import minimise
+from estimation.estimator.provisional import Provisional, provisional
 from estimation.estimator.reused import reused_trials
 from estimation.estimator.reweighting import reweighted
+from estimation.estimator.rounds import why_ended
 from estimation.estimator.seeds import check_replications
 from estimation.estimator.uncertainty import Uncertainty, assess
-from estimation.execution.tasks import Task
-from estimation.notices import Kind, listed
+from estimation.execution.tasks import Halted, Task
+from estimation.notices import Kind, Notice, listed
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.weighting import STEPWISE
 from estimation.result_types import Record
@@ -29,6 +32,7 @@ class Stage:
     log: TaskLog
     first_fit: Fit | None = None  # under the first step's weighting
     fit: Fit | None = None
+    provisional: Provisional | None = None  # the best minimum so far
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
     counterfactuals: Record = field(default_factory=lambda: Record(counterfactuals={}, counterfactual_parameters={}))
     is_done: bool = False
@@ -86,8 +90,28 @@ def _with_rows(stage: Stage, first: Fit) -> Fit:
     return first
 
 
+def _note_minimum(stage: Stage, found: Fit) -> Task[None]:
+    """Not one of another version of the model; nor a worse one, as when a later step searches the box anew."""
+    problem, before = found.problem, stage.provisional
+    if before is not None and before.fit.loss < found.loss:
+        then = before.fit.problem
+        if then.weighting is problem.weighting and then.penalty is problem.penalty:
+            return
+    if problem.options is stage.problem.options:
+        stage.provisional = yield from provisional(found, before)
+
+
+def _as_ended(found: Fit, log: TaskLog) -> Fit:
+    """Whatever steps came after a search that was ended for want of time, that is what the user must know."""
+    if log.ended_by is None:
+        return found
+    reason = why_ended(log.ended_by, is_polished=found.best.values.tobytes() not in log.unpolished)
+    return replace(found, outcome=replace(found.outcome, converged=False, reason=reason))
+
+
 def _estimate(stage: Stage, earlier: Uncertainty | None) -> Task[Fit]:
     evaluator, log = Evaluator(stage.problem, stage.log), stage.log
+    log.on_minimum = partial(_note_minimum, stage)
     if stage.problem.weighting.kind not in STEPWISE:
         for warning in stage.problem.weighting.warnings:
             log.warn(Kind.ASSUMPTION(warning))
@@ -100,13 +124,30 @@ def _estimate(stage: Stage, earlier: Uncertainty | None) -> Task[Fit]:
     if first.best.covariance is not None:
         first = _with_rows(stage, first)
     stage.first_fit = first
-    stage.fit = found = yield from reweighted(evaluator, first)
+    stage.fit = found = _as_ended((yield from reweighted(evaluator, first)), log)
     log.on_best = None
-    confirming = yield from begin_confirming(evaluator, found)
-    yield from check_replications(evaluator, found.best)
-    stage.uncertainty = yield from assess(evaluator, found, earlier)
-    stage.counterfactuals, warnings = yield from counterfactuals(evaluator, found, stage.uncertainty)
-    yield from confirm(evaluator, confirming)
+    stage.provisional = yield from provisional(found, stage.provisional)
+    warnings: list[Notice] = []
+    try:
+        confirming = yield from begin_confirming(evaluator, found)
+        yield from check_replications(evaluator, found.best)
+        stage.uncertainty = _or_provisional((yield from assess(evaluator, found, earlier)), stage)
+        stage.counterfactuals, warnings = yield from counterfactuals(evaluator, found, stage.uncertainty)
+        yield from confirm(evaluator, confirming)
+    except Halted as refusal:
+        stage.uncertainty = _or_provisional(stage.uncertainty, stage)
+        warnings.append(
+            Kind.MISSING(f"{refusal} Some of the work that follows the search, checks included, was left undone.")
+        )
     log.warnings += [*found.notices, *stage.uncertainty.warnings, *warnings]
     stage.is_done = True
     return found
+
+
+def _or_provisional(found: Uncertainty, stage: Stage) -> Uncertainty:
+    """If time ran out before inference had its slopes, those of the search's own points stand in."""
+    if found.report["standard_errors"] or not stage.log.was_refused or stage.provisional is None:
+        return found
+    if not (rough := stage.provisional.uncertainty).report["standard_errors"]:
+        return found
+    return replace(rough, warnings=[*found.warnings, *rough.warnings])

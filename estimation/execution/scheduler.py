@@ -2,14 +2,15 @@
 
 A task is answered when all of its own points are in, in the order that it asked. So what a task sees never depends on
 the workers, on timing or on other tasks, and running it again on a full store replays it. Failures reach the
-store and the tasks only through a `FailureGuard`, whose tests run as tasks of their own.
+store and the tasks only through a `FailureGuard`, whose tests run as tasks of their own. The one way in which time
+reaches a task is a `Halt`, which is stored before the task hears of it.
 """
 
 import math
 import time
 from collections import Counter, OrderedDict, deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any, Protocol, TypeVar
 
@@ -17,8 +18,9 @@ from estimation.execution.faults import FailureGuard, Finished, Verdict
 from estimation.execution.loaded_models import Reply
 from estimation.execution.pool import BatchResult, Pool
 from estimation.execution.stopping import check_stop
-from estimation.execution.tasks import Ask, Fork, StoredOrigins, StoredPoints, Task, Where
+from estimation.execution.tasks import Ask, Cause, Fork, Halt, Halted, Need, StoredOrigins, StoredPoints, Task, Where
 from estimation.model.evaluation import Evaluation, Key, Point
+from estimation.model.fingerprint import digest
 
 T = TypeVar("T")
 
@@ -32,6 +34,8 @@ QUEUED_PER_WORKER = 4  # forked tasks start only while fewer batches wait, which
 
 
 class Store(Protocol):
+    halts: dict[str, Halt]  # by the request that was refused
+
     def find(self, key: Key) -> Evaluation | None: ...
 
     def asked_by(self, search: str) -> dict[int, tuple[Key, Evaluation]]: ...
@@ -43,6 +47,8 @@ class Store(Protocol):
 
     def withdraw(self, keys: list[Key]) -> None:
         """Forget these failures."""
+
+    def note_halt(self, request: str, halt: Halt) -> None: ...
 
 
 @dataclass
@@ -58,6 +64,7 @@ class Activity:
     busy: int = 0
     tasks_done: int = 0  # of the outermost fork
     tasks: int = 0
+    halted_by: Cause | None = None  # the last refusal, stored or new
 
 
 @dataclass(eq=False)
@@ -69,6 +76,17 @@ class _Running:
     forks: int = 0
     answer: Any = None
     missing: int = 0
+    refusal: Halted | None = None  # thrown in place of the answer
+
+    def step(self) -> Any:
+        refusal, self.refusal = self.refusal, None
+        return self.task.send(self.answer) if refusal is None else self.task.throw(refusal)
+
+    def naming(self, ask: Ask) -> str:
+        """A name for its request that is the same in a replay."""
+        if ask.origin is not None:
+            return f"{self.name}{ask.origin[0]} at {ask.origin[1]}"
+        return self.name + digest([list(point.key) for point in ask.points])[:16]
 
 
 class Scheduler:
@@ -78,8 +96,15 @@ class Scheduler:
         open_pool: Callable[[], Pool],
         on_tick: Callable[[Activity], None] = lambda _: None,
         clock: Callable[[], float] = time.monotonic,
+        halting: Callable[[Need | None], Halt | None] = lambda _: None,
     ) -> None:
-        """The pool is opened at the first point that the store lacks, so a pure replay starts no worker."""
+        """The pool is opened at the first point that the store lacks, so a pure replay starts no worker.
+
+        `halting` says whether a request with this need, which the store cannot answer, is now to be refused.
+        """
+        self._halting = halting
+        self._asking: dict[_Running, Ask] = {}  # those that wait, and may be refused
+        self._root: _Running | None = None
         self._store, self._open_pool, self._on_tick, self._clock = store, open_pool, on_tick, clock
         self._pool: Pool | None = None
         self._queue: OrderedDict[Key, Point] = OrderedDict()
@@ -104,19 +129,25 @@ class Scheduler:
         self._guard = FailureGuard()
         self._due, self._due_sum = {}, 0.0
         self._ready, self._unstarted = deque(), []
-        returned = self._finish(task)
+        self._asking, self._root = {}, _Running("", task)
+        returned: T = self._finish(self._root)
         if test := self._guard.last_test():
-            self._obey(self._finish(test))
+            self._obey(self._finish(_Running("", test)))
         return returned
 
-    def _finish(self, task: Task[T]) -> T:
-        self._ready.append(root := _Running("", task))
+    def _finish(self, root: _Running) -> Any:
+        self._ready.append(root)
         while True:
             check_stop()
             self._tick()
             if running := self._next_ready():
                 try:
-                    request = running.task.send(running.answer)
+                    request = running.step()
+                except Halted as refusal:
+                    if running.parent is None:
+                        raise
+                    running.parent.refusal = refusal
+                    self._join(running, None)
                 except StopIteration as stop:
                     if running is root:
                         return stop.value
@@ -167,18 +198,22 @@ class Scheduler:
     def _ask(self, running: _Running, ask: Ask) -> None:
         self.activity.phase = ask.phase
         series = []
+        may_be_refused = ask.need != "first" and (running.parent is not None or running is self._root)
+        if may_be_refused and self._store.halts and (halt := self._store.halts.get(running.naming(ask))):
+            self._refuse(running, halt)
+            return
         running.answer, running.missing = [None] * len(ask.points), 0
         search, position = ask.origin or ("", 0)
         for i, point in enumerate([*ask.points, *ask.ahead]):
-            key = point.key
+            key, counts = point.key, not (point.repeat or len(ask.points) - ask.checks <= i < len(ask.points))
             if (stored := self._store.find(key)) is None and key not in self._wanted:
-                origin = (running.name + search, position) if search and not point.repeat else None
+                origin = (running.name + search, position) if search and counts else None
                 self._wanted[key] = origin, []
                 if ask.where == "any":
                     self._queue[key] = point
                 else:
                     series.append(point)
-            position += not point.repeat
+            position += counts
             if i >= len(ask.points):
                 continue
             if stored is None:
@@ -190,6 +225,27 @@ class Scheduler:
             self._series.append((series, ask.where))
         if not running.missing:
             self._ready.append(running)
+        elif may_be_refused:
+            self._asking[running] = ask
+            if halt := self._halting(ask.need):
+                self._halt(running, halt)
+
+    def _halt(self, running: _Running, halt: Halt) -> None:
+        """Stop waiting for a task's points. Those that workers already have are stored when they come."""
+        ask = self._asking.pop(running)
+        for key in (point.key for point in (*ask.points, *ask.ahead)):
+            if key in self._wanted:
+                waiting = self._wanted[key][1]
+                waiting[:] = [each for each in waiting if each[0] is not running]
+                if not waiting and key in self._queue:
+                    del self._queue[key], self._wanted[key]
+        halt = replace(halt, kept=tuple(i for i, answer in enumerate(running.answer) if answer is not None))
+        self._store.note_halt(running.naming(ask), halt)
+        self._refuse(running, halt)
+
+    def _refuse(self, running: _Running, halt: Halt) -> None:
+        self.activity.halted_by, running.refusal = halt.cause, Halted(halt)
+        self._ready.append(running)
 
     def _fork(self, running: _Running, fork: Fork) -> None:
         running.answer, running.missing = dict.fromkeys(fork.tasks), len(fork.tasks)
@@ -211,6 +267,7 @@ class Scheduler:
         running.answer[slot] = value
         running.missing -= 1
         if not running.missing:
+            self._asking.pop(running, None)
             self._ready.append(running)
 
     def _exchange(self, timeout: float) -> None:
@@ -309,3 +366,7 @@ class Scheduler:
             if self._pool is not None:
                 self.activity.workers, self.activity.busy = self._pool.size, self._pool.busy
             self._on_tick(self.activity)
+            halts = {need: self._halting(need) for need in {ask.need for ask in self._asking.values()}}
+            for running, ask in list(self._asking.items()) if any(halts.values()) else ():
+                if halt := halts[ask.need]:
+                    self._halt(running, halt)

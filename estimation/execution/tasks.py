@@ -4,6 +4,7 @@ from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
+from estimation.errors import RunError
 from estimation.model.evaluation import Point
 
 T = TypeVar("T")
@@ -12,6 +13,29 @@ REUSED = "reused"  # the origin of evaluations that were copied from another run
 
 # Any workers; or one worker, which takes the points in turn; or likewise one that has evaluated nothing yet.
 Where = Literal["any", "one", "new"]
+
+# How much a search's round matters when time is short. "spare": a polished minimum is in hand. "wanted": none is yet.
+# "vital": the result is of little use without it. "first": no point has succeeded, so it is never refused.
+Need = Literal["spare", "wanted", "vital", "first"]
+Cause = Literal["max_time", "finish"]
+
+
+@dataclass(frozen=True)
+class Halt:
+    """The refusal of an `Ask`, for want of time. It is stored like an answer, and so is replayed without a clock."""
+
+    cause: Cause
+    keeps_best: bool  # whether the search that asked ends at its best point; if not, what asked is left undone
+    limits: str = ""  # the time limits in force, under which alone it holds
+    kept: tuple[int, ...] = ()  # the positions of the points that had been evaluated
+
+
+class Halted(RunError):
+    """Thrown into a task in place of an answer. One that a forked task lets pass is thrown into its parent."""
+
+    def __init__(self, halt: Halt) -> None:
+        super().__init__("search.max_time ran out." if halt.cause == "max_time" else "`smm finish` ended the run.")
+        self.halt = halt
 
 
 @dataclass(frozen=True)
@@ -23,6 +47,8 @@ class Ask:
     origin: tuple[str, int] | None = None  # which of this task's searches asks, and how many points it asked before
     ahead: Sequence[Point] = ()  # the search's next points, to begin on now and answer when they are asked for
     where: Where = "any"
+    need: Need | None = None  # only of a search's round
+    checks: int = 0  # how many of the last `points` are no part of the search's sequence
 
 
 @dataclass(frozen=True)

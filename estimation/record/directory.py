@@ -4,6 +4,7 @@ import fcntl
 import math
 import os
 import re
+import shlex
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -77,6 +78,10 @@ class RunDirectory:
     def __str__(self) -> str:
         return shortest(self.path)
 
+    def command(self, verb: str) -> str:
+        """As the user would type it."""
+        return f"smm {verb} {shlex.quote(str(self))}"
+
     spec = property(lambda self: self.path / "spec.yaml")
     code = property(lambda self: self.path / "code")
     provenance = property(lambda self: self.path / "provenance.json")
@@ -87,6 +92,8 @@ class RunDirectory:
     progress = property(lambda self: self.path / "progress.json")
     result = property(lambda self: self.path / "result.json")
     finished = property(lambda self: self.path / "finished.json")
+    provisional = property(lambda self: self.path / "provisional.json")
+    finish_request = property(lambda self: self.path / "finish.request")
     damaged_result = property(lambda self: self.path / "result.damaged")
     history = property(lambda self: self.path / "history.csv")
     sweep = property(lambda self: self.path / "sweep.csv")

@@ -48,12 +48,17 @@ def write_history(path: Path, header: Sequence[str], rows: Iterator[Row]) -> Non
     write_lines(path, lines(), header)
 
 
-def as_frame(header: Sequence[str], rows: Sequence[Row]) -> "pd.DataFrame":
+def as_frame(header: Sequence[str], rows: Iterator[Row], count: int) -> "pd.DataFrame":
     import pandas as pd
 
-    numbers = np.array([row.numbers for row in rows]).reshape(len(rows), len(header) - 3)
-    leading = pd.DataFrame([row[:3] for row in rows], columns=list(header[:3]))
-    return pd.concat([leading, pd.DataFrame(numbers, columns=list(header[3:]))], axis=1)
+    numbers, leading = np.empty((count, len(header) - 3)), []
+    for i, row in enumerate(rows):
+        numbers[i] = row.numbers
+        leading.append(row[:3])
+    frame = pd.DataFrame(numbers, columns=list(header[3:]), copy=False)
+    for i, (name, column) in enumerate(pd.DataFrame(leading, columns=list(header[:3])).items()):
+        frame.insert(i, name, column)
+    return frame
 
 
 def read_history(path: Path) -> "pd.DataFrame":

@@ -5,6 +5,7 @@ import time
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from estimation.arrays import symmetric
 from estimation.errors import RunError
 from estimation.execution.loaded_models import Reply
 from estimation.execution.scheduler import Origin
+from estimation.execution.tasks import Cause, Halt
 from estimation.model.evaluation import Evaluation, Key, Point, Setup
 from estimation.model.file_watch import OUTPUT
 from estimation.model.fingerprint import digest
@@ -42,6 +44,7 @@ class Memory:
 
     def __init__(self) -> None:
         self.evaluations: dict[Key, Evaluation] = {}
+        self.halts: dict[str, Halt] = {}
         self.withdrawn = 0
         self._asked: dict[str, dict[int, Key]] = defaultdict(dict)
         self._tasks: dict[str, list[str]] = defaultdict(list)  # the names of each one's searches
@@ -71,6 +74,13 @@ class Memory:
     def add(self, finished: list[tuple[Point, Evaluation, Origin]], reply: Reply) -> None:
         for point, evaluation, origin in finished:
             self._keep(point.key, evaluation, origin)
+
+    def note_halt(self, request: str, halt: Halt) -> None:
+        self.halts[request] = halt
+
+    def lift_halts(self, cause: Cause) -> None:
+        """The requests that were refused for this cause may be made again."""
+        self.halts = {request: halt for request, halt in self.halts.items() if halt.cause != cause}
 
     def find(self, key: Key) -> Evaluation | None:
         return self.evaluations.get(key)
@@ -122,6 +132,11 @@ class Journal(Memory):
             self._keep(key, evaluation, record.get("origin"))
         elif kind == "withdrawal":
             self._forget((record["setting"], tuple(record["values"]), record["repeat"]))
+        elif kind == "halt":
+            halt = Halt(record["cause"], record["keeps_best"], record["limits"], tuple(record["kept"]))
+            Memory.note_halt(self, record["request"], halt)
+        elif kind == "lift":
+            Memory.lift_halts(self, record["cause"])
         elif kind == "names":
             self._names[record["id"]] = tuple(record["names"])
             for waiting in self._nameless.pop(record["id"], ()):  # the id is a digest, so they are the same names
@@ -174,6 +189,14 @@ class JournalWriter(Journal):
         records = ({"record": "withdrawal", "setting": key[0], "values": key[1], "repeat": key[2]} for key in keys)
         self._append(b"".join(map(encode, records)))
         super().withdraw(keys)
+
+    def note_halt(self, request: str, halt: Halt) -> None:
+        self._append(encode({"record": "halt", "request": request, **asdict(halt)}))
+        super().note_halt(request, halt)
+
+    def lift_halts(self, cause: Cause) -> None:
+        self._append(encode({"record": "lift", "cause": cause}))
+        super().lift_halts(cause)
 
     def note_data(self, model: str, path: str, sha256: str) -> None:
         self._append(encode({"record": "data", "model": model, "path": path, "sha256": sha256}))

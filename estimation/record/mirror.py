@@ -16,6 +16,7 @@ from typing import IO, Any
 
 import orjson
 
+from estimation.errors import InputError
 from estimation.record import local_store
 from estimation.record import mirror_content as content
 from estimation.record.addition import unfinished_addition
@@ -47,6 +48,7 @@ class Mirror:
         logged = self._client.get_metric_history(self._run, content.BEST_LOSS)
         self._last_step = max((metric.step for metric in logged), default=-1)
         self._read_bytes = 0
+        self._copied: dict[Path, int] = {}  # when the provisional answer and its report were written
 
     def _find_experiment(self, database: Path | None) -> str:
         name = content.experiment_name(self._provenance)
@@ -117,12 +119,28 @@ class Mirror:
             self._client.log_batch(self._run, metrics, synchronous=True)
             self._read_bytes += sum(map(len, lines))
 
+    def follow_provisional(self) -> None:
+        """It takes the result's own metrics and tags, so the result replaces it."""
+        if self._is_new(self._directory.provisional) and (answer := _provisional(self._directory)):
+            run, tags = self._client.get_run(self._run), content.result_tags(answer) | {"smm.status": "provisional"}
+            self._log(run, _new_metrics(run, answer), {}, tags)
+        if self._copied and self._directory.provisional.exists() and self._is_new(self._directory.report):
+            self._client.log_artifact(self._run, str(self._directory.report))
+
+    def _is_new(self, path: Path) -> bool:
+        with suppress(FileNotFoundError):
+            before, self._copied[path] = self._copied.get(path), path.stat().st_mtime_ns
+            return before != self._copied[path]
+        return False
+
     def conclude(self) -> None:
         self.follow()
         if self._directory.is_live() and self._directory.read_progress().get("state") == "running":
+            self.follow_provisional()
             return
         addition = unfinished_addition(self._directory)
-        result = addition.result if addition else read_json(self._directory.result) or {"status": "interrupted"}
+        result = addition.result if addition else read_json(self._directory.result)
+        result = result or _provisional(self._directory) or {"status": "interrupted"}
         run = self._client.get_run(self._run)
         self._log(run, _new_metrics(run, result), {}, content.result_tags(result))
         self._log_cells(result.get("cells", {}))
@@ -149,6 +167,12 @@ class Mirror:
                 self._client.set_terminated(run.info.run_id, state, ended)
 
 
+def _provisional(directory: RunDirectory) -> dict[str, Any] | None:
+    with suppress(InputError):  # it is not synced, so a power cut can empty it
+        return (read_json(directory.provisional) or {}).get("result")
+    return None
+
+
 def _new_metrics(run: Any, result: Mapping[str, Any]) -> list[Metric]:
     """MLflow shows the value with the highest step, and then the latest, so all results are at step 0.
 
@@ -167,7 +191,11 @@ def copy_run(directory: RunDirectory, uri: str, orders: IO[bytes]) -> str:
         is_last = bool(select.select([orders], [], [], pause)[0])
         try:
             mirror = mirror or Mirror(directory, uri)
-            mirror.conclude() if is_last else mirror.follow()
+            if is_last:
+                mirror.conclude()
+            else:
+                mirror.follow()
+                mirror.follow_provisional()
             pause = FOLLOW_SECONDS
         except Exception as error:
             mirror, pause = None, RETRY_SECONDS

@@ -10,6 +10,7 @@ import orjson
 from ruamel.yaml import YAML
 
 from estimation.record.directory import RunDirectory
+from estimation.result_types import status_words
 
 ID_TAG, CELL_TAG, CHANGED_TAG = "smm.id", "smm.cell", "smm.changed"
 BEST_LOSS = "best_loss"
@@ -112,7 +113,7 @@ def live_tags(directory: RunDirectory) -> dict[str, str]:
 
 def result_tags(result: Mapping[str, Any]) -> dict[str, str]:
     """Of a run, or of a sweep's cell."""
-    headline = result["status"].replace("budget", "out of budget").capitalize()
+    headline = status_words(result).capitalize()
     headline += "" if result.get("loss") is None else f" at a loss of {result['loss']:.5g}"
     headline += ", in another basin than the baseline's" * bool(result.get("jumped"))
     warnings, reason = result.get("warnings", ()), result.get("reason", "")

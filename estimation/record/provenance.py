@@ -80,7 +80,7 @@ def identity(problem: Problem) -> dict[str, str]:
             "targets": [targets.names, targets.values, targets.se, targets.weights],
             "covariance": stage.covariance,
             "weighting": [stage.weighting_choice, stage.first_step],
-            "search": stage.search.model_dump(exclude={"max_evaluations", "width"}, exclude_defaults=True),
+            "search": stage.search.model_dump(exclude={"max_evaluations", "max_time", "width"}, exclude_defaults=True),
             "search.width": stage.search.batch_size,
             "evaluation.replications": stage.evaluation.replications,
             "seed": stage.seed,

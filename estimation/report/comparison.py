@@ -13,7 +13,7 @@ from estimation.report.digits import error, rounded, writer
 from estimation.report.exhibits import Exhibit, first_of
 from estimation.report.findings import effect_on, remark
 from estimation.report.names import FIT, moment_label, parameter_label, parameter_panels, shown_warnings
-from estimation.report.sections import MOST_PANELS, STATUS, Page, present
+from estimation.report.sections import MOST_PANELS, Page, present, status_of
 from estimation.report.tables import Table
 from estimation.result_types import Record
 
@@ -139,7 +139,7 @@ def _counterfactuals(runs: Runs) -> Exhibit:
 def _overview(runs: Runs, settings: Sequence[Mapping[str, str]]) -> Exhibit:
     results = runs.values()
     rows = [
-        ["Status", *(STATUS[result["status"]] for result in results)],
+        ["Status", *(status_of(result) for result in results)],
         ["Weighting", *(result["weighting"] for result in results)],
         ["Evaluations", *(f"{result['evaluations']:,}" for result in results)],
     ]

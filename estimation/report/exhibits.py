@@ -73,6 +73,10 @@ def first_of(shown: int, count: int, what: str) -> str:
 def caveats(result: Record) -> list[str]:
     """What must travel with any table of this result."""
     status = {"converged": [], "budget": ["The search ran out of budget before it converged."]}
+    if result.get("ended_by"):
+        status["budget"] = ["The search was ended early, before it converged."]
+    if result.get("provisional"):
+        status["interrupted"] = ["The run has not finished: these estimates and errors are provisional."]
     return [*status.get(result["status"], ["The run did not finish: these are not estimates."]), *result["labels"]]
 
 

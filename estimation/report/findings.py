@@ -34,6 +34,7 @@ def estimate_rows(result: Record) -> list[Estimate]:
 def estimate_headings(result: Record) -> list[str]:
     """One for each field of an `Estimate`."""
     value, level = "Estimate" if is_finished(result) else "Best so far", 100 * (result["confidence_level"] or 0)
+    value = "Provisional" if result.get("provisional") else value
     return ["Parameter", value, "Std. error", f"{level:g}% interval", "Worst-case s.e.", ""]
 
 

@@ -5,14 +5,14 @@ from markupsafe import Markup
 from estimation.report import exhibits, result_charts
 from estimation.report.exhibits import Exhibit
 from estimation.report.names import shown_warnings
-from estimation.report.sections import STATUS, facts
+from estimation.report.sections import facts, status_of
 from estimation.result_types import Record
 
 MOST_CELLS = 20
 
 
 def notebook_html(result: Record) -> str:
-    summary = ", ".join([STATUS[result["status"]].lower(), *facts(result)])
+    summary = ", ".join([status_of(result).lower(), *facts(result)])
     parts = [Markup("<p><b>{}</b>: {}</p>").format(result["name"], summary)]
     for kind, texts in (("Warning", shown_warnings(result)), ("Note", result["labels"])):
         parts += [Markup("<p><b>{}:</b> {}</p>").format(kind, text) for text in texts]

@@ -93,6 +93,12 @@ def write_documents(
     return warnings
 
 
+def write_report(run: RunDirectory, result: Record, points: Evaluations) -> None:
+    """The page alone, for a provisional answer. If it cannot be written, the run goes on without."""
+    with _noting([], run.report.name):
+        _write_page(run.report, run_page(run, result, points))
+
+
 def restate_warnings(run: RunDirectory, result: Record) -> None:
     """For a result whose numbers are those of its views. A view that cannot be replaced stays as it is."""
     for name, (_, exhibit) in TABLES.items():

@@ -16,11 +16,10 @@ from estimation.report.findings import bounds_of, is_finished
 from estimation.report.names import parameter_label, shown_warnings
 from estimation.report.sweep_findings import effect, unusual_cells
 from estimation.report.text import counted
-from estimation.result_types import FailureRegion, Record
+from estimation.result_types import FailureRegion, Record, status_words
 
 MOST_PANELS, MOST_OUTCOMES = 60, 12
 MOST_CELLS = 40_000  # of a folded table; a longer one is in the CSV files only
-STATUS = {"converged": "Converged", "budget": "Out of budget", "interrupted": "Unfinished", "failed": "Failed"}
 
 
 class Verbatim(NamedTuple):
@@ -55,6 +54,10 @@ def present(sections: dict[str, list[Block | None]]) -> dict[str, list[Block]]:
     return {title: blocks for title, blocks in kept.items() if blocks}
 
 
+def status_of(result: Record) -> str:
+    return status_words(result).replace("interrupted", "unfinished").capitalize()
+
+
 def facts(result: Record) -> list[str]:
     cells = result.get("cells", {})
     found = [
@@ -86,7 +89,7 @@ def run_page(directory: RunDirectory, result: Record, points: Evaluations) -> Pa
         "Provenance": _provenance(directory, result),
     }
     warnings = shown_warnings(result)
-    return Page(result["name"], STATUS[result["status"]], facts(result), warnings, result["labels"], present(sections))
+    return Page(result["name"], status_of(result), facts(result), warnings, result["labels"], present(sections))
 
 
 def _estimates(result: Record) -> list[Block | None]:

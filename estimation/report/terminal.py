@@ -7,7 +7,7 @@ from estimation.report.digits import interval, writer
 from estimation.report.exhibits import conditions, loss_shares, policy_moments, priors, targeted
 from estimation.report.findings import estimate_headings, estimate_rows, exact_targets, prices, shown_range
 from estimation.report.text import counted, number, paragraph, ranges, table
-from estimation.result_types import Minimum, Record
+from estimation.result_types import Minimum, Record, status_words
 
 MOST_MOMENTS = 30  # rows; beyond that, those that matter most
 MOST_WITHOUT_TARGETS = 200  # the moments are then the result
@@ -50,7 +50,7 @@ def notes(texts: list[str], prefix: str) -> str:
 
 
 def _headline(result: Record) -> str:
-    status = {"budget": "out of budget"}.get(result["status"], result["status"])
+    status = status_words(result)
     loss = f", loss {number(result['loss'])} ({result['weighting']} weighting)" if result["targets"] else ""
     work = f"{result['evaluations']:,} evaluations in {result['rounds']:,} rounds"
     reason = result["reason"] if result["status"] == "converged" else ""

@@ -10,9 +10,10 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.problem.space import Space
-from estimation.search.protocol import Answer, Batch
+from estimation.search.protocol import Answer, Batch, Stop
 
 MEMORY = 10_000_000  # residuals kept for repeats. Past that the oldest are asked for again, at no cost to the budget.
+SAME_MINIMUM = 0.99  # a point with at least this share of a polished minimum's loss leaves it the answer
 MOST_IDLE = 1000  # requests in a row with no new point. They cost nothing, so the budget alone would never end them.
 
 
@@ -54,6 +55,7 @@ class Budget:
         self.spaces = [space]  # every cube that the search has had, this one last
         self.best_point: Array | None = None
         self.best_loss, self.best_residual = np.inf, np.zeros(0)
+        self.polished = np.inf, 0.0  # the loss and the noise radius of the best minimum that has been polished
         self._paid: set[bytes] = set()
         self._recalled: set[bytes] = set()  # known points that have been asked for
         self._recent: OrderedDict[bytes, tuple[Array, Array]] = OrderedDict()
@@ -75,13 +77,23 @@ class Budget:
             batch, missing = dict(missing[:room]), missing[room:]
             self._forget_oldest()
             early = [] if ahead is None else self._unseen(ahead, batch)[: room - len(batch)]
-            answer = yield Batch(self.space, np.array(list(batch.values())), phase, np.array(early) if early else None)
+            answer = yield from self._answer(np.array(list(batch.values())), phase, np.array(early) if early else None)
             self._note_best(answer)
             self._paid.update(batch)
             self.spent, self._moments = self._spent_before + len(self._paid), answer.residuals.shape[1]
             for key, u, r in zip(batch, answer.points, answer.residuals, strict=True):
                 found[key] = self._recent[key] = (u, r)
         return Answer(np.array([found[key][0] for key in wanted]), np.array([found[key][1] for key in wanted]))
+
+    def _answer(self, points: Array, phase: str, ahead: Array | None) -> Generator[Batch, Answer, Answer]:
+        loss, noise_radius = self.polished
+        is_polished = np.inf > self.best_loss >= SAME_MINIMUM * loss
+        try:
+            return (yield Batch(self.space, points, phase, ahead, is_polished, noise_radius))
+        except Stop as stop:
+            if stop.answer is not None:
+                self._note_best(stop.answer)
+            raise CutShort(str(stop)) from None
 
     def moved_to(self, space: Space) -> "Budget":
         """The same budget and the same evaluated points, in another cube."""

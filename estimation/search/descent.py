@@ -67,6 +67,11 @@ class Descent:
         return False
 
     @property
+    def is_polished(self) -> bool:
+        """Whether its best point is as good as its end for a first look. Nothing that it proposes depends on this."""
+        return self.done and self.ending in (Ending.MINIMUM, Ending.SNAGGED)
+
+    @property
     def roughness(self) -> float:
         """The standard deviation of the noise in the loss."""
         return 2 * self.noise * (self.loss / len(self.residual)) ** 0.5

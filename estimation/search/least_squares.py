@@ -26,6 +26,7 @@ from estimation.search.trust_region import best_step, linear_step
 FIRST_RADIUS, LARGEST_RADIUS = 0.2, 0.5
 SHORTEST_STEP = 1e-11  # less is rounding
 AT_ROOT, CLOSE_TO_ROOT = 1e-10, 1e-5  # distances from an exact fit, as shares of the parameters' ranges
+ALL_BUT = 1e-3  # a share of the loss; with less than this left to gain, a minimum may be shown as the answer
 PATIENCE = 4  # iterations over which progress is judged; n + 1 single evaluations count as one
 
 
@@ -55,6 +56,7 @@ class LeastSquares(Descent):
         self.effort = 0.0  # iterations so far
         self._progress: list[tuple[float, float]] = []  # (effort, loss)
         self._fits = 0
+        self._is_nearly_over = False
         self._cared_at = -np.inf  # the effort at the last thorough fit
         self._blocked = 0  # steps that ended where the model fails
         self._upsets = 0  # tiny steps on good slopes that failed all the same, as happens only at a kink
@@ -62,6 +64,10 @@ class LeastSquares(Descent):
     @property
     def slow(self) -> bool:
         return self._gained(PATIENCE) < 0.01 * self.loss
+
+    @property
+    def is_polished(self) -> bool:
+        return super().is_polished if self.done else self._is_nearly_over or self.slow or self._close_to_root()
 
     @property
     def slopes(self) -> Array | None:
@@ -177,6 +183,7 @@ class LeastSquares(Descent):
         if self.radius > 0.01 or self.noise_radius:
             self._upsets = 0
         self.ending = Ending.SNAGGED if held_back or self._upsets >= (5 if self.leading else 2) else Ending.MINIMUM
+        self._is_nearly_over = self.effort >= 2 and not held_back and expected <= ALL_BUT * self.loss + self.roughness
         self.at_edge = self.near.wall(self.point, 1e-4) is not None
         return Plan(model, walls, step, length, expected, held_back, model.blur[0][0] > max(self.radius, 4 * model.eta))
 

@@ -87,7 +87,9 @@ class LocalSearches:
 
     def play(self, current: Round, following: Round | None = None) -> Generator[Batch, Answer, Answer | None]:
         """Evaluate a round, and retire the searches that are over. Returns the answer for its samples."""
-        sampled = None
+        sampled, leader = None, self.leader
+        if leader is not None and leader.is_polished:
+            self.budget.polished = leader.loss, leader.noise_radius
         if current.points is None:
             self.budget.note([])
         else:

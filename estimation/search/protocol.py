@@ -21,6 +21,8 @@ class Batch:
     # The points of the next batch, where they do not wait for this one's answer. They may be begun at once, so that no
     # worker idles behind this batch's slowest point. Two such batches make a round, and keep to its width together.
     ahead: Array | None = None
+    is_polished: bool = False  # whether the best point so far is a local minimum, for any practical purpose
+    noise_radius: float = 0.0  # there, as in an `Outcome`
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,14 @@ class Outcome:
     noise: float = 0.0  # length of the noise in the residuals at the best point
     is_exact: bool = False  # whether least squares found that it fits every moment, for any practical purpose
     doubts: tuple[str, ...] = ()  # why the best point of a search that converged may not be the answer, as sentences
+
+
+class Stop(Exception):
+    """Thrown into a search in place of an answer. It returns its best point, as if the budget had run out."""
+
+    def __init__(self, reason: str, answer: Answer | None) -> None:
+        super().__init__(reason)
+        self.answer = answer  # the part of the batch that was evaluated, if any
 
 
 Search = Generator[Batch, Answer, Outcome]

@@ -1,10 +1,29 @@
 """The spec's `search:` block."""
 
-from typing import Any, Literal, Self
+import re
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 DEFAULT_WIDTH = 16
+SECONDS_IN = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
+_PART = r"(\d+\.?\d*|\.\d+) *(s(?:ec(?:ond)?s?)?|m(?:in(?:ute)?s?)?|h(?:(?:ou)?rs?)?|d(?:ays?)?) *"
+
+
+def _seconds(value: Any) -> Any:
+    if not isinstance(value, bool | str):
+        return value.total_seconds() if hasattr(value, "total_seconds") else value
+    text = str(value).strip().lower()
+    if re.fullmatch(r"\d+\.?\d*", text):
+        return float(text)
+    if len(text) > 100 or not re.fullmatch(f"(?:{_PART})+", text):
+        raise ValueError(f"{value!r} is not a length of time. Give seconds, or add s, m, h or d, as in 90m or 1h30m")
+    return sum(float(count) * SECONDS_IN[unit[0]] for count, unit in re.findall(_PART, text))
+
+
+Duration = Annotated[
+    float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_seconds, json_schema_input_type=float | str)
+]
 
 
 class SearchSettings(BaseModel):
@@ -16,6 +35,9 @@ class SearchSettings(BaseModel):
         "auto", description="auto samples the box, then runs local searches until no new minimum is likely."
     )
     max_evaluations: int | None = Field(None, ge=1, description="Cap on the search's model evaluations.")
+    max_time: Duration | None = Field(
+        None, description="The run ends within this time, inference included: seconds, or with s, m, h or d."
+    )
     width: int | None = Field(None, ge=1, description="How many points may be proposed at once. Default 16.")
     starts: int | None = Field(None, ge=1, description="Local searches to run. Default: auto decides, others run 1.")
     local: Literal["least_squares", "nelder_mead", "cmaes", "none"] | None = Field(

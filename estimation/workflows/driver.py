@@ -2,26 +2,30 @@
 
 import os
 import shlex
+import time
 from collections import Counter
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, TypeVar
 
 from estimation.errors import InputError
+from estimation.estimator.stages import Stage, new_stages
 from estimation.execution.pool import InProcessPool, Models, Pool
 from estimation.execution.ray_session import host_and_port
 from estimation.execution.scheduler import Activity, Scheduler
 from estimation.execution.stopping import stoppable, undisturbed
-from estimation.execution.tasks import Task
+from estimation.execution.tasks import Cause, Halt, Need, Task
 from estimation.execution.threads import thread_limit
 from estimation.launch.allocation import allocation_for
 from estimation.launch.side_files import with_copied_files
+from estimation.problem.problem import Problem
 from estimation.record.directory import RunDirectory
 from estimation.record.local_store import defer
 from estimation.record.lock import check_still_held
 from estimation.record.provenance import amend
 from estimation.record.tracking import Tracker, is_unsafe_here, tracking_uri
+from estimation.workflows.deadline import Deadline
 from estimation.workflows.monitor import Monitor
 from estimation.workflows.prepare import Start, keep_data
 
@@ -38,6 +42,9 @@ class Flags:
     workers: int | None = None
     address: str | None = None
     tracking: str | None = None  # None is off
+    began: float = field(
+        default_factory=time.monotonic, compare=False
+    )  # the command did; search.max_time counts from it
 
     @classmethod
     def checked(cls, workers: int | None, address: str | None, tracking: Any) -> "Flags":
@@ -69,7 +76,8 @@ class Driver:
         self.monitor = Monitor(directory)
         self.cells = 0
         self._data_kept = 0
-        self._scheduler = Scheduler(start.journal, self._open_pool, self._tick)
+        self._scheduler = Scheduler(start.journal, self._open_pool, self._tick, halting=self._halting)
+        self._deadline: Deadline | None = None
         self._failures: Counter[str] = Counter()
         self._counted = self._withdrawn = 0
         self._tracker: Tracker | None = None
@@ -77,6 +85,21 @@ class Driver:
     def _open_pool(self) -> Pool:
         models = with_copied_files(self._models, self._directory) if self._flags.address else self._models
         return open_pool(models, self._flags)
+
+    def stages_of(self, problem: Problem) -> list[Stage]:
+        """The problem's stages, which it then watches: for their provisional answers, and for the time."""
+        stages = new_stages(problem, self.monitor.log_for)
+        self._deadline = Deadline(self._directory, stages, self.cells, self._flags.began, self.monitor.earlier)
+        self._deadline.lift_old_halts(self._journal)
+        self.monitor.watch(stages, self._deadline, self.cells > 0)
+        return stages
+
+    def _halting(self, need: Need | None) -> Halt | None:
+        return None if self._deadline is None else self._deadline.halting(need)
+
+    @property
+    def halted_by(self) -> Cause | None:
+        return self._scheduler.activity.halted_by
 
     def __enter__(self) -> "Driver":
         self._tick(self._scheduler.activity)
@@ -128,6 +151,8 @@ class Driver:
         newest = islice(reversed(evaluations.values()), len(evaluations) - self._counted)
         self._failures.update(evaluation.status for evaluation in newest if evaluation.status != "ok")
         self._counted = len(evaluations)
+        if self._deadline is not None and self._deadline.tick(activity):
+            self.monitor.say("Finishing at the best point, as `smm finish` asks.")
         self.monitor.tick(activity, len(evaluations), dict(self._failures))
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:

@@ -8,12 +8,15 @@ from typing import Any
 from estimation.execution.threads import usable_cpus
 from estimation.model.evaluation import Evaluation
 from estimation.problem.problem import Problem
+from estimation.problem.weighting import STEPWISE
 
 # Points that a search takes for each free parameter and one, on an easy model and on a hard one. The ranges are
 # set to cover the bundled experiments, which `benchmarks/report.py --forecast` runs; that of optuna is a guess.
 POINTS = {"auto": (25, 600), "least_squares": (5, 100), "nelder_mead": (40, 1200), "optuna": (40, 400)}
 POINTS_A_DRAW = (2, 20)  # the same for estimating again nearby, in a profile or a bootstrap
 POINTS_A_PROFILE = 8
+SLOPES = {False: (6, 2), True: (24, 6)}  # points for each parameter, and rounds: of a smooth model, and a rough one
+CONFIRMING = 5  # calls that check the estimate, one after another
 FILL = 0.8  # of search.width, in a typical round
 ENGINE_SECONDS = 0.0005  # for each point, in the driver, which no number of workers shortens
 RAY_SECONDS = 4.0
@@ -53,6 +56,20 @@ def likely_points(problem: Problem) -> list[int]:
         return [problem.budget] * 2
     each_start = POINTS["least_squares" if search.method == "auto" and search.starts else search.method]
     return [min(each * (n + 1) * (search.starts or 1) + (search.trials or 0), problem.budget) for each in each_start]
+
+
+def work_after_search(problem: Problem, is_rough: bool, cells: int) -> tuple[tuple[float, float], tuple[float, float]]:
+    """Points and rounds: for an estimate with its errors, and for all else that is asked for, on an average model."""
+    n, inference = len(problem.parameters.free), problem.inference
+    again = math.sqrt(math.prod(POINTS_A_DRAW)) * (n + 1)  # these come one at a time
+    refits = again * ((problem.weighting.kind in STEPWISE) + 3 * bool(problem.objective.conditions.any()))
+    each, rounds = SLOPES[is_rough] if inference.enabled else (0, 0)
+    slopes = each * (n + len(problem.inherited) + len(problem.parameters.errors))
+    essential = slopes + refits + CONFIRMING, max(rounds, CONFIRMING) + refits
+    profiled = n if inference.profiles is True else len(inference.profiles or ())
+    draws = cells + inference.enabled * (inference.bootstrap + inference.monte_carlo + POINTS_A_PROFILE * profiled)
+    others = 2 * len(problem.parameters.fixed) * inference.enabled + len(problem.counterfactuals) * (slopes + 1)
+    return essential, (others + draws * again, rounds * bool(others) + again * bool(draws))
 
 
 def forecast(problem: Problem, seconds: float, first_seconds: float, workers: int | None) -> dict[str, Any] | None:

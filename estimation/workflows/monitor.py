@@ -1,26 +1,34 @@
 """Shows a run's progress on the terminal, and writes it down for `smm status` and the MLflow mirror."""
 
+import math
 import os
 import socket
 import sys
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict
+from typing import Any
 
 import orjson
 
 from estimation.errors import InputError
 from estimation.estimator.evaluator import TaskLog
+from estimation.estimator.stages import Stage
 from estimation.execution.scheduler import Activity
 from estimation.problem.problem import Problem
 from estimation.record.directory import RunDirectory
 from estimation.record.disk import NOT_ALLOWED, check_folder, stop_watching, watch_folder
 from estimation.record.files import FORMAT, write_json
 from estimation.report.progress import Progress, ProgressLine
+from estimation.workflows.deadline import Deadline
 from estimation.workflows.forecast import likely_points
+from estimation.workflows.provisional import Showing
+from estimation.workflows.room import want_of_room
 from estimation.workflows.saving import say_addition_is_unfinished
 
 WRITE_SECONDS = 1.0
+ROOM_SECONDS = 30.0  # between looks at the free disk and memory
 
 
 class Monitor:
@@ -36,6 +44,11 @@ class Monitor:
         self._fork_began = (0.0, 0)
         self._progress = Progress("starting")
         self._has_failed = False
+        self.earlier = directory.read_progress()  # as the last command left it
+        self._stages: Sequence[Stage] = ()
+        self._deadline: Deadline | None = None
+        self._showing: Showing | None = None
+        self._room_due = 0.0
         self._may_owe_warning = directory.finished.is_file()
         if directory.damaged_result.is_file():
             self.say(f"result.json in {directory} was damaged, and is being rebuilt from the journal.")
@@ -64,6 +77,15 @@ class Monitor:
             self._logs.append((log, repeats * likely_points(problem)[1], repeats * problem.budget))
         return log
 
+    def watch(self, stages: Sequence[Stage], deadline: Deadline, has_cells: bool) -> None:
+        self._stages, self._deadline = stages, deadline
+        self._showing = Showing(self._directory, stages, self.say, has_cells)
+
+    def keep_provisional(self) -> None:
+        """As the run is stopped."""
+        if self._showing is not None:
+            self._showing.tick(is_last=True)
+
     def warn(self, text: str) -> None:
         self._line.say(f"Warning: {text}")
 
@@ -73,6 +95,8 @@ class Monitor:
     def tick(self, activity: Activity, stored: int, failures: dict[str, int]) -> None:
         now = time.monotonic()
         left, is_bound = self._time_left(activity, now)
+        if self._deadline is not None and (most := self._deadline.left) is not None and most < (left or math.inf):
+            left, is_bound = most, True
         self._progress = Progress(
             stage=activity.phase,
             evaluations=stored,
@@ -96,6 +120,11 @@ class Monitor:
 
     def _look_after_folder(self, now: float) -> None:
         check_folder(self._directory)
+        if self._showing is not None and self._showing.tick():
+            self._written = 0.0
+        if now >= self._room_due:
+            with suppress(OSError):
+                self._look_at_room(now)
         if now - self._written > WRITE_SECONDS:
             self._written = now
             try:
@@ -104,6 +133,16 @@ class Monitor:
             except OSError as error:  # a full disk is for the journal to report, but an open file needs no permission
                 if error.errno in NOT_ALLOWED:
                     raise
+
+    def _look_at_room(self, now: float) -> None:
+        """From the first success on. It warns once."""
+        stage = next((stage for stage in self._stages if stage.fit is None and stage.problem.parameters.free), None)
+        if stage and (trial := next((t for t in stage.log.trials.values() if t.status == "ok"), None)):
+            self._room_due, done = now + ROOM_SECONDS, self._progress.evaluations
+            has_rows = trial.covariance is not None
+            if warning := want_of_room(stage.problem, self._directory.path, len(trial.names), has_rows, done):
+                self._room_due = math.inf
+                self.warn(warning)
 
     def _time_left(self, activity: Activity, now: float) -> tuple[float | None, bool]:
         """By the pace of the tasks in a fork. Otherwise by what a hard model takes, and past that by the budget."""
@@ -130,7 +169,11 @@ class Monitor:
             "host": socket.gethostname(),
             "pid": os.getpid(),
         }
-        write_json(self._directory.progress, who | asdict(self._progress), durable=False)
+        more: dict[str, Any] = {key: self.earlier[key] for key in ("max_time", "provisional") if key in self.earlier}
+        if self._deadline is not None and self._showing is not None:
+            answer = None if state == "finished" else self._showing.brief
+            more = self._deadline.kept | ({"provisional": answer} if answer else {})
+        write_json(self._directory.progress, who | asdict(self._progress) | more, durable=False)
 
     def close(self, state: str) -> None:
         """Call it while the error that ended the run, if any, is being handled."""

@@ -8,7 +8,7 @@ from typing import Any
 
 from estimation.errors import InputError, RunError
 from estimation.estimator.cells import sweep_cells
-from estimation.estimator.stages import estimate_stages, new_stages
+from estimation.estimator.stages import estimate_stages
 from estimation.execution.faults import MachineFault
 from estimation.execution.shipment import Shipment
 from estimation.execution.stopping import undisturbed
@@ -43,6 +43,7 @@ def execute(
     accept_changes: bool = False,
     baseline: RunDirectory | None = None,
     retry_failed: bool = False,
+    finishes: bool = False,
 ) -> RunDirectory:
     """Run to the end, or continue the same run in `out`. Whatever is raised, the directory is left fit to resume."""
     cells = last_checks(problem, is_sweep)
@@ -57,6 +58,8 @@ def execute(
         directory.locked(),
         prepared(directory, problem, kind, source, baseline, accept_changes) as start,
     ):
+        if finishes:
+            directory.finish_request.touch()
         if flags.tracking is not None:
             amend(directory, start.provenance, tracking=without_secrets(flags.tracking))
         try:
@@ -111,7 +114,7 @@ def _carry_out(
     for warning in notes:
         driver.monitor.warn(warning)
     driver.cells = len(cells or ())
-    stages = new_stages(problem, driver.monitor.log_for)
+    stages = driver.stages_of(problem)
     has_begun = not journal.evaluations
 
     def task() -> Task[Record]:
@@ -137,8 +140,10 @@ def _carry_out(
                 save(directory, stages, {"nothing_to_resume": True}, notes, ("failed", str(error)))
         elif has_begun and (driver.has_evaluated or not directory.result.exists()):
             with suppress(OSError), undisturbed():
+                driver.monitor.keep_provisional()
                 save_unfinished(directory, stages, journal, notes, error, is_resumed and not driver.has_evaluated)
         raise
+    extra["ended_by"] = driver.halted_by
     if changed := changed_meanwhile(sources_of(problem), journal):
         notes.append(f"Data changed while the run was going ({', '.join(changed)}), so its moments may be mixed.")
     if not problem.model.is_live:

@@ -7,7 +7,7 @@ import numpy as np
 import orjson
 
 from estimation.estimator.stages import Stage
-from estimation.estimator.trials import pick, stacked
+from estimation.estimator.trials import losses_of, pick
 from estimation.problem.problem import FinishedStage
 from estimation.record.addition import note_failure, unfinished_addition
 from estimation.record.directory import RunDirectory
@@ -16,6 +16,7 @@ from estimation.record.files import replacing, to_json, write_json
 from estimation.record.history import Row, columns, write_history
 from estimation.report.outputs import restate_warnings, write_outputs
 from estimation.result_types import Record, Status
+from estimation.workflows.provisional import with_provisional
 from estimation.workflows.summary import stage_result
 
 
@@ -37,10 +38,15 @@ def save(
             folder = RunDirectory(directory.path.joinpath(*["after"] * stage.problem.depth))
             earlier.append(_write(folder, stage, stage_result(stage)))
     result = stage_result(stages[-1], *(stop or ())) | extra
+    if stop and stop[0] == "interrupted":
+        result = with_provisional(result, directory)
     inherited = [f"In the earlier stage {each.get('name')}: {text}" for each in earlier for text in each["warnings"]]
     result["warnings"] = [*result["warnings"], *notes, *inherited]
     _write(directory, stages[-1], result)
     directory.finished.unlink(missing_ok=True)
+    if stop is None or extra.get("nothing_to_resume"):
+        directory.provisional.unlink(missing_ok=True)
+        directory.finish_request.unlink(missing_ok=True)
 
 
 def say_addition_is_unfinished(directory: RunDirectory, failure: str = "") -> bool:
@@ -70,7 +76,7 @@ def history(stage: Stage) -> tuple[list[str], Iterator[Row]]:
     problem = stage.fit.problem if stage.fit else stage.problem
     trials = list(stage.log.trials.values())
     names = tuple(dict.fromkeys(name for names in dict.fromkeys(trial.names for trial in trials) for name in names))
-    losses = problem.objective.loss(stacked(trials)) if trials else np.zeros(0)
+    losses = losses_of(problem.objective.loss, trials)
     rows = (
         Row(t.round, t.phase, t.status, np.concatenate([[value], t.values, pick(t.names, t.moments, names)]))
         for t, value in zip(trials, losses, strict=True)

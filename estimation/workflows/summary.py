@@ -10,7 +10,7 @@ from estimation.estimator.basins import large_loss
 from estimation.estimator.conditions import first_penalty
 from estimation.estimator.fit import Fit
 from estimation.estimator.stages import Stage
-from estimation.estimator.trials import Trial, stacked
+from estimation.estimator.trials import Trial, losses_of, stacked
 from estimation.estimator.unmet import unmet_targets
 from estimation.notices import Kind, Notice, texts
 from estimation.problem.loss_formula import loss_formula
@@ -54,6 +54,8 @@ def stage_result(stage: Stage, status: types.Status | None = None, reason: str =
         "name": problem.name,
         "status": status or "failed",
         "reason": reason,
+        "provisional": False,
+        "ended_by": log.ended_by,
         "loss": None if best is None else float(objective.loss(best)),
         "labels": labels(problem),
         "warnings": texts(warnings),
@@ -125,7 +127,7 @@ def best_of(problem: Problem, trials: Sequence[Trial]) -> Trial | None:
     """With conditions, a point that misses them is put back by the penalty that a search would use."""
     if trials and problem.objective.conditions.any() and problem.space.n:
         problem = problem.penalised(first_penalty(problem, stacked(trials[:200])))
-    losses = problem.objective.merit(stacked(trials)) if trials else np.zeros(0)
+    losses = losses_of(problem.objective.merit, trials)
     usable = np.isfinite(losses) & np.array([trial.status == "ok" for trial in trials], bool)
     return trials[int(np.where(usable, losses, np.inf).argmin())] if usable.any() else None
 

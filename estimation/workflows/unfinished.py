@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import orjson
@@ -18,8 +18,10 @@ from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json, to_json
 from estimation.record.history import as_frame
 from estimation.record.journal import Journal
+from estimation.report.evaluations import Evaluations
 from estimation.result_types import Record
 from estimation.spec.document import read_document
+from estimation.workflows.provisional import points_of, with_provisional
 from estimation.workflows.saving import history
 from estimation.workflows.summary import stage_result
 
@@ -27,7 +29,20 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def best_so_far(run: RunDirectory) -> tuple[Record, "pd.DataFrame"]:
+@dataclass(frozen=True)
+class Unwritten:
+    """A history that is in no file yet. Its table would copy every moment, so that is made only on demand."""
+
+    stage: Stage
+
+    def frame(self) -> "pd.DataFrame":
+        return as_frame(*history(self.stage), len(self.stage.log.trials))
+
+    def points(self) -> Evaluations:
+        return points_of(self.stage.problem, self.stage.log)
+
+
+def best_so_far(run: RunDirectory) -> tuple[Record, Unwritten]:
     """The result and the history. The journal does not know of rounds, so they are all 1."""
     problem = build_problem(read_document(run.spec), with_models=False)
     journal = Journal(run.journal)
@@ -48,8 +63,7 @@ def best_so_far(run: RunDirectory) -> tuple[Record, "pd.DataFrame"]:
     reason = "The run is still going." if run.is_live() else "The run was stopped. `smm resume` continues it."
     record = orjson.loads(to_json(stage_result(stage, "interrupted", reason)))
     record["warnings"] += (read_json(run.provenance) or {}).get("warnings", [])
-    header, rows = history(stage)
-    return record, as_frame(header, list(rows))
+    return with_provisional(record, run), Unwritten(stage)
 
 
 def add_stored(stage: Stage, journal: Journal, setups: Mapping[str, Setup]) -> None:
