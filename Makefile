@@ -4,7 +4,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 
 # Where .ci/run puts the programs that some tests need and Debian lacks.
-export PATH := $(PATH):/opt/smm-test-tools/bin
+export PATH := $(PATH):/opt/smm-test-tools/bin:/opt/smm-test-julia/bin
 
 # Without cached bytecode, each of Ray's processes would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -17,7 +17,7 @@ run: $(READY)
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not system"
 
-# Whole papers, and the tests that need root, Slurm, Kubernetes, Chromium or LaTeX.
+# Whole papers, and the tests that need root, Slurm, Kubernetes, Chromium, LaTeX or another language.
 test-rest: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile -m "slow or system"
 

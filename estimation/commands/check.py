@@ -270,10 +270,11 @@ class _Checker:
     def _judge(self, start: Trial, first: Trial | None, failures: Mapping[str, Any]) -> None:
         problem, objective = self._problem, self._problem.objective
         targets = int((objective.weights.used | objective.equalities).sum())
+        is_python = problem.model.model.runs_in_worker
         if first is None:
             self._problems.append(
                 f"The model failed at every point tried. The first ended as '{start.status}':\n{start.message}\n"
-                "`smm evaluate` calls it once in this process, where a debugger can follow it."
+                + "`smm evaluate` calls it once in this process, where a debugger can follow it." * is_python
             )
         elif start.status != "ok" and np.isfinite(problem.space.start).any():
             self._warnings.append(f"The model fails at the start that the spec gives ({start.status}).")
@@ -288,7 +289,7 @@ class _Checker:
             return
         self._warnings += left_out(sources_of(problem), self._probe.files_read)
         was_kept = any(any(Path(self._scratch).rglob(pattern)) for pattern in ("*.nbc", "functions/*"))
-        if min(self._times.first) - self._times.typical > SLOW_START and not was_kept:
+        if min(self._times.first) - self._times.typical > SLOW_START and is_python and not was_kept:
             self._warnings.append(
                 "Every worker's first call is slow, and no compiled code was kept. docs/models.md says what can be."
             )
@@ -297,8 +298,9 @@ class _Checker:
         elif sum(region["points"] for region in failures.values()) > len(self._sampled) / 2:
             self._warnings.append("Most of the box fails. Narrower bounds, or constraints, would save evaluations.")
         cures = {
-            "error": "If it has no solution there, raise estimation.Infeasible.",
-            "crashed": "Each crash costs a new worker.",
+            "error": "If it has no solution there, "
+            + ("raise estimation.Infeasible." if is_python else "say that it is infeasible: see docs/languages.md."),
+            "crashed": f"Each crash costs a new {'worker' if is_python else 'start of the model'}.",
             "timeout": "" if problem.evaluation.timeout else "Set evaluation.timeout, or a run will wait for them.",
         }
         for kind, region in failures.items():

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping
-from contextlib import redirect_stdout
+from contextlib import closing, redirect_stdout
 from dataclasses import replace
 from typing import Any
 
@@ -53,7 +53,7 @@ def evaluate_once(
             {role: model for role, model in problem.models.items() if "." not in role}, capture=False
         ),
     )
-    with thread_limit(1), redirect_stdout(sys.stderr):
+    with thread_limit(1), redirect_stdout(sys.stderr), closing(scheduler):
         (trial,) = scheduler.run(Evaluator(problem).evaluate(chosen[None], "evaluating"))
     record = {
         "status": trial.status,

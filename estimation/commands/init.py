@@ -11,17 +11,24 @@ from estimation.spec.bundled import bundled, experiments
 
 STARTER = Path(__file__).resolve().parents[1] / "starter"
 SCHEMA, CLUSTER = Path("spec.schema.json"), Path("cluster.yaml")
+MODELS = {  # how the starter's spec names its model in each other language
+    "julia": "model.jl:moments",
+    "r": "model.R:moments",
+    "matlab": "moments.m",
+    "fortran": "{command: [sh, start.sh], persistent: true}\ndata: [model.f90, smm.f90]  # what start.sh needs",
+}
 
 
 def schema_text() -> str:
     return json.dumps(spec_schema(), indent=2) + "\n"
 
 
-def init(experiment: str | None, folder: Path) -> tuple[list[Path], Path]:
+def init(experiment: str | None, folder: Path, language: str | None = None) -> tuple[list[Path], Path]:
     """Returns the files that were written, and the spec to run, both from `folder`."""
     if experiment is None:
-        files, spec = {Path(file.name): file.read_bytes() for file in _files_in(STARTER)}, Path("spec.yaml")
-        files[spec] = _wired(spec, files[spec])
+        files, spec = _starter(language or "python")
+    elif language is not None:
+        raise InputError(f"--language is for a new project, and '{experiment}' is a paper in Python. Give only one.")
     else:
         files, spec = _paper(experiment)
     # The user's own versions of these two serve as well.
@@ -53,6 +60,16 @@ def _files_in(folder: Path) -> list[Path]:
         return any(part in ("__pycache__", "runs") or part.startswith(".") for part in path.relative_to(folder).parts)
 
     return [path for path in sorted(folder.rglob("*")) if path.is_file() and not is_litter(path)]
+
+
+def _starter(given: str) -> tuple[dict[Path, bytes], Path]:
+    language, others, spec = given.lower().replace("octave", "matlab"), STARTER / "languages", Path("spec.yaml")
+    if language not in (known := ["python", *MODELS]):
+        raise InputError(f"--language {given}: there is no starter in that language. {suggestion(language, known)}")
+    folders = [others / language, others] if language in MODELS else [STARTER]
+    files = {Path(f.name): f.read_bytes() for folder in folders for f in _files_in(folder) if f.parent == folder}
+    files[spec] = _wired(spec, files[spec].replace(b"MODEL", MODELS.get(language, "").encode()))
+    return files, spec
 
 
 def _paper(experiment: str) -> tuple[dict[Path, bytes], Path]:

@@ -14,6 +14,7 @@ from typing import Any
 
 from estimation.errors import RunError
 from estimation.execution.calls import failure
+from estimation.execution.cleanup import children
 from estimation.execution.pool import Models
 from estimation.execution.shipment import Shipment, pickled
 from estimation.execution.worker import Worker, examine
@@ -87,11 +88,17 @@ def _serve(pipe: Connection, shipments: Any, scratch: str) -> None:
 
 
 def _peak_memory() -> int:
-    """Bytes: this process at its largest, and the largest program that it ran."""
+    """Bytes: this process at its largest, and the largest program that it ran or that is still up."""
     unit = 1 if sys.platform == "darwin" else 1024
-    own, children = (
-        resource.getrusage(who).ru_maxrss * unit for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    )
+    own, ended = (resource.getrusage(who).ru_maxrss * unit for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
     with suppress(OSError):  # Linux's getrusage starts from the size of the parent
-        own = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-    return own + children
+        own = _largest_size("self")
+    for pid in children(str(os.getpid())):
+        with suppress(OSError):
+            ended = max(ended, _largest_size(pid))
+    return own + ended
+
+
+def _largest_size(process: str) -> int:
+    sizes = re.findall(r"VmHWM:\s*(\d+)", Path("/proc", process, "status").read_text())
+    return 1024 * int(sizes[0]) if sizes else 0

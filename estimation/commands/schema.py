@@ -21,7 +21,10 @@ MATRIX: Schema = {
 WEIGHTING: Schema = {"anyOf": [{"enum": list(SCHEMES)}, {"type": "string", "pattern": r"\."}, MATRIX]}
 COMMAND: Schema = {
     "type": "object",
-    "properties": {"command": {"type": ["array", "string"], "description": "A program and its arguments; no shell."}},
+    "properties": {
+        "command": {"type": ["array", "string"], "description": "A program and its arguments; no shell."},
+        "persistent": {"type": "boolean", "description": "It is started once, and then answers request after request."},
+    },
     "required": ["command"],
     "additionalProperties": False,
 }

@@ -81,6 +81,7 @@ class LoadedModels:
                 if is_seen and (is_first or len(sys.modules) > self._modules):
                     reply.imports |= imported_versions()
                     self._modules = len(sys.modules)
+            reply.imports |= loaded.versions
             written.update(path for path, stamp in stamps.items() if _stamp(path) != stamp)
             self._note_files(role, opened, written & named, reply)
             if loaded.cache and any(e.seconds > COMPILED_IF_OVER for e in reply.evaluations[done:]):
@@ -91,11 +92,14 @@ class LoadedModels:
 
     def _named(self, source: ModelSource, setup: Setup) -> set[str]:
         if setup.key not in self._paths:
-            self._paths[setup.key] = set(named_paths(setup.options, source.workdir).values())
+            self._paths[setup.key] = {
+                *named_paths(setup.options, source.workdir).values(),
+                *(str(source.files[name]) for name in source.named),
+            }
         return self._paths[setup.key]
 
     def _note_files(self, role: str, opened: set[str], written: set[str], reply: Reply) -> None:
-        """Tell of data that the model read, and of files that an option names but that are the model's output."""
+        """Tell of data that the model read, and of named files that are the model's output."""
         caller, noticed = self._callers[role], self._noticed[role]
         source, known = caller.source, caller.runner.loaded.data_read
         found = dict.fromkeys(map(Path, written), OUTPUT)

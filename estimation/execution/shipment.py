@@ -3,19 +3,17 @@
 import io
 import os
 import sys
-import time
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
-from estimation.errors import InputError, RunError
-from estimation.model.fingerprint import file_digest, is_library, reached
+from estimation.errors import InputError
+from estimation.model.fingerprint import is_library, reached
+from estimation.model.snapshot import Snapshot, inside
 from estimation.model.source import ModelSource
-
-LARGEST_SHIPPED = 50 * 2**20  # bytes for one file; a larger one must be on the workers' file system
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,28 +30,24 @@ class FrozenSource(ModelSource):
 
 @dataclass(frozen=True)
 class Shipment:
-    source: ModelSource  # without its live function
-    digests: dict[str, str]
-    contents: dict[str, bytes]
+    snapshot: Snapshot  # of the source without its live function
     function: bytes = b""
     import_path: tuple[str, ...] = ()
-    packed: float = field(default_factory=time.time)
 
     @classmethod
     def pack(cls, source: ModelSource) -> "Shipment":
-        small = {name: path for name, path in source.files.items() if path.stat().st_size <= LARGEST_SHIPPED}
-        contents = {name: path.read_bytes() for name, path in small.items()}
+        snapshot = Snapshot.of(source)
         if not source.is_live:
-            return cls(source, source.digests, contents)
+            return cls(snapshot)
         path = tuple(os.path.abspath(folder) for folder in sys.path if not is_library(folder or "."))
         return cls(
-            replace(source, function=None), source.digests, contents, pickled(source.function, source.label), path
+            replace(snapshot, source=replace(source, function=None)), pickled(source.function, source.label), path
         )
 
     def unpack(self, scratch: Path) -> ModelSource:
-        source = self.source
-        if not (source.workdir.is_dir() and all(self._is_intact(name) for name in source.files)):
-            source = self._copied_to(scratch)
+        source = self.snapshot.restored(scratch)
+        if isinstance(source, FrozenSource) and source is not self.snapshot.source:
+            source = replace(source, copy=inside(scratch, source.copy))
         if not source.is_live:
             return source
         sys.path[:0] = [folder for folder in self.import_path if folder not in sys.path]
@@ -63,37 +57,6 @@ class Shipment:
 
                 stack.enter_context(caching_all())
             return replace(source, function=cloudpickle.loads(self.function))
-
-    def _is_intact(self, name: str) -> bool:
-        path = self.source.files[name]
-        if name in self.source.named and path.is_file() and path.stat().st_mtime > self.packed:
-            return True  # the model's log, most likely; the run's end reports it if it is changed data
-        return path.is_file() and file_digest(path) == self.digests[f"file {name}"]
-
-    def _copied_to(self, scratch: Path) -> ModelSource:
-        source = self.source
-
-        def moved(path: Path) -> Path:
-            return scratch / path.relative_to(path.anchor)
-
-        for name, path in source.files.items():
-            if moved(path).exists():  # another of the run's models has it too
-                continue
-            moved(path).parent.mkdir(parents=True, exist_ok=True)
-            if name in self.contents:
-                moved(path).write_bytes(self.contents[name])
-                moved(path).chmod(0o700)
-            elif self._is_intact(name):
-                moved(path).symlink_to(path)
-            else:
-                raise RunError(f"{path} is missing or changed on {os.uname().nodename}, and is too large to send.")
-        moved(source.workdir).mkdir(parents=True, exist_ok=True)
-        for entry in source.workdir.glob("*"):  # data that we do not know of stays in reach, if it is there at all
-            if not os.path.lexists(moved(entry)):
-                moved(entry).symlink_to(entry)
-        if isinstance(source, FrozenSource):
-            source = replace(source, copy=moved(source.copy))
-        return source.model.moved(moved)
 
 
 class _Pickler(cloudpickle.Pickler):

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from estimation.execution.pool import Models
 from estimation.execution.shipment import FrozenSource
-from estimation.model.source import ModelSource
+from estimation.model.source import LANGUAGES, ModelSource
 from estimation.record.directory import RUNS, RunDirectory
 
 LARGEST_FILE, MOST_BYTES, MOST_FILES = 10 * 2**20, 40 * 2**20, 2000
@@ -103,7 +103,7 @@ def copy_side_files(
 def _is_code(source: ModelSource, file: Path) -> bool:
     """Whether the job runs its copy. A program that is named by an absolute path is run where it is."""
     words = [word for word in source.command if source.files.get(word) == file]
-    return not all(map(os.path.isabs, words)) if words else file.suffix == ".py"
+    return not all(map(os.path.isabs, words)) if words else file.suffix in (".py", *LANGUAGES)
 
 
 def _drop_deleted(directory: RunDirectory, root: Path) -> None:

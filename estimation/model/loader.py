@@ -38,6 +38,7 @@ class LoadedModel:
     def __init__(self, cache: NumbaCache | None) -> None:
         self.cache = cache
         self.data_read: dict[Path, str] = {}  # digests of the files that its calls read, and that it may have kept
+        self.versions: dict[str, str] = {}  # of another language and its packages, once it has started
 
     @contextmanager
     def active(self, workdir: Path) -> Iterator[None]:

@@ -7,8 +7,8 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -70,11 +70,10 @@ def _run_program(
 ) -> Any:
     with tempfile.TemporaryDirectory(prefix="smm-", dir=scratch, ignore_cleanup_errors=True) as name:
         folder = Path(name)
-        work, request, reply = _scratch_with_inputs(source, folder), folder / "input.json", folder / "output.json"
+        work, request, reply = scratch_with_inputs(source, folder), folder / "input.json", folder / "output.json"
         content = {"params": params, "seed": setup.seed, "options": dict(setup.options)}
-        request.write_text(json.dumps(content, default=_plain), encoding="utf-8")
-        files = existing_files(source.command, source.workdir)
-        words = [*(str(files.get(word, word)) for word in source.command), str(request), str(reply)]
+        request.write_text(json.dumps(content, default=plain), encoding="utf-8")
+        words = [*words_of(source), str(request), str(reply)]
         with (folder / "stdout").open("w+b") as out, (folder / "stderr").open("w+b") as err:
             code = _run(words, work, out, err, timeout)
             printed, complaint = tail(folder / "stdout", SHOWN_BYTES), tail(folder / "stderr", SHOWN_BYTES)
@@ -90,7 +89,13 @@ def _run_program(
         return _read_reply(reply, source.label, said)
 
 
-def _scratch_with_inputs(source: ModelSource, folder: Path) -> Path:
+def words_of(source: ModelSource) -> list[str]:
+    """The command, with the files that it names made absolute."""
+    files = existing_files(source.command, source.workdir)
+    return [str(files.get(word, word)) for word in source.command]
+
+
+def scratch_with_inputs(source: ModelSource, folder: Path) -> Path:
     """Declared data appears under the relative names that the spec gives it. It is deep enough for those with `..`."""
     relative = {name: path for name, path in source.files.items() if not os.path.isabs(name)}
     work = folder.joinpath(*["work"] * (1 + max((Path(name).parts.count("..") for name in relative), default=0)))
@@ -102,29 +107,44 @@ def _scratch_with_inputs(source: ModelSource, folder: Path) -> Path:
     return work
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else os.fspath(value)
 
 
-def _run(words: list[str], work: Path, out: Any, err: Any, timeout: float | None) -> int | None:
-    """The exit status, or None on timeout. Either way the program's children are ended too."""
+@contextmanager
+def guarded(
+    words: list[str], work: Path, out: Any, err: Any, variables: Mapping[str, str] = {}
+) -> Iterator["subprocess.Popen[bytes]"]:
+    """A program that ends with the block, and so do its children."""
     with subprocess.Popen(_GUARD, stdin=subprocess.PIPE, process_group=0) as guard:
         try:
             program = subprocess.Popen(
-                words, cwd=work, stdin=subprocess.DEVNULL, stdout=out, stderr=err, process_group=guard.pid
+                words,
+                cwd=work,
+                env={**os.environ, **variables},
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                process_group=guard.pid,
             )
         except OSError as error:
             raise ProgramFailed("error", f"{words[0]} could not be started: {error.strerror}.") from None
         try:
-            if timeout is None:
-                return program.wait()
-            time_left(timeout, partial(_has_ended, program), partial(_is_suspended, program))
-            return program.poll()
+            yield program
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(guard.pid, signal.SIGKILL)
             program.kill()
             program.wait()
+
+
+def _run(words: list[str], work: Path, out: Any, err: Any, timeout: float | None) -> int | None:
+    """The exit status, or None on timeout."""
+    with guarded(words, work, out, err) as program:
+        if timeout is None:
+            return program.wait()
+        time_left(timeout, partial(_has_ended, program), partial(is_suspended, program))
+        return program.poll()
 
 
 def _has_ended(program: "subprocess.Popen[bytes]", seconds: float) -> bool:
@@ -133,7 +153,7 @@ def _has_ended(program: "subprocess.Popen[bytes]", seconds: float) -> bool:
     return program.returncode is not None
 
 
-def _is_suspended(program: "subprocess.Popen[bytes]") -> bool:
+def is_suspended(program: "subprocess.Popen[bytes]") -> bool:
     """By someone's wish. One that was stopped for touching the terminal would never go on, so its time runs."""
     with suppress(AttributeError, ChildProcessError):  # macOS has no waitid, and the program may just have ended
         state = os.waitid(os.P_PID, program.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT)
@@ -160,13 +180,13 @@ def _read_reply(reply: Path, label: str, said: str) -> Any:
         raise ProgramFailed("error", problem + FORTRAN_CURE * bool(FORTRAN_NUMBER.search(text)) + said) from None
     if isinstance(output, dict) and isinstance(output.get("infeasible"), str):
         raise Infeasible(output["infeasible"])
-    return _null_as_nan(output)
+    return null_as_nan(output)
 
 
-def _null_as_nan(value: Any) -> Any:
+def null_as_nan(value: Any) -> Any:
     """JSON has no NaN, so most languages write null for it."""
     if isinstance(value, dict):
-        return {name: _null_as_nan(item) for name, item in value.items()}
+        return {name: null_as_nan(item) for name, item in value.items()}
     if isinstance(value, list):
-        return [_null_as_nan(item) for item in value]
+        return [null_as_nan(item) for item in value]
     return float("nan") if value is None else value

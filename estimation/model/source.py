@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from estimation.model.protocol import Model
 
 LIVE = "<in Python>"  # stands in a frozen spec for what a file cannot hold
+LANGUAGES = {".jl": "julia", ".R": "r", ".r": "r", ".m": "matlab"}  # kinds of model, by their files' suffixes
+COMMAND_KEYS = ("command", "persistent")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class ModelSource:
     command: tuple[str, ...] = ()
     function: Any = None  # a live function or class
     files: Mapping[str, Path] = field(default_factory=dict)  # code and data, by names that survive a move
-    named: frozenset[str] = frozenset()  # those of the files that only an option names: data, or else a log
+    named: frozenset[str] = frozenset()  # those of the files that are only named, as by an option: data, or else a log
     folders: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # declared as data, with their contents
     keywords: frozenset[str] | None = None  # the options that it takes; None for any
 
@@ -85,21 +87,27 @@ def find_model(given: Any, folder: Path, workdir: Path, default: str = "moments"
     path = Path(os.path.abspath(folder / os.path.expanduser(target)))
     if path.is_dir() or (path.suffix == ".py" and path.is_file()):
         return _by_path(path, attribute or default, workdir)
+    if path.is_file() and path.suffix in LANGUAGES:
+        return _in_another_language(path, attribute, default, workdir)
     if path.is_file():
-        raise InputError(f"'{target}' is not a Python file. Another program is written {{command: [program, file]}}.")
+        raise InputError(
+            f"'{target}' is not a file of Python, Julia, R or MATLAB. Another program is written "
+            "{command: [program, file]}."
+        )
+    suffixes = (".py", *LANGUAGES)
     if path.suffix != ".py" and all(part.isidentifier() for part in target.split(".")):
         if beside := _module_file(folder, target):
             return _by_path(beside.parent if beside.stem == "__init__" else beside, attribute or default, workdir)
         if source := _installed(target, attribute or default, workdir):
             return source
-    nearby = [p.name for p in sorted(path.parent.glob("*")) if p.suffix == ".py" or (p / "__init__.py").is_file()]
+    nearby = [p.name for p in sorted(path.parent.glob("*")) if p.suffix in suffixes or (p / "__init__.py").is_file()]
     hint = suggestion(path.name, nearby) if nearby else "Paths are relative to the spec."
     raise InputError(f"there is no file, folder or installed module '{target}' (looked in {path.parent}). {hint}")
 
 
 def split_reference(text: str) -> tuple[str, str]:
     """'model.py:moments' as its two parts. The second is empty if the text has none."""
-    match = re.fullmatch(r"(.+):([^\W\d][\w.]*)", text.strip())
+    match = re.fullmatch(r"(.+):([^\W\d][\w.]*!?)", text.strip())
     return (match[1], match[2]) if match else (text.strip(), "")
 
 
@@ -117,6 +125,16 @@ def _by_path(path: Path, attribute: str, workdir: Path) -> ModelSource:
     files = _imported_files([top] if top.is_file() else _package_files(top), [root, path.parent])
     names = {file.relative_to(root).as_posix(): file for file in files}
     return ModelSource("file", workdir, path, root, ".".join(parts), attribute, files=names)
+
+
+def _in_another_language(path: Path, attribute: str, default: str, workdir: Path) -> ModelSource:
+    if (kind := LANGUAGES[path.suffix]) == "matlab":
+        if attribute not in ("", path.stem):
+            raise InputError(f"MATLAB calls a function by its file's name. Put '{attribute}' in {attribute}.m.")
+        attribute = path.stem
+    return ModelSource(
+        kind, workdir, path, attribute=attribute or default, files={os.path.relpath(path, workdir): path}
+    )
 
 
 def _installed(module: str, attribute: str, workdir: Path) -> ModelSource | None:
@@ -137,7 +155,11 @@ def _installed(module: str, attribute: str, workdir: Path) -> ModelSource | None
 
 def _command(given: Mapping[str, Any], workdir: Path) -> ModelSource:
     words = given.get("command")
-    if set(given) != {"command"} or not isinstance(words, list | tuple) or not words:
+    if unknown := [str(key) for key in given if key not in COMMAND_KEYS and words is not None]:
+        raise InputError(f"a program has no key '{unknown[0]}'. {suggestion(unknown[0], COMMAND_KEYS)}")
+    if not isinstance(is_persistent := given.get("persistent", False), bool):
+        raise InputError(f"`persistent` is true or false, and not {is_persistent!r}.")
+    if not isinstance(words, list | tuple) or not words:
         raise InputError("a program is written as a list of words, as in {command: [julia, model.jl]}. No shell runs.")
     command = tuple(map(str, words))
     files = existing_files(command, workdir)
@@ -146,7 +168,7 @@ def _command(given: Mapping[str, Any], workdir: Path) -> ModelSource:
         raise InputError(f"there is no program '{command[0]}' in {workdir} or on the PATH. Build or load it first.")
     if program is not None and not os.access(program, os.X_OK):
         raise InputError(f"'{command[0]}' is not executable. Put its interpreter first in the list, or chmod +x it.")
-    return ModelSource("command", workdir, command=command, files=files)
+    return ModelSource("persistent" if is_persistent else "command", workdir, command=command, files=files)
 
 
 def named_paths(value: Any, folder: Path) -> dict[str, str]:

@@ -16,7 +16,7 @@ from estimation.errors import InputError, suggestion
 from estimation.limits import MAX_DATA_FILES
 from estimation.model import regressions
 from estimation.model.flatten import flatten
-from estimation.model.source import LIVE, ModelSource, existing_files, find_model, split_reference
+from estimation.model.source import LANGUAGES, LIVE, ModelSource, existing_files, find_model, split_reference
 from estimation.problem.conditions import check_conditions, spec_equilibrium
 from estimation.problem.joint_covariance import EarlierTarget, spec_dof, spec_joint
 from estimation.problem.parameter_inputs import check_starts, entry_values, spec_parameters
@@ -241,7 +241,9 @@ def weighting_choice(document: Document, keys: tuple[str, ...], given: Any, targ
 
 
 def _names_a_function(given: Any) -> bool:
-    return callable(given) or (isinstance(given, str) and (bool(split_reference(given)[1]) or given.startswith(LIVE)))
+    if not isinstance(given, str):
+        return callable(given)
+    return bool(split_reference(given)[1]) or given.startswith(LIVE) or Path(given).suffix in LANGUAGES
 
 
 def _placeholders(document: Document, spec: Spec) -> tuple[ModelSource, dict[str, ModelSource]]:

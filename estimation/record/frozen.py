@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from ruamel.yaml import YAML
 
-from estimation.execution.shipment import LARGEST_SHIPPED
+from estimation.model.snapshot import LARGEST_SHIPPED
 from estimation.model.source import LIVE, ModelSource
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.sweep_plan import sweep_tables, sweep_weightings
