@@ -49,6 +49,7 @@ COMMANDS = {
     "finish": "DIR --workers --address --set --tracking --json",
     "resume": "DIR --workers --address --set --tracking --accept-changes --retry-failed --json",
     "report": "DIR... --out",
+    "export": "DIR --out",
     "replicate": "PAPER --out --workers --address --tracking",
     "ui": "--tracking --port",
     "sync": "DIR --tracking",

@@ -116,5 +116,6 @@ def views(directory: "RunDirectory") -> list[str]:
         directory.report: "report.html  open it in a browser",
         directory.tables: "tables/      LaTeX, Markdown and CSV",
         directory.figures: "figures/     PDF and PNG",
+        directory.outputs: "outputs/     the model's own tables, arrays and figures",
     }
     return [f"  {line}" for path, line in uses.items() if path.is_file() or any(path.glob("*"))]

@@ -99,6 +99,7 @@ class RunDirectory:
     sweep = property(lambda self: self.path / "sweep.csv")
     tables = property(lambda self: self.path / "tables")
     figures = property(lambda self: self.path / "figures")
+    outputs = property(lambda self: self.path / "outputs")
     report = property(lambda self: self.path / "report.html")
     lock = property(lambda self: self.path / "lock")
 

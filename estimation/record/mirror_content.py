@@ -23,6 +23,7 @@ VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
 MOST_COLUMNS = 12  # parameters in that view; the Columns menu has the rest
 LONGEST_COLUMN = 60  # characters in the name of one of those, so that the view fits in a tag
 LONGEST_KEY, LONGEST_TEXT = 240, 5000
+LARGEST_OUTPUT = 100 * 2**20  # bytes; a larger file stays in the run's folder alone
 MOST_MOMENTS = 200  # logged as metrics; the tables have them all
 
 
@@ -171,5 +172,6 @@ def artifacts(directory: RunDirectory) -> list[Path]:
         directory.path / "targets.csv",
         *sorted(directory.tables.glob("*")),
         *sorted(directory.figures.glob("*.png")),
+        *(file for file in sorted(directory.outputs.rglob("[!.]*")) if file.lstat().st_size <= LARGEST_OUTPUT),
     ]
     return [file for file in files if file.is_file() and not file.is_symlink()]

@@ -12,11 +12,13 @@ from typing import Any
 
 from estimation.model.file_watch import OUTPUT
 from estimation.model.fingerprint import digest, file_digest
+from estimation.model.outputs import is_outputs
 from estimation.model.source import ModelSource
 from estimation.problem.parameters import Free
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.record.directory import RunDirectory
 from estimation.record.files import FORMAT, write_json
+from estimation.record.hardware import hardware
 from estimation.record.journal import Journal
 
 PACKAGES = ("smm-cluster", "numpy", "scipy", "numba", "ray", "optuna", "mlflow")
@@ -38,7 +40,7 @@ def this_machine() -> dict[str, Any]:
         except PackageNotFoundError:
             continue
     system = f"{platform.system()} {platform.release()} {platform.machine()}"
-    return {"host": socket.gethostname(), "system": system, "versions": versions}
+    return {"host": socket.gethostname(), "system": system, "hardware": hardware(), "versions": versions}
 
 
 def amend(directory: RunDirectory, provenance: dict[str, Any], **entries: Any) -> None:
@@ -108,6 +110,7 @@ def identity(problem: Problem) -> dict[str, str]:
 
 def changes(stored: Mapping[str, Mapping[str, str]], sources: Mapping[str, ModelSource], journal: Journal) -> list[str]:
     """The pieces of code and data that differ from those that gave a journal's moments, as in 'file model.py'."""
+    sources = _giving_moments(sources)
     changed, outputs = [], _outputs(sources, journal)
     for role, source in sources.items():
         before = stored.get(role, {})
@@ -118,6 +121,10 @@ def changes(stored: Mapping[str, Mapping[str, str]], sources: Mapping[str, Model
         if before and ("entry point" in before) != ("entry point" in source.digests):
             changed.append("entry point")
     return list(dict.fromkeys(changed + changed_data(sources, journal)))
+
+
+def _giving_moments(sources: Mapping[str, ModelSource]) -> dict[str, ModelSource]:
+    return {role: source for role, source in sources.items() if not is_outputs(role)}
 
 
 def _outputs(sources: Mapping[str, ModelSource], journal: Journal) -> set[str]:
@@ -132,6 +139,7 @@ def _outputs(sources: Mapping[str, ModelSource], journal: Journal) -> set[str]:
 
 def changed_meanwhile(sources: Mapping[str, ModelSource], journal: Journal) -> list[str]:
     """The data that is not as it was when this run began or read it."""
+    sources = _giving_moments(sources)
     named = [
         f"file {name}"
         for source in sources.values()
@@ -146,6 +154,7 @@ def changed_meanwhile(sources: Mapping[str, ModelSource], journal: Journal) -> l
 
 
 def changed_data(sources: Mapping[str, ModelSource], journal: Journal) -> list[str]:
+    sources = _giving_moments(sources)
     return [
         f"file {path}"
         for (role, path), sha256 in journal.data_files.items()

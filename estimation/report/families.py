@@ -142,7 +142,14 @@ def _panel(result: Record, series: Series) -> Panel:
         marks("ring", INK, "data, not targeted", x, left),
         marks("line" if len(x) > 1 else "cross", BLUE, "model", x, model),
     ]
-    return Panel(shown, title=series.title, y_reach=series.reach, is_x_whole=bool((x == x.round()).all()))
+    words = re.match(r"[^\W\d_]{3,}", series.keys[0])  # keys such as age30 say what the axis is
+    return Panel(
+        shown,
+        words[0] if words else "",
+        title=series.title,
+        y_reach=series.reach,
+        is_x_whole=bool((x == x.round()).all()),
+    )
 
 
 def _band(x: Array, low: Array, high: Array, label: str) -> list[Marks]:

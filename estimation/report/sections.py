@@ -13,6 +13,7 @@ from estimation.report.digits import rounded
 from estimation.report.evaluations import Evaluations
 from estimation.report.exhibits import Exhibit, first_of
 from estimation.report.findings import bounds_of, is_finished
+from estimation.report.model_outputs import Gallery, galleries
 from estimation.report.names import parameter_label, shown_warnings
 from estimation.report.sweep_findings import effect, unusual_cells
 from estimation.report.text import counted
@@ -33,7 +34,7 @@ class Folded(NamedTuple):
     block: Exhibit | Verbatim
 
 
-Block = str | Exhibit | Chart | HeatMap | Verbatim | Folded
+Block = str | Exhibit | Chart | HeatMap | Verbatim | Folded | Gallery
 
 
 class Page(NamedTuple):
@@ -86,6 +87,7 @@ def run_page(directory: RunDirectory, result: Record, points: Evaluations) -> Pa
             result_charts.fixed_sensitivity(result),
         ],
         "Counterfactuals": [exhibits.counterfactuals(result, 40), result_charts.counterfactuals(result, MOST_OUTCOMES)],
+        "The model's outputs": [*galleries(directory, result)],
         "Provenance": _provenance(directory, result),
     }
     warnings = shown_warnings(result)

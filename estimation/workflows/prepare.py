@@ -16,6 +16,7 @@ from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json, write_json
 from estimation.record.frozen import code_root, copy_code, freeze
 from estimation.record.journal import Journal, JournalWriter
+from estimation.record.live_code import keep_live_code
 from estimation.workflows.reuse import copy_evaluations
 
 # From a run's stored digests, its models and its journal to the pieces that differ, as `provenance.changes` does.
@@ -83,7 +84,7 @@ def _check_same_code(
         note = f"The model changed during this run ({', '.join(changed)}). Old and new moments were mixed, as asked."
         provenance |= {"warnings": [*provenance["warnings"], note], "mixed": True}
         for (role, path), sha256 in list(journal.data_files.items()):
-            if sha256 != OUTPUT:
+            if sha256 != OUTPUT and role in sources:
                 journal.note_data(role, path, record.digest_if_there(sources[role].workdir / path))
         return []
     if any(not name.startswith("value") for name in changed):
@@ -118,6 +119,8 @@ def _describe_run(
     else:
         copy_code(directory, root, [file for source in everything for file in source.model.own_files])
         provenance |= record.describe_code(sources, root, directory)
+    if any(source.is_live for source in everything):
+        provenance["live"] = keep_live_code(directory, code_root(everything), sources)
     machine = record.this_machine()
     provenance |= machine | {"name": name, "kind": kind, "identity": dict(identity)}
     provenance["starts"].append({"time": record.now(), **machine})
@@ -198,6 +201,8 @@ def keep_data(directory: RunDirectory, sources: Mapping[str, ModelSource], journ
     if runs_from_copy(directory, list(sources.values())):
         return
     for (role, path), sha256 in journal.data_files.items():
+        if role not in sources:  # outputs that are no longer asked for
+            continue
         file = Path(os.path.normpath(sources[role].workdir / path))
         if file.is_relative_to(root) and record.digest_if_there(file) == sha256:
             copy_code(directory, root, [file])
