@@ -3,7 +3,6 @@
 It sees what is opened through Python. Files that compiled code opens have to be listed under `data:`.
 """
 
-import importlib.util
 import os
 import sys
 from collections.abc import Iterator
@@ -51,7 +50,8 @@ def inputs_among(opened: set[str], older_than: float) -> list[Path]:
     inputs = set()
     for path in opened:
         if path.endswith(".pyc") and "__pycache__" in path:
-            path = importlib.util.source_from_cache(path)
+            # Not by importlib, which refuses the names that other tools, such as pytest, give their bytecode.
+            path = str(Path(path).parents[1] / f"{Path(path).name.partition('.')[0]}.py")
         if path.endswith(_NOT_DATA) or path.startswith(_SYSTEM + private) or ".egg-info/" in path:
             continue
         if os.path.isfile(path) and os.path.getmtime(path) <= older_than and not is_library(path):
