@@ -19,6 +19,7 @@ from estimation.symbols import stem_of
 MOST_DOTS, MOST_POINTS, MOST_ROWS = 60, 2000, 40  # in one panel: with a mark each, at all, and with a name each
 CAPTION = "Model against data, along the index of each family of moments."
 
+_WHERE = re.compile(r"\s*\[[^\[]*\]$|,? (?:at|in|after) ([^,]*\d[^,]*)$")  # the end of a label that gives the index
 _NUMBER = r"(?:(?<![\w.])-)?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 
 
@@ -100,13 +101,20 @@ def _on_one_scale(result: Record, family: list[Series]) -> list[Series]:
 def _title(result: Record, stem: str, names: Sequence[str], others: Keys) -> str:
     """What the entries' labels and symbols have in common once their indexes are off, or else the family's name."""
     labels, symbols = result["target_labels"], result.get("target_latex", {})
-    words = {re.sub(r"\s*\[[^\[]*\]$|,? (at|in|after) [^,]*\d[^,]*$", "", labels[n]) for n in names if n in labels}
+    words = {_WHERE.sub("", labels[n]) for n in names if n in labels}
     stems = {stem_of(symbols[n], ",".join(family_of(n)[1])) for n in names if n in symbols}
     text = words.pop() if len(words) == 1 else ""
     if len(stems) == 1 and (symbol := stems.pop()) and not others:
         return Label(text, symbol)
     text = text or stem
     return ", ".join([text, *(key for key in others if key.casefold() not in re.split(r"\W+", text.casefold()))])
+
+
+def _axis_name(result: Record, series: Series) -> str:
+    """From labels such as "Wealth at age 30", or keys such as age30."""
+    ends = (_WHERE.search(result["target_labels"].get(name, "")) for name in series.names)
+    texts = [end[1] for end in ends if end and end[1]] or series.keys
+    return " ".join(re.findall(r"[^\W\d_]{3,}", texts[-1]))
 
 
 def _level(result: Record) -> float:
@@ -142,10 +150,9 @@ def _panel(result: Record, series: Series) -> Panel:
         marks("ring", INK, "data, not targeted", x, left),
         marks("line" if len(x) > 1 else "cross", BLUE, "model", x, model),
     ]
-    words = re.match(r"[^\W\d_]{3,}", series.keys[0])  # keys such as age30 say what the axis is
     return Panel(
         shown,
-        words[0] if words else "",
+        _axis_name(result, series),
         title=series.title,
         y_reach=series.reach,
         is_x_whole=bool((x == x.round()).all()),

@@ -36,11 +36,14 @@ def fixed(result: Record) -> Exhibit:
     """The parameters that this stage did not estimate. One that the spec gives keeps the digits that it was given."""
     rows, numbers = [], fixed_numbers(result).rows
     for name, value, se, is_inherited in numbers:
-        write = writer(value, se)
-        shown = write(value) if is_inherited else f"{value:,.10g}".replace("e+", "e").replace("e-0", "e-")
-        rows.append([parameter_label(result, name), shown, error(write, se), EARLIER * is_inherited])
+        write = writer(value, se) if is_inherited else _as_given
+        rows.append([parameter_label(result, name), write(value), error(write, se), EARLIER * is_inherited])
     panels = parameter_panels(result, (row[0] for row in numbers))
     return Exhibit(["Parameter", "Value", "Std. error", ""], rows, (0, 3), remarks=3, panels=panels).trimmed()
+
+
+def _as_given(value: float | None) -> str:
+    return f"{value:,.10g}".replace("e+", "e").replace("e-0", "e-")
 
 
 def movers(result: Record) -> tuple[dict[str, Mover], str]:

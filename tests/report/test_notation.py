@@ -136,7 +136,7 @@ def test_files_give_symbols_and_groups_and_a_frozen_run_and_a_later_stage_keep_t
 
 
 def test_one_table_has_what_is_set_outside_the_model():
-    assert r"$\mathbb{E}[\delta]$ & $8\times10^{-5}$ & $(1.0\times10^{-5})$" in table("fixed.tex")
+    assert r"$\mathbb{E}[\delta]$ & $8\times10^{-5}$ & $(1\times10^{-5})$" in table("fixed.tex")
     assert pd.read_csv(run().directory / "tables/fixed.csv").values.tolist() == [["delta", 8e-5, 1e-5, False]]
 
 
@@ -198,6 +198,12 @@ def test_an_index_is_an_axis_only_if_its_numbers_tell_its_entries_apart(keys, pl
     (chart,) = families.charts(record() | {"targets": values, "moments": values}, 12, 12)
     (panel,) = chart.panels
     assert panel.rows == keys if places is None else panel.marks[-1].x.tolist() == places
+
+
+def test_labels_that_say_where_each_entry_is_name_the_panel_and_its_axis():
+    labels = {f"wealth[{age}]": f"Mean wealth at age {age}" for age in AGES}
+    panel = families.charts(record() | {"target_labels": labels, "target_latex": {}}, 12, 12)[0].panels[0]
+    assert (panel.title, panel.x_label) == ("Mean wealth", "age")
 
 
 def test_every_family_gets_a_panel_before_any_gets_a_second():
