@@ -57,7 +57,7 @@ def export(folder: str, out: str | None, say: Callable[[str], None]) -> Package:
                 )
             warnings, result = [*inputs.warnings], inputs.censor.message(result)
             warnings += _write_results(run, top, inputs, result, provenance)
-            warnings += write_requirements(top, provenance, inputs.libraries)
+            warnings += write_requirements(top, provenance, inputs.imports, inputs.own_names)
             if inputs.is_runnable:
                 warnings += _write_check(run, top, inputs, result, say)
             else:

@@ -6,7 +6,7 @@ import json
 import re
 import sys
 import zipfile
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from importlib.metadata import Distribution, PackageNotFoundError, distribution, packages_distributions
 from pathlib import Path
@@ -21,13 +21,15 @@ from estimation.model.fingerprint import OUR_PACKAGE
 OURS, WHEELS = "smm-cluster", "software"
 
 
-def write_requirements(top: Path, provenance: Mapping[str, Any], named: Collection[str]) -> list[str]:
-    """`named` are the libraries that the model's code imports by name. Returns warnings."""
+def write_requirements(top: Path, provenance: Mapping[str, Any], named: set[str], own: set[str]) -> list[str]:
+    """`named` are the modules that the code imports, and `own` the names that its files have. Returns warnings."""
     owners, seen = _owners(), provenance.get("imports", {})
     recorded = {name: number for name, number in provenance["versions"].items() if name != "python"}
     wanted, warnings = {OURS}, []
     for module in sorted({*seen, *named} - {"estimation", *sys.stdlib_module_names}):
         names = _owners_of(module, owners)
+        if module in own and not any(map(_is_from_an_index, names)):
+            continue
         wanted.update(names)
         if len(names) == 1 and module in seen:
             recorded.setdefault(names[0], seen[module])
@@ -68,6 +70,11 @@ def _owners_of(module: str, owners: Mapping[str, list[str]]) -> list[str]:
     return [name for name in names if name == canonicalize_name(module)] or names
 
 
+def _is_from_an_index(name: str) -> bool:
+    package = distribution(name)
+    return not package.read_text("direct_url.json") or (package.read_text("INSTALLER") or "").strip() == "conda"
+
+
 def _differs(recorded: str, installed: str) -> bool:
     """A module's own number may be shorter than its package's, or no version at all."""
     try:
@@ -98,7 +105,7 @@ def _with_dependencies(names: Iterable[str]) -> dict[str, Distribution]:
 def _line(top: Path, package: Distribution, number: str, warnings: list[str]) -> str:
     name, origin = canonicalize_name(package.name), json.loads(package.read_text("direct_url.json") or "{}")
     pin = f"{name}=={number}"
-    if name != OURS and (not origin or (package.read_text("INSTALLER") or "").strip() == "conda"):
+    if name != OURS and _is_from_an_index(name):
         return pin
     if name == OURS:
         own = (path for path in OUR_PACKAGE.rglob("*") if path.is_file() and "_bundled" not in path.parts)

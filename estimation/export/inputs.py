@@ -3,8 +3,10 @@
 import io
 import os
 import re
+import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +45,8 @@ class Inputs:
         workdirs = [self._origin(spec["workdir"]) for spec in self.specs]
         self.layout = Layout(workdirs[0], [*workdirs, *(file.parent for file in self.files)])
         origins = [Path(file).parent for file in self._live["files"].values()]
-        self.censor = Censor(self.layout, [run.path, self._root, *origins])
+        hosts = {start["host"] for start in provenance["starts"]}
+        self.censor = Censor(self.layout, [run.path, self._root, *origins], hosts)
         self.is_runnable = True  # from its spec. Otherwise only the author's script can start it
 
     def _origin(self, in_spec: str) -> Path:
@@ -109,12 +112,41 @@ class Inputs:
         """The author's program that began the run, in the package."""
         return self._live["script"] and self.place(self._root / self._live["script"])
 
+    @cached_property
+    def imports(self) -> set[str]:
+        """What the code imports, by top-level name."""
+        return {name for file, source in self.files.items() if file.suffix == ".py" for name in imports_of(source)}
+
     @property
-    def libraries(self) -> set[str]:
-        """What the code imports by name that is not its own."""
-        code = {file: source for file, source in self.files.items() if file.suffix == ".py"}
-        own = {part.removesuffix(".py") for file in code for part in self.place(file).parts[1:]}
-        return {name for source in code.values() for name in imports_of(source)} - own
+    def own_names(self) -> set[str]:
+        """Every name by which one of the author's files might be imported."""
+        return {part.removesuffix(".py") for f in self.files if f.suffix == ".py" for part in self.place(f).parts[1:]}
+
+    @cached_property
+    def modules(self) -> dict[str, list[Path]]:
+        """The author's own top-level modules and packages: by name, the folders that hold one."""
+        found: dict[str, list[Path]] = {}
+        for top in dict.fromkeys(self._top(file) for file in self.files if file.suffix == ".py"):
+            found.setdefault(top.name.removesuffix(".py"), []).append(top.parent)
+        return found
+
+    def _top(self, path: Path) -> Path:
+        """The outermost package that holds it, or else itself."""
+        while path.parent / "__init__.py" in self.files:
+            path = path.parent
+        return path
+
+    def _put_within_reach(self, top: Path, model: Path) -> None:
+        """A module that was found by PYTHONPATH or an editable install is copied to where the model will find it."""
+        root = self._top(model).parent
+        for name in sorted(self.imports & self.modules.keys()):
+            if not {root, model.parent} & set(folders := self.modules[name]):
+                for file in (
+                    f for f in self.files if f == folders[0] / f"{name}.py" or f.is_relative_to(folders[0] / name)
+                ):
+                    copy = top / self.place(root) / file.relative_to(folders[0])
+                    copy.parent.mkdir(parents=True, exist_ok=True)
+                    shutil.copy(top / self.place(file), copy)
 
     def write(self, top: Path, was_cut_short: bool) -> None:
         """A time limit that did not bind is dropped, as on a slower machine it would change the answer."""
@@ -187,12 +219,15 @@ class Inputs:
             given = f"code/{named}" if ".py:" in named else named
         target, name = split_reference(given)
         if re.match(r"(\.\./)*code(/|$)", target):
-            place = self.place(self._origin(target))
+            file = self._origin(target)
         else:  # a module on Python's path: a library's, or the author's own
             ends = (f"/{target.replace('.', '/')}{end}" for end in (".py", "/__init__.py"))
             if not (own := [file for end in ends for file in self.files if str(file).endswith(end)]):
                 return given
-            place = self.place(own[0])
+            file = own[0]
+        place = self.place(file)
+        if file.suffix == ".py" or file / "__init__.py" in self.files:
+            self._put_within_reach(top, file)
         if is_live and place == self.script:
             with suppress(SyntaxError, ValueError):
                 if module := definitions((top / place).read_text(encoding="utf-8"), place.name, self._live["line"]):

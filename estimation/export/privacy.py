@@ -40,9 +40,10 @@ def is_secret_file(path: Path) -> bool:
 
 
 class Censor:
-    def __init__(self, layout: Layout, folders: Iterable[Path]) -> None:
+    def __init__(self, layout: Layout, folders: Iterable[Path], hosts: Iterable[str] = ()) -> None:
         """`folders` are the author's, beside the layout's and the usual ones."""
         self._layout = layout
+        self._hosts = re.compile(rf"\b([Oo]n|node) ({'|'.join(map(re.escape, hosts)) or '(?!)'})(?![\w-])")
         self.changes: list[str] = []
         own = {*map(str, [*layout.places, *folders, Path.home()])} | ({sys.prefix} - {"/usr", "/usr/local"})
         self._folders = sorted(own - {"/", "/tmp"}, key=len, reverse=True)
@@ -120,4 +121,5 @@ class Censor:
         if not isinstance(value, str):
             return value
         text = self._paths.sub(lambda match: self._relative(match[0]), self._without_secrets(value))
+        text = self._hosts.sub(rf"\1 {REMOVED}", text)
         return _ANY_PATH.sub(lambda match: os.path.basename(match[0]), text)

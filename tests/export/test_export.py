@@ -206,6 +206,19 @@ def test_a_packed_function_that_is_not_the_one_that_ran_is_said(project, monkeyp
     assert "does NOT pass its own check" in export("run", None, print).warnings[0]
 
 
+def test_a_module_that_was_found_on_pythons_path_is_put_where_the_packed_model_finds_it(project, monkeypatch):
+    project.write("tools/ann_tools/__init__.py", "from .slopes import SLOPE")
+    project.write("tools/ann_tools/slopes.py", "SLOPE = 2")
+    project.write("paper/model.py", "import ann_tools\ndef moments(p): return {'y': ann_tools.SLOPE * p['a']}")
+    with monkeypatch.context() as patch:
+        patch.syspath_prepend(project.path / "tools")
+        estimation.estimate("paper/model.py", {"a": (0, 9)}, {"y": 6}, out="run", search="least_squares", **HERE)
+    package = export("run", None, print)
+    shutil.rmtree("tools")
+    assert not package.warnings
+    assert estimation.evaluate(unpacked(package.file, "there") / "spec.yaml", at={"a": 3})["moments"] == {"y": 6}
+
+
 def test_a_guarded_script_is_imported_as_it_is_unless_the_guard_makes_the_model():
     start = "from estimation import run as go\ndef main():\n    go(1)\nif __name__ == '__main__':\n"
     assert definitions(start + "    main()", "s.py", 5) is None
