@@ -67,8 +67,8 @@ SPEC_KEYS = {
     "search evaluation inference seed after counterfactuals sweep equilibrium",
     "parameters.*": "bounds start scale value label se prior size names order simplex covariance latex group",
     "parameters.*.prior": "mean sd",
-    "search": "method max_evaluations max_time width starts local sampler sampler_settings trials",
-    "evaluation": "timeout cpus replications",
+    "search": "method max_evaluations max_time width starts local sampler sampler_settings trials coarse",
+    "evaluation": "timeout cpus replications warm_start",
     "inference": "enabled level first_step fixed_parameters profiles bootstrap monte_carlo",
     "counterfactuals.*": "parameters options",
     "sweep": "targets parameters options tables cases leave_one_out weighting seeds combine",
@@ -174,7 +174,7 @@ MODELS = {
         "gmm_moments": f"{PANEL}, ccp='logit'",
     },
     "house_lock": {
-        "moments": "params, seed=0, grid='default', preset='published'",
+        "moments": "params, seed=0, grid='default', preset='published', state=None",
         "bust": "params, grid='default', preset='published', z_nodes=(2, 2, 1), hold_rents=False, monthly=False",
     },
 }

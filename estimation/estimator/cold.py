@@ -18,7 +18,7 @@ ERRORS, SHARE = 0.01, 1e-3
 
 def from_cold(evaluator: Evaluator, warm: Trial, seen: Stack) -> Task[tuple[Trial, bool]]:
     """The same point from cold, and whether the two agree. If they do not, that is warned of."""
-    (cold,) = yield from evaluator.evaluate(warm.values[None], PHASE)
+    (cold,) = yield from evaluator.evaluate(warm.values[None], PHASE, need="first")
     if (name := _differing(evaluator.problem, warm, cold, seen)) is not None:
         evaluator.log.warn(
             Kind.WARM_START(

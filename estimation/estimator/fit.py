@@ -40,6 +40,7 @@ class Fit:
     binding: Mask | None = None  # the objective's rows that are held at zero; None until the conditions are seen to
     notices: tuple[Notice, ...] = ()  # on how well they hold
     pull: float = 1.0  # the multiple of the usual penalty that they turned out to need
+    coarse: "Fit | None" = None  # that of the coarse model, whose minima this one finished
 
     @property
     def best(self) -> Trial:
@@ -56,6 +57,11 @@ class Fit:
     @property
     def loss(self) -> float:
         return self.outcome.minima[0].loss
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it came from the starts that it was given. If they all fail, the box is searched."""
+        return any(minimum.origin is not None for minimum in self.outcome.minima)
 
     @cached_property
     def table(self) -> Stack:
@@ -80,7 +86,9 @@ def fit(evaluator: Evaluator, stored: Sequence[Trial] = (), budget: int | None =
     while True:
         stored = thinned(problem, stored)
         known, sizes = _answer(problem, stacked(stored)) if stored else None, problem.residual_sizes
-        search = methods.search(problem.space, problem.search, problem.seed, budget, known, sizes, bool(inherited))
+        search = methods.search(
+            problem.space, problem.search, problem.seed, budget, known, sizes, bool(inherited), warm.problem.is_warm
+        )
         replay = yield from Replay.open(warm, stacked(stored).values if evaluator.log.searches else None)
         try:
             found = yield from _follow(warm, search, stored, replay, strict=True)
@@ -127,7 +135,9 @@ def refit(
         stored = [*stored, *inherited]
         known = _answer(problem, stacked(stored))
     noise, sizes = baseline.outcome.noise_radius, problem.residual_sizes
-    search = methods.refine(problem.space, problem.search, problem.seed, budget, known, points, noise, sizes)
+    search = methods.refine(
+        problem.space, problem.search, problem.seed, budget, known, points, noise, sizes, problem.evaluation.warm_start
+    )
     return (yield from searched_locally(evaluator, search, starts, stored, budget))
 
 
@@ -142,15 +152,19 @@ def searched_locally(
 
 
 def _confirmed(evaluator: Evaluator, found: Fit, most_trials: int) -> Task[Fit]:
-    """After warm starts: the fit with its best point's cold moments, or if those differ, searched on from cold."""
+    """After warm starts: the fit with its best point's cold moments, or searched on from cold.
+
+    That is done if the moments differ, and all later searches are then cold too; or if it may have ended on a kink.
+    """
     if not found.problem.is_warm:
         return found
     problem, outcome = evaluator.problem.focused(found.problem.parameters.focus), found.outcome
     best, agrees = yield from from_cold(evaluator.with_problem(problem), found.best, found.table)
-    if agrees:
+    if agrees and not (outcome.is_snagged and outcome.converged):
         minima = (replace(outcome.minima[0], loss=float(problem.objective.merit(best))), *outcome.minima[1:])
         trials = [best if trial is found.best else trial for trial in found.trials]
         return Fit(_weighed_at(problem, best), replace(outcome, minima=minima), (best, *found.minima[1:]), trials)
+    asked = problem.evaluation
     problem = replace(problem, evaluation=problem.evaluation.model_copy(update={"warm_start": False}))
     baseline = Fit(problem, replace(outcome, noise_radius=0.0), found.minima, [best])
     left = max(most_trials - len(evaluator.log.trials), 0)
@@ -161,6 +175,8 @@ def _confirmed(evaluator: Evaluator, found: Fit, most_trials: int) -> Task[Fit]:
     reported = outcome if cold.outcome.converged else cold.outcome
     return replace(
         cold,
+        problem=replace(cold.problem, evaluation=asked) if agrees else cold.problem,
+        trials=[*(trial for trial in found.trials if agrees and trial is not found.best), *cold.trials],
         outcome=replace(
             cold.outcome,
             minima=tuple(ends),

@@ -4,7 +4,7 @@ A search only ever minimises a sum of squares. Conditions enter it as a moderate
 basins. Each minimum that could be the best is then `settled` onto the conditions, and they are ranked by their loss.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +12,12 @@ import numpy as np
 from estimation.arrays import Array
 from estimation.errors import RunError
 from estimation.estimator.basins import large_loss
+from estimation.estimator.coarse import finished_from, on_coarse
 from estimation.estimator.conditions import first_penalty, settled
 from estimation.estimator.evaluator import Evaluator
 from estimation.estimator.fit import Fit, fit, refit
+from estimation.estimator.leads import Lead, followed, leads_of, start_of
+from estimation.estimator.reused import reused_trials
 from estimation.estimator.trials import Trial, stacked
 from estimation.execution.tasks import Task
 from estimation.notices import Kind
@@ -38,6 +41,8 @@ def minimise(evaluator: Evaluator, stored: Sequence[Trial] = (), budget: int | N
     """Over the whole box, with `stored` points as a free head start. `budget` is the problem's, unless less is left."""
     problem = evaluator.problem
     budget = problem.budget if budget is None else budget
+    if problem.coarse is not None and problem.space.n and budget:
+        return (yield from _coarse_to_fine(evaluator, budget))
     if not (problem.objective.conditions.any() and problem.space.n):
         return _checked((yield from fit(evaluator, stored, budget)))
     work = _Work(evaluator, budget)
@@ -56,6 +61,35 @@ def minimise(evaluator: Evaluator, stored: Sequence[Trial] = (), budget: int | N
     return replace(work.result(found), pull=pull)
 
 
+def _coarse_to_fine(evaluator: Evaluator, budget: int) -> Task[Fit]:
+    """Each of the two models has the budget, so that the cheap one cannot leave the real one without."""
+
+    def search(cheap: Evaluator) -> Task[Fit]:
+        return (yield from minimise(cheap, (yield from reused_trials(cheap)), budget))
+
+    coarse = yield from on_coarse(evaluator, search)
+    real = evaluator.with_problem(evaluator.problem.focused(coarse.problem.parameters.focus))
+    found = yield from minimise_from(real, leads_of(coarse), budget, coarse)
+    return finished_from(found, coarse, evaluator.log)
+
+
+def minimise_from(
+    evaluator: Evaluator, leads: Sequence[Lead], budget: int | None = None, coarse: Fit | None = None
+) -> Task[Fit]:
+    """From the minima of an earlier run, or of the `coarse` model."""
+    problem = evaluator.problem
+    budget = problem.budget if budget is None else budget
+
+    def search(evaluator: Evaluator, budget: int) -> Task[Fit]:
+        return followed(evaluator, leads, budget, is_focused=coarse is not None)
+
+    if not problem.objective.conditions.any():
+        return _checked((yield from search(evaluator, budget)))
+    work = _Work(evaluator, budget)
+    sample = coarse.trials[:200] if coarse else (yield from work.probe(start_of(problem, leads[0])))
+    return (yield from work.locally(search, sample, coarse.pull if coarse else 1.0))
+
+
 def minimise_again(
     evaluator: Evaluator, baseline: Fit, starts: Sequence[Array] | None = None, budget: int | None = None
 ) -> Task[Fit]:
@@ -69,12 +103,7 @@ def minimise_again(
         sample = [work.evaluator.lined_up(trial) for trial in baseline.trials[:200]]
     else:
         sample = yield from work.probe(baseline.best.values if starts is None else starts[0])
-    penalty = first_penalty(problem, stacked(sample), baseline.pull)
-    found = yield from refit(work.under(penalty), baseline, starts, work.searchable)
-    yield from work.settle(found)
-    if not work.ends and found.outcome.converged and work.searchable and not evaluator.log.ended_by:
-        yield from work.find_any(penalty, found)
-    return replace(work.result(found), pull=baseline.pull)
+    return (yield from work.locally(lambda under, left: refit(under, baseline, starts, left), sample, baseline.pull))
 
 
 def _checked(found: Fit) -> Fit:
@@ -133,6 +162,15 @@ class _Work:
         """The same for a search that starts from these values."""
         problem = self.evaluator.problem
         return self._evaluate(methods.around(problem.space, problem.space.to_unit(problem.parameters.x(values))))
+
+    def locally(self, search: Callable[[Evaluator, int], Task[Fit]], sample: Sequence[Trial], pull: float) -> Task[Fit]:
+        """A local `search`, given its evaluator and its budget, under a penalty that the `sample` scales."""
+        penalty = first_penalty(self.evaluator.problem, stacked(sample), pull)
+        found = yield from search(self.under(penalty), self.searchable)
+        yield from self.settle(found)
+        if not self.ends and found.outcome.converged and self.searchable and not self.evaluator.log.ended_by:
+            yield from self.find_any(penalty, found)
+        return replace(self.result(found), pull=pull)
 
     def _note(self, trials: Sequence[Trial]) -> None:
         self._trials.update((trial.values.tobytes(), trial) for trial in trials)

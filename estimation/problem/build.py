@@ -30,6 +30,7 @@ from estimation.spec.document import Document, read_document
 from estimation.spec.keys import Case, Counterfactual, Policy, Spec
 from estimation.spec.validation import validated
 
+COARSE = ("search", "coarse")
 FUNCTION_KEYS = ("covariance", "weighting")  # each may name a function of the parameters
 
 
@@ -45,7 +46,9 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
     spec = validated(Spec, document)
     workdir = document.folder if spec.workdir is None else document.path("workdir", str(spec.workdir))
     options = document.typed_files(spec.options, ("options",), None if isinstance(spec.model, Mapping) else workdir)
-    spec = spec.model_copy(update={"options": options})
+    cheap = document.typed_files(spec.search.coarse, COARSE, None if isinstance(spec.model, Mapping) else workdir)
+    search = spec.search.model_copy(update={"coarse": cheap}) if cheap else spec.search
+    spec = spec.model_copy(update={"options": options, "search": search})
     earlier = _earlier(document, spec, later, with_models)
     parameters, inherited, parameter_labels = spec_parameters(document, spec, earlier)
     equilibrium = spec_equilibrium(document, spec.equilibrium, parameters)
@@ -258,6 +261,7 @@ def _models(document: Document, spec: Spec, workdir: Path) -> tuple[ModelSource,
         raise InputError(f"{document.place('model')}: these are moments. Give the function itself, without calling it.")
     variants: list[Policy | Case] = [*spec.counterfactuals.values(), *spec.sweep.cases.values()]
     values = [spec.options, [v.options for v in variants], [axis.values for axis in spec.sweep.options.values()]]
+    values.append(spec.search.coarse)
     data: dict[str, Path] = {}
     folders = {}
     for i, entry in enumerate(map(str, spec.data)):
@@ -283,6 +287,7 @@ def _models(document: Document, spec: Spec, workdir: Path) -> tuple[ModelSource,
     functions = {key: source(key, getattr(spec, key)) for key in FUNCTION_KEYS if _names_a_function(getattr(spec, key))}
     sources = [model, *functions.values()]
     check_options(document, ("options",), spec.options, sources)
+    check_options(document, COARSE, spec.search.coarse, [model])
     for name, counterfactual in spec.counterfactuals.items():
         check_options(document, ("counterfactuals", name, "options"), counterfactual.options, [model])
     for each in sources:
@@ -305,7 +310,7 @@ def _check_warm_start(document: Document, spec: Spec, model: ModelSource) -> Non
             f"__call__(self, params, state), and {model.label} does not. Add the argument, or remove warm_start."
         )
     variants: list[Any] = [spec, spec.sweep, *spec.counterfactuals.values(), *spec.sweep.cases.values()]
-    if any("state" in each.options for each in variants):
+    if "state" in spec.search.coarse or any("state" in each.options for each in variants):
         raise InputError(
             f"{place}: with warm_start, `state` is what a nearby point left. Give the option another name."
         )

@@ -10,6 +10,7 @@ import numpy as np
 from estimation.arrays import Array
 from estimation.model.blocks import Block
 from estimation.model.evaluation import Limits, Setup
+from estimation.model.fingerprint import digest
 from estimation.model.source import ModelSource
 from estimation.problem.joint_covariance import Joint
 from estimation.problem.objective import Clearing, Objective, Penalty
@@ -164,6 +165,20 @@ class Problem:
     def searched(self) -> "Problem":
         """As a search evaluates it: with warm starts, if the spec asks for them. All else is evaluated from cold."""
         return replace(self, is_warm=True) if self.evaluation.warm_start and not self.is_warm else self
+
+    @cached_property
+    def coarse(self) -> "Problem | None":
+        """With the options of `search.coarse`, unless they change nothing."""
+        options = {**self.options, **self.search.coarse}
+        if not (self.search.coarse and self.parameters.free) or digest(options) == digest(dict(self.options)):
+            return None
+        return replace(self, options=options, search=self.search.model_copy(update={"coarse": {}}))
+
+    @property
+    def local(self) -> "Problem":
+        """For a run that does not search the box, so that no later step does, or takes it as done."""
+        kept = self.search.model_dump(include={"max_evaluations", "width", "max_time"})
+        return replace(self, search=SearchSettings(method="least_squares", **kept))
 
     def setup_of(self, function: str) -> Setup:
         """For a call of one of the `functions`."""

@@ -86,6 +86,7 @@ class RunDirectory:
     code = property(lambda self: self.path / "code")
     provenance = property(lambda self: self.path / "provenance.json")
     inputs = property(lambda self: self.path / "inputs.json")
+    start = property(lambda self: self.path / "start.json")
     journal = property(lambda self: self.path / "journal.jsonl")
     model_log = property(lambda self: self.path / "model.log")
     trace = property(lambda self: self.path / "trace.jsonl")

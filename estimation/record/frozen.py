@@ -106,7 +106,7 @@ class _StageWriter:
         yaml, text = YAML(typ="safe", pure=True), io.StringIO()
         yaml.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
         yaml.width = 120
-        yaml.dump(_plain(_present(spec)) | {"parameters": spec["parameters"]}, text)
+        yaml.dump(plain(_present(spec)) | {"parameters": spec["parameters"]}, text)
         with replacing(self._folder / "spec.yaml") as temporary:
             temporary.write_text(text.getvalue(), encoding="utf-8")
 
@@ -149,7 +149,7 @@ class _StageWriter:
 
 
 def _parameter(given: Parameter) -> Any:
-    written = _plain(given.model_dump(exclude_defaults=True))
+    written = plain(given.model_dump(exclude_defaults=True))
     return written["value"] if written.keys() == {"value"} and isinstance(written["value"], float) else written
 
 
@@ -157,11 +157,11 @@ def _present(block: dict[str, Any]) -> dict[str, Any]:
     return {key: v for key, v in block.items() if v is not None and not (isinstance(v, list | Mapping) and not v)}
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {_plain(key) if not isinstance(key, tuple) else LIVE: _plain(v) for key, v in value.items()}
+        return {plain(key) if not isinstance(key, tuple) else LIVE: plain(v) for key, v in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
     return value if value is None or type(value) in (bool, int, float, str) else f"{LIVE} {type(value).__name__}"

@@ -47,9 +47,19 @@ def keys(points: Array, digits: int = 14) -> list[bytes]:
 
 class Budget:
     def __init__(
-        self, space: Space, width: int, limit: int, known: Answer | None = None, sizes: Array | float = 0.0
+        self,
+        space: Space,
+        width: int,
+        limit: int,
+        known: Answer | None = None,
+        sizes: Array | float = 0.0,
+        is_blurred: bool = False,
     ) -> None:
-        """`sizes` are those of the weighted moments, against which a change in them is judged; 0 where not known."""
+        """`sizes` are those of the weighted moments, against which a change in them is judged; 0 where not known.
+
+        `is_blurred`: the model has warm starts. Its solver then hardly answers a tiny step, which looks like a kink.
+        """
+        self.is_blurred = is_blurred
         self.space, self.width, self.limit, self.known, self.sizes = space, width, limit, known, sizes
         self.spent = self._spent_before = self._moments = self._idle = 0
         self.spaces = [space]  # every cube that the search has had, this one last
@@ -103,6 +113,7 @@ class Budget:
         seen = Answer(np.array([u for u, _ in pairs]), np.array([r for _, r in pairs])) if pairs else None
         moved = Budget(space, self.width, self.limit, seen and relocated(seen, self.space, space), self.sizes)
         moved.spent = moved._spent_before = self.spent
+        moved.is_blurred = self.is_blurred
         moved.spaces[:0] = self.spaces
         return moved
 

@@ -36,6 +36,7 @@ class Descent:
         self.width = 1  # its share of the coming round
         self.rival = np.inf  # the best loss of any search
         self.hurried = False  # it is far down a wide field, where the driver's time counts for more than its own
+        self.is_blurred = False  # see `Budget`
         self.counts = True  # as an independent start; one begun near a known minimum does not
         self.starts = 1  # itself, and the searches that were stopped on their way to it
         self.done = False

@@ -27,6 +27,9 @@ FIRST_RADIUS, LARGEST_RADIUS = 0.2, 0.5
 SHORTEST_STEP = 1e-11  # less is rounding
 AT_ROOT, CLOSE_TO_ROOT = 1e-10, 1e-5  # distances from an exact fit, as shares of the parameters' ranges
 ALL_BUT = 1e-3  # a share of the loss; with less than this left to gain, a minimum may be shown as the answer
+# With warm starts: the distance over which slopes are measured, the shortest step, and the share of the loss that a
+# step may promise and not gain before the solver's tolerance is taken to be the cause.
+BLURRED_SLOPES, BLURRED_STEP, BLURRED_GAIN = 1e-3, 1e-7, 1e-5
 PATIENCE = 4  # iterations over which progress is judged; n + 1 single evaluations count as one
 
 
@@ -43,6 +46,7 @@ class Plan:
 
 class LeastSquares(Descent):
     name = "least squares"
+    tight = TIGHT
     noisy_patience = 3.0  # iterations without a gain that stands out from the noise
     is_frugal = False  # whether it leaves the width unused
     settling = 15  # iterations that the winner spends on averaging noise away
@@ -146,10 +150,12 @@ class LeastSquares(Descent):
             plan = self._plan(model)
             if self._over(plan):
                 return
-            tolerance = TIGHT if self.leading else LOOSE
+            tolerance = self.tight if self.leading else LOOSE
             nothing_to_gain = plan.expected <= tolerance * self.loss or plan.length < SHORTEST_STEP
             blur, axes = model.blur
             sharp = max(4 * model.eta, 0.1 * tolerance**0.5)
+            if self.is_blurred:
+                sharp, nothing_to_gain = max(sharp, BLURRED_SLOPES), nothing_to_gain or self._is_blur(plan, failed)
             may_sharpen = blur[0] > sharp and sharpenings < 4
             test_noise = model.noisy and not self.noise_radius and (failed or nothing_to_gain or self.slow)
 
@@ -173,6 +179,13 @@ class LeastSquares(Descent):
                 self._upsets += failed and plan.held_back and not plan.stale and plan.length < 1e-4
                 if ratio > 1e-3 and plan.length > 1e-6:
                     sharpenings = 0
+
+    def _is_blur(self, plan: Plan, has_failed: bool) -> bool:
+        """Whether what is left to gain is hidden by warm starts. If so, it is no snag."""
+        is_spent = plan.expected <= (BLURRED_GAIN if has_failed else 1e-4 * BLURRED_GAIN) * self.loss
+        if is_spent and not plan.held_back:
+            self.ending = Ending.MINIMUM
+        return is_spent or plan.length < BLURRED_STEP * (100 if has_failed else 1)
 
     def _plan(self, model: Surrogate) -> Plan:
         """The step that the surrogate recommends. Notes also what it would mean if the search ended here."""

@@ -41,6 +41,7 @@ class LocalSearches:
         self.merged: dict[Descent, Descent] = {}  # a stopped search -> the one that it was heading for
         self.finished = 0  # starts whose search has ended, having had something to go by
         self.rounds = 0
+        self.is_snagged = False
         self._out: set[Descent] = set()  # waiting for an answer
 
     @property
@@ -78,6 +79,7 @@ class LocalSearches:
                 break
             extra = min(-(-bonus // (len(queue) - place)), 2 * descent.appetite + 8)
             descent.rival, descent.hurried = rival, place >= CAREFUL and descent.loss > rival
+            descent.is_blurred = self.budget.is_blurred
             points = descent.propose(min(descent.appetite + extra, width))
             width, bonus = width - len(points), bonus - extra
             if len(points):
@@ -196,4 +198,6 @@ class LocalSearches:
             noise, is_exact = (leader.noise_radius, leader.noise), leader.exact
             ends = [d for d in ends if d is not leader and not leader.attracts(d)]
         others = (Minimum(d.point, d.loss, d.starts, origins.get(d), d.slopes) for d in ends)
-        return Outcome(self.budget.space, (best, *others), converged, reason, *noise, is_exact)
+        return Outcome(
+            self.budget.space, (best, *others), converged, reason, *noise, is_exact, is_snagged=self.is_snagged
+        )

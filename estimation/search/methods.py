@@ -1,6 +1,7 @@
 """The searches that a spec can ask for, assembled from their stages."""
 
 from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
@@ -14,6 +15,7 @@ from estimation.search.budget import Budget, CutShort, join, losses, relocated, 
 from estimation.search.descent import Descent, Ending
 from estimation.search.exploring import explore
 from estimation.search.focus import Refocus, Survey, at_the_outset
+from estimation.search.guided import Guide, Guided
 from estimation.search.least_squares import LeastSquares
 from estimation.search.local_searches import LocalSearches
 from estimation.search.multistart import Multistart, patience
@@ -50,6 +52,7 @@ def search(
     known: Answer | None = None,
     sizes: Array | float = 0.0,
     is_trusted: bool = False,
+    is_blurred: bool = False,
 ) -> Search:
     """The full search. It asks for at most `limit` new points, and nothing else about it depends on the limit.
 
@@ -57,7 +60,7 @@ def search(
     `sizes` are those of the weighted moments, against which a change in them is judged; 0 where that is not known.
     With `is_trusted`, known starts that settle the search end it, with no further look for a better basin.
     """
-    budget = Budget(space, settings.batch_size, limit, known, sizes)
+    budget = Budget(space, settings.batch_size, limit, known, sizes, is_blurred)
     known = None if budget.best_point is None else known
 
     def attempt(budget: Budget, is_first: bool) -> Search:
@@ -76,6 +79,7 @@ def refine(
     starts: Sequence[Array],
     noise_radius: float = 0.0,
     sizes: Array | float = 0.0,
+    is_blurred: bool = False,
 ) -> Search:
     """Estimate again after a change, from the earlier minima `starts` and the earlier points scored anew.
 
@@ -89,7 +93,35 @@ def refine(
             return _refine(budget, settings, seed, points, noise_radius)
         return _refine(budget, settings, seed, budget.space.to_unit(space.from_unit(points)), 0.0)
 
-    return _in_focus(Budget(space, settings.batch_size, limit, known, sizes), attempt)
+    return _in_focus(Budget(space, settings.batch_size, limit, known, sizes, is_blurred), attempt)
+
+
+def guided(
+    space: Space,
+    settings: SearchSettings,
+    seed: int,
+    limit: int,
+    starts: Answer,
+    guides: Sequence[Guide],
+    sizes: Array | float = 0.0,
+    is_focused: bool = False,
+    is_blurred: bool = False,
+) -> Search:
+    """As `refine`, where nothing is known but the `starts` and a guess at the slopes near each.
+
+    Unless the cube `is_focused` for them already, that is seen to first.
+    """
+
+    def attempt(budget: Budget, is_first: bool) -> Search:
+        points, moved = relocated(starts, space, budget.space).points, guides
+        if is_first and not is_focused:
+            with suppress(CutShort):  # the descent will find the same, and say so
+                yield from Survey(Region(space), budget).examine()
+        if not is_first:
+            moved = [guide.moved(u, space, budget.space) for guide, u in zip(guides, starts.points, strict=True)]
+        return (yield from _refine(budget, settings, seed, points, 0.0, moved))
+
+    return _in_focus(Budget(space, settings.batch_size, limit, starts, sizes, is_blurred), attempt)
 
 
 def first_points(space: Space, settings: SearchSettings, seed: int) -> Iterator[Array]:
@@ -151,7 +183,14 @@ def _search(
     return replace(searches.outcome(True, reason), doubts=doubts)
 
 
-def _refine(budget: Budget, settings: SearchSettings, seed: int, starts: Array, noise_radius: float) -> Search:
+def _refine(
+    budget: Budget,
+    settings: SearchSettings,
+    seed: int,
+    starts: Array,
+    noise_radius: float,
+    guides: Sequence[Guide] = (),
+) -> Search:
     space, known = budget.space, budget.known or Answer(starts[:0], np.zeros((0, 0)))
     region, rng, searches, began = Region(space), _generator(seed), LocalSearches(budget), dict[Descent, int]()
     points = np.where(space.allows(space.from_unit(starts))[:, None], starts, region.project(starts))
@@ -159,7 +198,8 @@ def _refine(budget: Budget, settings: SearchSettings, seed: int, starts: Array, 
         if len(points):
             known = yield from _evaluate_starts(region, rng, budget, points, known)
         for origin, i in _footholds(known, points):
-            descent = known_points.Refinement(region, rng.spawn(1)[0], known.points[i], known)
+            own = region, rng.spawn(1)[0], known.points[i], known
+            descent = Guided(*own, guides[origin]) if guides and origin is not None else known_points.Refinement(*own)
             descent.move_to_best(rows(known, [i]))
             if noise_radius:
                 descent.expect_noise(noise_radius)
@@ -174,7 +214,8 @@ def _refine(budget: Budget, settings: SearchSettings, seed: int, starts: Array, 
     except CutShort as cut:
         return searches.outcome(False, str(cut), _origins(searches, began, points))
     if not searches.minima:
-        return (yield from search(space, settings, seed, budget.limit - budget.spent, known, budget.sizes))
+        left = budget.limit - budget.spent
+        return (yield from search(space, settings, seed, left, known, budget.sizes, is_blurred=budget.is_blurred))
     return searches.outcome(True, "The search converged from the earlier minima.", _origins(searches, began, points))
 
 
@@ -224,8 +265,12 @@ def _carry_on(multistart: Multistart) -> None:
 
 def _unsnag(searches: LocalSearches) -> Generator[Batch, Answer, None]:
     """Surrogates are smooth, so they cannot follow a kink. Nelder-Mead can, if there are not too many parameters."""
-    if searches.leader is not None and searches.leader.ending is Ending.SNAGGED and searches.leader.n <= 12:
-        yield from searches.polish([searches.leader], NelderMead)
+    if (end := searches.leader) is None or end.ending is not Ending.SNAGGED:
+        return
+    if searches.budget.is_blurred:  # whether there is a kink at all is for a search from cold to say
+        searches.is_snagged = True
+    elif end.n <= 12:
+        yield from searches.polish([end], NelderMead)
 
 
 def _evaluate_starts(

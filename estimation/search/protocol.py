@@ -59,6 +59,7 @@ class Outcome:
     noise: float = 0.0  # length of the noise in the residuals at the best point
     is_exact: bool = False  # whether least squares found that it fits every moment, for any practical purpose
     doubts: tuple[str, ...] = ()  # why the best point of a search that converged may not be the answer, as sentences
+    is_snagged: bool = False  # with warm starts: the best point is on what may be a kink, which was not followed
 
 
 class Stop(Exception):

@@ -1,6 +1,6 @@
 """The spec's keys and their types. What needs files or the model is checked in `build`."""
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
@@ -43,7 +43,7 @@ class EvaluationSettings(Section):
     timeout: Annotated[Number, Field(gt=0)] | None = Field(None, description="Seconds; compiling is not counted.")
     cpus: int = Field(1, ge=1, description="Threads for one evaluation.")
     replications: int = Field(1, ge=1, le=100_000, description="Seeds to average each point's moments over.")
-    warm_start: ClassVar[bool] = False
+    warm_start: bool = Field(False, description="In searches, give the model's `state` what a nearby point left there.")
 
 
 class Counterfactual(Section):

@@ -46,6 +46,9 @@ class SearchSettings(BaseModel):
     sampler: Literal["tpe", "cmaes", "sobol"] = Field("tpe", description="The sampler of method optuna.")
     sampler_settings: dict[str, Any] = Field({}, description="Keywords for the sampler, as Optuna names them.")
     trials: int | None = Field(None, ge=1, description="Optuna's trials before the local stage.")
+    coarse: dict[str, Any] = Field(
+        {}, description="Options for a cheaper version of the model, which searches the box."
+    )
 
     @model_validator(mode="after")
     def _every_key_has_an_effect(self) -> Self:

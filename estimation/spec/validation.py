@@ -11,7 +11,7 @@ Model = TypeVar("Model", bound=BaseModel)
 
 MOST_SHOWN = 5
 BLOCKS = ("search", "evaluation", "inference", "sweep", "parameters")
-FLAGS = ("workers", "out", "address", "tracking", "reuse")
+FLAGS = ("workers", "out", "address", "tracking", "reuse", "start_from")
 OTHER_WORDS = {  # as other tools have them
     **dict.fromkeys(("lower", "upper", "min", "max", "lb", "ub", "range"), "bounds"),
     **dict.fromkeys(("init", "initial", "guess", "x0"), "start"),
@@ -81,7 +81,7 @@ def _meant(model: type[BaseModel], document: Document, keys: Keys, value: Any) -
     if key in ("n_cores", "n_jobs", "cores") and "evaluation" in valid:
         return "The number of processes is the flag --workers, or `workers` in Python."
     if key in FLAGS and "targets" in valid and len(keys) == 1:
-        return f"It is no part of a spec: give it to the command, as --{key}."
+        return f"It is no part of a spec: give it to the command, as --{key.replace('_', '-')}."
     if value is None and "label" in valid:
         return f"{suggestion(key, valid)} Put quotes around a label that has a comma."
     return suggestion(key, valid)

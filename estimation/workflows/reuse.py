@@ -32,7 +32,7 @@ def copy_evaluations(source: RunDirectory, problem: Problem, journal: JournalWri
         # The same model may have been another stage there.
         roles = [role for role in provenance["models"] if role.endswith("model")]
         roles.sort(key=lambda role: role != stage.role("model"))
-        found = {role: _matching(stage, role, provenance["models"], stored) for role in roles}
+        found = {role: _usable(stage, role, provenance["models"], stored) for role in roles}
         role = next((role for role in roles if found[role][0]), roles[0])
         points, why_not = found[role]
         if not points:
@@ -62,6 +62,14 @@ def _weighs_alike(targets: Targets, table: Path) -> bool:
         return {name: (error, weight) for name, error, weight in zip(of.names, se, weights, strict=True) if weight}
 
     return rows(targets) == (rows(read_targets(table)) if table.is_file() else {})
+
+
+def _usable(
+    stage: Problem, role: str, models: dict[str, dict[str, str]], stored: Journal
+) -> tuple[list[tuple[Point, Evaluation]], str]:
+    """Those of its coarse model too."""
+    points, why_not = _matching(stage, role, models, stored)
+    return points + (_matching(stage.coarse, role, models, stored)[0] if stage.coarse else []), why_not
 
 
 def _way(setup: dict[str, Any]) -> tuple[int, bool]:

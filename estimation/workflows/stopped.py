@@ -24,6 +24,8 @@ def save_unfinished(
         if stages[-1].fit is None:
             add_stored(stages[-1], journal, {setup.key: setup for setup in stages[-1].problem.searched.setups})
         reason = f"The run was stopped. {how_to_go_on(directory)} continues it."
+        if stages[-1].problem.coarse and stages[-1].log.statuses and not stages[-1].log.trials:
+            reason += " Its search had not left the coarse model, so there is no point of the real one to show."
         save(directory, stages, {}, notes, ("interrupted", reason))
     else:
         first = stages[0].log

@@ -11,9 +11,10 @@ from estimation.estimator.evaluator import Evaluator, TaskLog
 from estimation.estimator.matrices import weighing_function, with_matrix
 from estimation.estimator.stages import Stage, inheriting
 from estimation.execution.tasks import REUSED
-from estimation.model.evaluation import Evaluation, Point, Setup
+from estimation.model.evaluation import Evaluation, Key, Point, Setup
 from estimation.model.fingerprint import digest
 from estimation.problem.build import build_problem
+from estimation.problem.problem import Problem
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json, to_json
 from estimation.record.history import as_frame
@@ -27,6 +28,8 @@ from estimation.workflows.summary import stage_result
 
 if TYPE_CHECKING:
     import pandas as pd
+
+STILL_COARSE = "The search has not left the coarse model, so this point, its moments and its loss are that model's."
 
 
 @dataclass(frozen=True)
@@ -46,11 +49,9 @@ def best_so_far(run: RunDirectory) -> tuple[Record, Unwritten]:
     """The result and the history. The journal does not know of rounds, so they are all 1."""
     problem = build_problem(read_document(run.spec), with_models=False)
     journal = Journal(run.journal)
-    # Sweep cells and counterfactuals have other options. The problem's own are those of its first search.
-    first = [name for name in journal.origins("") if name.partition(" #")[0] == problem.role("search 1")]
-    asked = [key for name in first for key, _ in journal.asked_by(name).values()]
+    asked, is_coarse = _first_search(problem, journal)
     seeds = {setup.seed: setup for setup in problem.setups}
-    own = {journal.setups[key[0]]["options"] for key in asked if key[0] in journal.setups} or {digest({})}
+    own = {journal.setups[key[0]]["options"] for key in asked} or {digest(problem.options), digest({})}
     setups = {
         key: seeds[record["seed"]]
         for key, record in journal.setups.items()
@@ -63,7 +64,27 @@ def best_so_far(run: RunDirectory) -> tuple[Record, Unwritten]:
     reason = "The run is still going." if run.is_live() else "The run was stopped. `smm resume` continues it."
     record = orjson.loads(to_json(stage_result(stage, "interrupted", reason)))
     record["warnings"] += (read_json(run.provenance) or {}).get("warnings", [])
+    record["warnings"] += [STILL_COARSE] * is_coarse
     return with_provisional(record, run), Unwritten(stage)
+
+
+def _first_search(problem: Problem, journal: Journal) -> tuple[list[Key], bool]:
+    """Its points show the problem's own options, as sweep cells and counterfactuals have others.
+
+    Also whether they are the coarse model's, which they are only until a search of the real one has begun.
+    """
+    searches = {
+        name: [key for key, _ in journal.asked_by(name).values() if key[0] in journal.setups]
+        for name in journal.origins("")
+        if name.startswith(problem.role("search "))
+    }
+    first = [key for name, keys in searches.items() if name.split()[1] == "1" for key in keys]
+    is_global = any(name.partition(" #")[0] == problem.role("search 1") for name in searches)
+    if not (first and is_global and problem.coarse):
+        return first, False
+    cheap = journal.setups[first[0][0]]["options"]
+    real = [key for keys in searches.values() for key in keys if journal.setups[key[0]]["options"] != cheap]
+    return real or first, not real
 
 
 def add_stored(stage: Stage, journal: Journal, setups: Mapping[str, Setup]) -> None:

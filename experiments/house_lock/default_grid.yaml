@@ -1,6 +1,10 @@
-# The eight-target estimate, refined on the default grid
+# The eight targets on the default grid, from the box alone. The box is searched on the coarse grid.
 model: ../../models/house_lock
-after: spec.yaml             # a parameter that is freed again starts at that stage's estimate; its labels carry over
+labels:
+  - >-
+    A re-implementation, not a replication. The printed equations at the printed parameters miss most printed
+    moments, and the bust lowers unemployment where the paper has it rise.
+  - These estimates are fitted here, and are not the authors'. They change with the grid.
 options: {grid: default}
 parameters:
   home_production: [0.35, 0.52]
@@ -14,5 +18,6 @@ parameters:
   beta: 0.993
 targets: eight_targets.csv
 weighting: relative
-search: {method: least_squares, width: 2, max_evaluations: 120}
+search: {coarse: {grid: coarse}, starts: 3, width: 2, max_evaluations: 900}
+evaluation: {warm_start: true}
 inference: false

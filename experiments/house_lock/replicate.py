@@ -13,6 +13,7 @@ MODEL = HERE.parents[1] / "models" / "house_lock"
 PRESETS = ("published", "refit", "with_turnover", "all_targets")
 GRID = "default"
 BRIEF_SEARCH = {"starts": 1, "max_evaluations": 150}  # the estimates settle well before the last digits of the loss
+COLD = {"warm_start": False}  # so that the table is the same for any number of workers
 LABELS = [
     "A re-implementation, not a replication. The printed equations at the printed parameters miss most printed "
     "moments, and the bust lowers unemployment where the paper has it rise.",
@@ -26,7 +27,9 @@ Numbers = dict[str, float]
 def replicate(out: Path, **flags: Any) -> Numbers:
     groups: dict[str, Numbers] = {}
     for name, spec in [("eight_targets", "spec.yaml"), ("nine_targets", "turnover.yaml")]:
-        fit = estimation.run(HERE / spec, search=BRIEF_SEARCH, inference=False, out=out / name, **flags)
+        fit = estimation.run(
+            HERE / spec, search=BRIEF_SEARCH, evaluation=COLD, inference=False, out=out / name, **flags
+        )
         groups[name] = fit.estimates | {"loss": fit.loss}
 
     def tabulate(function: str, cases: dict[str, dict[str, Any]]) -> dict[str, Numbers]:

@@ -20,6 +20,7 @@ parameters:                  # the others keep their published values
 targets: eight_targets.csv   # without ownership and the leverage gap
 weighting: relative
 search: {starts: 3, width: 2, max_evaluations: 900}   # sized for two cores: an evaluation takes a fifth of a second
+evaluation: {warm_start: true}   # the solvers begin at a nearby point's values and distribution
 sweep:
   targets:
     gross_migration: {scale: [0.9, 1.1]}

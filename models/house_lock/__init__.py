@@ -9,6 +9,8 @@ crash.
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from estimation import InputError
 
 from . import crash, measures
@@ -21,14 +23,21 @@ __all__ = ["bust", "moments"]
 
 
 def moments(
-    params: Mapping[str, float], seed: int = 0, grid: str | Sequence[int] = "default", preset: str = "published"
+    params: Mapping[str, float],
+    seed: int = 0,
+    grid: str | Sequence[int] = "default",
+    preset: str = "published",
+    state: dict[str, np.ndarray] | None = None,
 ) -> dict[str, float]:
     """The ten moments of Table III, and unemployment. One that does not exist at these parameters is NaN.
 
-    A parameter left out takes the preset's value. The seed draws the path of productivity.
+    A parameter left out takes the preset's value. The seed draws the path of productivity. With `state`, the
+    solvers begin at the values and the distribution that it holds, and leave theirs in it.
     """
-    solution = solve(read(params, preset), read_size(grid))
-    long_run = LongRun(solution.economy, solution.policy)
+    state = {} if state is None else state
+    solution = solve(read(params, preset), read_size(grid), start=state.get("V"))
+    long_run = LongRun(solution.economy, solution.policy, state.get("mass"))
+    state.update(V=solution.V, mass=long_run.mass)
     table = measures.long_run_moments(solution, long_run) | measures.path_moments(solution, long_run, seed)
     return {name: float(value) for name, value in table.items()}
 

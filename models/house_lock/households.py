@@ -1,4 +1,4 @@
-"""Solves the household's problem by policy iteration, from a coarser grid's solution."""
+"""Solves the household's problem by policy iteration, from a coarser grid's solution or a nearby economy's."""
 
 from typing import NamedTuple
 
@@ -26,9 +26,11 @@ class Solution(NamedTuple):
     policy: Policy
 
 
-def solve(p: Parameters, size: Size, tolerance: float = TOLERANCE) -> Solution:
-    """Always from cold, so that the answer depends on nothing solved before."""
+def solve(p: Parameters, size: Size, tolerance: float = TOLERANCE, start: np.ndarray | None = None) -> Solution:
+    """`start` holds the values at nearby parameters, and is overwritten. The nodes move with the parameters."""
     economy = build(p, size)
+    if start is not None:
+        return iterate(economy, start, tolerance)
     if size.assets < 32:
         return iterate(economy, never_saving(economy), tolerance)
     coarser = Size(size.assets // 16 * 8, max(size.tastes // 4 * 2 + 1, 3), 1)

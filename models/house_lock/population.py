@@ -205,7 +205,8 @@ def _newcomers(economy: Economy, shares: np.ndarray) -> np.ndarray:
 class LongRun:
     """The distribution that a month leaves unchanged, with productivity as one more random state."""
 
-    def __init__(self, economy: Economy, policy: Policy) -> None:
+    def __init__(self, economy: Economy, policy: Policy, start: np.ndarray | None = None) -> None:
+        """`start` is a nearby economy's `mass`."""
         self.economy, self._cells, self._blocks = economy, economy.cells.ravel(), economy.blocks
         z_law, turnover = grids.stationary_law(economy.z_matrix), max(economy.p.turnover, LEAST_TURNOVER)
         self._newcomers = _newcomers(economy, np.outer(z_law, z_law))
@@ -214,7 +215,7 @@ class LongRun:
         self.policy, visited = _where_people_go(economy, policy, np.outer([1, 0], _no_assets(economy)) > 0)
         self._motion = _motion(economy, turnover, economy.coordinates["mirror"], visited)
         self.flows, self._tallies = _no_flows(self.policy, len(self._cells)), np.empty((1, len(self._cells)), TALLY)
-        self.mass = self._solve()  # by [cell, state], at the consumption stage
+        self.mass = self._solve(start)  # by [cell, state], at the consumption stage
         self.counts = Counts(*(self._tallies[name].sum() for name in TALLIED))  # arrivals equal leavers
 
     def month(self, mass: np.ndarray, out: np.ndarray) -> None:
@@ -229,11 +230,14 @@ class LongRun:
         mix_productivity(self._forward, self._blocks, saved.reshape(mass.shape))
         _advance(policy, motion, cells[None], entrants, self.flows, out.reshape(saved.shape), self._tallies)
 
-    def _solve(self) -> np.ndarray:
+    def _solve(self, start: np.ndarray | None) -> np.ndarray:
         """Each correction has a total mass of 0, which keeps the solver clear of the eigenvalue near 1."""
         mass, later = np.zeros((2, len(self._cells), self.flows.saved[0].size))
         self.economy.by_state(mass)[:, RENTER, JOBLESS] = self._newcomers
-        for _ in range(PLAIN_MONTHS):
+        if start is not None:
+            self.month(start, mass)  # which loses those at nodes that nobody reaches here
+            mass /= mass.sum()
+        for _ in range(PLAIN_MONTHS if start is None else 0):
             self.month(mass, later)
             mass, later = later, mass
         for restart in range(MAX_RESTARTS):

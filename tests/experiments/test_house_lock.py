@@ -38,7 +38,6 @@ def test_each_fitted_preset_solves_its_calibration(spec, preset):
 @pytest.mark.parametrize(
     ("first", "second"),
     [
-        ("spec.yaml", "default_grid.yaml"),
         ("turnover.yaml", "turnover_default_grid.yaml"),
         ("all_targets.yaml", "fine_grid.yaml"),
     ],
@@ -51,6 +50,25 @@ def test_a_refinement_starts_at_the_estimate_and_keeps_its_labels(tmp_path, firs
     assert list(refined.estimates) == list(coarse.estimates)
     assert refined.history["loss"].iloc[0] == pytest.approx(coarse.loss)
     assert "not a replication" in str(refined.summary())
+
+
+@pytest.mark.slow
+def test_the_default_grid_starts_at_the_coarse_estimate(tmp_path):
+    brief = {"max_evaluations": 4, "coarse": {"grid": TINY}}
+    found = estimation.run(
+        FOLDER / "default_grid.yaml", options={"grid": [8, 5, 1]}, search=brief, out=tmp_path, **IN_PROCESS
+    )
+    assert found.status == "budget" and found.history.stage[0] == "starting" and "not a replication" in found.summary()
+
+
+@pytest.mark.slow
+def test_a_warm_start_gives_the_cold_moments():
+    state, keys = {}, {"grid": [16, 5, 1], "preset": "refit"}
+    house_lock.moments({}, state=state, **keys)
+    moved = {"home_production": 0.44, "max_ltv": 0.7}
+    cold, before = house_lock.moments(moved, **keys), state["V"].copy()
+    assert house_lock.moments(moved, state=state, **keys) == pytest.approx(cold, rel=1e-5, nan_ok=True)
+    assert (state["V"] != before).any()
 
 
 def test_the_slurm_config_has_whole_workers_for_the_fine_grid():
