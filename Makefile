@@ -2,6 +2,8 @@
 PYTHON ?= $(shell command -v python3.11 || echo python3)
 BIN := .venv/bin
 READY := .venv/.ready
+# In the order that tests/conftest.py gives the files.
+BY_FILE := --dist loadfile --no-loadscope-reorder
 
 # Where .ci/run puts the programs that some tests need and Debian lacks.
 export PATH := $(PATH):/opt/smm-test-tools/bin:/opt/smm-test-julia/bin
@@ -15,11 +17,12 @@ run: $(READY)
 	$(BIN)/smm run employment
 
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not system"
+	$(BIN)/pytest -n 2 $(BY_FILE) -m "not slow and not system"
 
 # Whole papers, and the tests that need root, Slurm, Kubernetes, Chromium, LaTeX or another language.
+# Many wait for a cluster much of the time, so three workers share two cores.
 test-rest: $(READY)
-	$(BIN)/pytest -n 2 --dist loadfile -m "slow or system"
+	$(BIN)/pytest -n 3 $(BY_FILE) -m "slow or system"
 
 lint: $(READY)
 	$(BIN)/ruff check .

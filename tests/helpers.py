@@ -104,11 +104,13 @@ def finished(process, expect=0):
 
 
 def until(condition, process=None, seconds=300):
-    deadline = time.monotonic() + seconds
+    """A condition that is dear to test is tested less often, which leaves the CPUs to what is waited for."""
+    deadline, asked = time.monotonic() + seconds, time.monotonic()
     while not (value := condition()):
         assert process is None or process.poll() is None, process.communicate()
         assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(0.02)
+        time.sleep(min(max(0.02, 3 * (time.monotonic() - asked)), 0.3))
+        asked = time.monotonic()
     return value
 
 

@@ -6,6 +6,7 @@ import socket
 import uuid
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -32,15 +33,20 @@ def now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
-def this_machine() -> dict[str, Any]:
+@cache
+def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for package in PACKAGES:
         try:
             versions[package] = version(package)
         except PackageNotFoundError:
             continue
+    return versions
+
+
+def this_machine() -> dict[str, Any]:
     system = f"{platform.system()} {platform.release()} {platform.machine()}"
-    return {"host": socket.gethostname(), "system": system, "hardware": hardware(), "versions": versions}
+    return {"host": socket.gethostname(), "system": system, "hardware": hardware(), "versions": dict(_versions())}
 
 
 def amend(directory: RunDirectory, provenance: dict[str, Any], **entries: Any) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numba import njit
+from threadpoolctl import threadpool_limits
 
 import estimation
 from tests.helpers import HERE
@@ -133,7 +134,8 @@ def test_numba_blas_and_openmp_are_held_to_the_workers_share(project, workers, c
                     "children": int(os.environ["OMP_NUM_THREADS"])}
         """,
     )
-    row = estimation.tabulate("model.py", [{}], workers=workers, tracking="off", evaluation={"cpus": cpus}).iloc[0]
+    with threadpool_limits(3):
+        row = estimation.tabulate("model.py", [{}], workers=workers, tracking="off", evaluation={"cpus": cpus}).iloc[0]
     assert row[["numba", "most", "least", "children"]].tolist() == [cpus] * 4
 
 

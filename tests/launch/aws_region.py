@@ -31,6 +31,7 @@ ON_A_MACHINE = VARIABLES | {
     "PYTHONPATH": sysconfig.get_path("purelib"),
     "PIP_NO_INDEX": "1",
     "TMPDIR": "/var/tmp",
+    "SMM_FIGURES": "off",
     "TRAIL": f"{FOLDER}/trail",
     "AUTOSCALER_UPDATE_INTERVAL_S": "2",
     "RAY_DEFAULT_OBJECT_STORE_MAX_MEMORY_BYTES": "100000000",

@@ -134,7 +134,7 @@ def run_pod(pod):
     role, cluster = metadata["labels"]["ray.io/node-type"], metadata["labels"]["ray.io/cluster"]
     token = base64.b64decode(ask("GET", f"{CORE}/secrets/{cluster}")["data"]["auth_token"]).decode()
     variables = {"PATH": f"{sys.prefix}/bin:/usr/bin:/bin", "HOME": "/var/tmp", "TMPDIR": "/var/tmp"}
-    variables |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token}
+    variables |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token, "SMM_FIGURES": "off"}
     variables |= {each["name"]: each["value"] for each in container["env"]}
     flags = ["--head", "--dashboard-host=0.0.0.0"] if role == "head" else [f"--address={ADDRESSES['n1']}:6379"]
     flags += [f"--{flag}={value}" for flag, value in metadata["annotations"].items()]

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.system
 
 BIN = Path(sys.executable).parent
 QUIET = ["RAY_USAGE_STATS_ENABLED=0", "RAY_USAGE_STATS_REPORT_URL=disabled", "RAY_enable_metrics_collection=0"]
+WATCHFUL = "RAY_health_check_period_ms=500"  # a node is given up after five refusals, which are 3 s apart by default
 SMALL = ["--object-store-memory=100000000", "--include-log-monitor=false", "--block"]
 ATTEMPTS = 3  # on a busy machine, `ray start` gives up on its own agent
 
@@ -26,7 +27,7 @@ ATTEMPTS = 3  # on a busy machine, `ray start` gives up on its own agent
 def ray_node(bed, host, variables, *flags):
     """Each node has a home of its own. The file in it keeps Ray from asking the clouds' metadata addresses."""
     bed.path("/var/tmp/ray_bootstrap_config.yaml", host).write_text("{}")
-    setting = ["env", "HOME=/var/tmp", f"PATH={BIN}:/usr/bin:/bin", *QUIET, *variables]
+    setting = ["env", "HOME=/var/tmp", f"PATH={BIN}:/usr/bin:/bin", *QUIET, WATCHFUL, *variables]
     words = [
         *bed.on(host, "/var/tmp"),
         *setting,

@@ -185,7 +185,7 @@ def laptop(ada, cluster):
         f"""
         echo Welcome to the cluster; echo You have 3 hours left >&2
         export PATH=~/bin:/usr/bin SLURM_CONF={ENVIRONMENT["SLURM_CONF"]} SQUEUE_USERS=root SBATCH_OUTPUT=/dev/null
-        export TRAIL=~/trail PIP_NO_INDEX=1
+        export TRAIL=~/trail PIP_NO_INDEX=1 SMM_FIGURES=off
         """,
     )
     yield bo

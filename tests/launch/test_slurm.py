@@ -17,6 +17,8 @@ from tests.launch.testbed import ProjectOnLogin, sealed
 pytestmark = pytest.mark.system
 
 TWO_NODES = "kind: slurm\nnodes: 2\ncpus_per_node: 1\ntime: '30:00'\n"
+# By default, Ray gives a silent node five times 13 s.
+WATCHFUL = "setup: [export RAY_health_check_period_ms=200 RAY_health_check_timeout_ms=3000]\n"
 REPEATED_ON_PURPOSE = REPEATED + CONFIRMING  # the checks that the model repeats itself
 # Asks Ray's head for its nodes, with whatever token the environment gives.
 CLIENT = """
@@ -229,7 +231,7 @@ def test_a_preempted_job_requeues_itself_but_only_so_often(user, bed):
 
 def test_losing_a_node_costs_only_its_point(user, bed):
     """It comes last, since the node stays down."""
-    expected, job = local(user), Job(user, bed, "run", TWO_NODES, "--tracking", "off")
+    expected, job = local(user), Job(user, bed, "run", TWO_NODES + WATCHFUL, "--tracking", "off")
     job.await_both_nodes()
     bed.run("ip", "link", "set", "to-n2", "down")
     bed.kill("n2")

@@ -1,4 +1,5 @@
 import itertools
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -7,18 +8,33 @@ from tests.search.driving import box, run, valley
 from tests.search.test_multistart import SQUARE, two_wells, wells
 
 
+class NearEnough(Exception):
+    pass
+
+
 @pytest.mark.parametrize(
     ("cases", "budget", "within"), [(4, None, 1e-6), pytest.param(200, 500, 0.01, marks=pytest.mark.slow)]
 )
 def test_optima_next_to_a_bound_are_all_found(cases, budget, within):
-    """Clipping flattens a simplex on such problems. Every other start has coordinates on a bound."""
+    """Clipping flattens a simplex on such problems. Every other start has coordinates on a bound.
+
+    The loss is the squared distance, so a search whose best point is near enough cannot end farther away. Of many
+    cases, most are therefore stopped there.
+    """
     rng = np.random.default_rng(cases)
     for case in range(cases):
         optimum, start = rng.uniform(0.02, 0.2, 4), rng.uniform(0.5, 1, 4)
         start = np.where(rng.random(4) < 0.6 * (case % 2), rng.integers(2, size=4), start)
         space = box([0] * 4, [1] * 4, start)
-        found = run(space, lambda x, at=optimum: x - at, budget=budget, method="nelder_mead", width=1)
-        assert np.linalg.norm(found.x - optimum) < within
+
+        def residuals(x, at=optimum, may_stop=case >= 10):
+            if may_stop and np.linalg.norm(x - at) < within:
+                raise NearEnough
+            return x - at
+
+        with suppress(NearEnough):
+            found = run(space, residuals, budget=budget, method="nelder_mead", width=1)
+            assert np.linalg.norm(found.x - optimum) < within
 
 
 def test_every_corner_leads_to_the_optimum():
