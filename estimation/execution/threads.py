@@ -37,9 +37,9 @@ def thread_limit(threads: int) -> Iterator[None]:
     """Libraries that are loaded are told directly; the variables reach those loaded later, and other programs."""
     with ExitStack() as stack:
         stack.enter_context(patch.dict(os.environ, dict.fromkeys(LIBRARY_VARIABLES, str(threads))))
-        stack.enter_context(threadpool_limits(threads))
         # Asking numba for its threads starts them, so leave it alone if it has no more than it should.
         if (numba := sys.modules.get("numba")) and threads < numba.config.NUMBA_NUM_THREADS:
             stack.callback(numba.set_num_threads, numba.get_num_threads())
             numba.set_num_threads(threads)
+        stack.enter_context(threadpool_limits(threads))  # last, as numba sets OpenMP's count when its threads start
         yield
