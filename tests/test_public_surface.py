@@ -64,13 +64,14 @@ ENVIRONMENT = "SMM_CACHE_DIR SMM_FIGURES SMM_START_TIMEOUT"
 # By the path of the block that holds them. A * is a name of the user's, or a place in a list.
 SPEC_KEYS = {
     "": "name labels model workdir data options parameters constraints targets covariance weighting simulation_ratio "
-    "search evaluation inference seed after counterfactuals sweep equilibrium",
+    "covariance_dof search evaluation inference seed after counterfactuals sweep equilibrium",
     "parameters.*": "bounds start scale value label se prior size names order simplex covariance latex group",
     "parameters.*.prior": "mean sd",
     "search": "method max_evaluations max_time width starts local sampler sampler_settings trials coarse",
     "evaluation": "timeout cpus replications warm_start",
     "inference": "enabled level first_step fixed_parameters profiles bootstrap monte_carlo",
-    "counterfactuals.*": "parameters options",
+    "counterfactuals.*": "parameters options maximize minimize over equilibrium",
+    "counterfactuals.*.equilibrium.*": "moment bounds",
     "sweep": "targets parameters options tables cases leave_one_out weighting seeds combine",
     "sweep.targets.*": "scale values se",
     "sweep.parameters.*": "scale values se",

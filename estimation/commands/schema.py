@@ -11,6 +11,21 @@ Schema = dict[str, Any]
 TEXT: Schema = {"type": "string"}
 NUMBER: Schema = {"type": "number"}
 NUMBERS: Schema = {"type": ["number", "array", "object"]}  # one, or one for each entry of a block
+CHANGE: Schema = {  # what a counterfactual does to a parameter
+    "anyOf": [
+        {"type": ["number", "array"]},
+        {
+            "type": "object",
+            "properties": {
+                "scale": {"type": ["number", "array"], "description": "A multiple of the baseline's value, or a list."},
+                "values": {"type": ["array", "number"], "description": "The points of a curve."},
+            },
+            "additionalProperties": NUMBER,
+        },
+    ]
+}
+RANGE: Schema = {"type": "array", "items": NUMBER, "minItems": 2, "maxItems": 2}
+OVER: Schema = {"anyOf": [RANGE, {"type": "object", "properties": {"bounds": RANGE}, "additionalProperties": False}]}
 HEADING: Schema = {"type": ["string", "integer"]}
 NAMES_A_FILE: Schema = {"type": "object", "properties": {"file": TEXT}, "required": ["file"]}
 MATRIX: Schema = {
@@ -61,7 +76,8 @@ LOOSE: dict[str, Schema] = {
     "Spec.after": TEXT,
     "Spec.parameters": {"type": ["string", "object"], "additionalProperties": {"$ref": "#/definitions/Parameter"}},
     **dict.fromkeys(("Parameter.start", "Parameter.value", "Parameter.se", "Prior.mean", "Prior.sd"), NUMBERS),
-    "Policy.parameters": {"type": "object", "additionalProperties": NUMBERS},
+    "Policy.parameters": {"type": "object", "additionalProperties": CHANGE},
+    "Policy.over": {"type": "object", "additionalProperties": OVER},
     "SweepSettings.weighting": {"type": "array", "items": WEIGHTING},
     "SweepSettings.tables": {"type": "object", "additionalProperties": TARGETS},
     "InferenceSettings.first_step": WEIGHTING,
@@ -80,7 +96,8 @@ LISTS = (
     "SweepSettings.weighting",
 )
 SHORT_FORMS: dict[str, list[Schema]] = {
-    "Parameter": [NUMBER, {"type": "array", "items": NUMBER, "minItems": 2, "maxItems": 2}],
+    "Parameter": [NUMBER, RANGE],
+    "Market": [TEXT],
     "Axis": [{"type": "array", "items": NUMBER, "minItems": 1}],
     "OptionAxis": [{"type": "array", "minItems": 1}],
     "InferenceSettings": [{"type": "boolean"}, {"enum": ["on", "off"]}],

@@ -114,9 +114,10 @@ def _cell(stages: Sequence[Stage], cell: Cell) -> Task[_Done]:
             fits.append(found)
             passed = passed_on(found)
         yield from _check_for_no_change(stages, cell, problems, log)
-        policies, notes = (
-            ({}, []) if lost else (yield from counterfactuals(Evaluator(problems[-1], log), fits[-1], None))
-        )
+        policies, notes = types.Record(), list[Notice]()
+        if not lost:
+            evaluator = Evaluator(problems[-1], log)
+            policies, notes = yield from counterfactuals(evaluator, fits[-1], None)
     except (RunError, InputError) as error:
         reason, row = " ".join(_without_traceback(str(error))), _row(cell, problems, fits)
         row |= {"status": "failed", "loss": None, "reason": reason, "estimates": {}, "moments": {}}

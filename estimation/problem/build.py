@@ -19,15 +19,17 @@ from estimation.model.flatten import flatten
 from estimation.model.source import LANGUAGES, LIVE, ModelSource, existing_files, find_model, split_reference
 from estimation.problem.conditions import check_conditions, spec_equilibrium
 from estimation.problem.joint_covariance import EarlierTarget, spec_dof, spec_joint
-from estimation.problem.parameter_inputs import check_starts, entry_values, spec_parameters
+from estimation.problem.parameter_inputs import check_starts, spec_parameters
 from estimation.problem.parameter_table import read_parameters
 from estimation.problem.parameters import Free
 from estimation.problem.problem import FinishedStage, Problem
+from estimation.problem.scenario_inputs import spec_scenarios
 from estimation.problem.table_inputs import for_weighting, spec_covariance, spec_matrix, spec_targets
 from estimation.problem.targets import Targets
 from estimation.problem.weighting import FUNCTION, NO_WEIGHTING, SCHEMES, STEPWISE, build_weighting, standard_errors
 from estimation.spec.document import Document, read_document
-from estimation.spec.keys import Case, Counterfactual, Policy, Spec
+from estimation.spec.keys import Case, Spec
+from estimation.spec.policy import Policy
 from estimation.spec.validation import validated
 
 COARSE = ("search", "coarse")
@@ -101,13 +103,7 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
         labels=tuple(spec.labels),
         declared=spec,
         parameter_labels=parameter_labels,
-        counterfactuals={
-            name: Counterfactual(
-                parameters=entry_values(document, ("counterfactuals", name, "parameters"), each.parameters, parameters),
-                options=each.options,
-            )
-            for name, each in spec.counterfactuals.items()
-        },
+        counterfactuals=spec_scenarios(document, spec.counterfactuals, parameters, equilibrium),
         earlier=earlier,
         inherited=inherited,
         sweep=spec.sweep,

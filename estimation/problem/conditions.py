@@ -57,12 +57,6 @@ def check_conditions(problem: Problem) -> None:
             f"parameter{'s' * (n != 1)}{left}: {', '.join(each.text for each in written[:8])}. Free more parameters, "
             "or make some of these ordinary targets."
         )
-    for name, change in problem.counterfactuals.items():
-        if prices := [price for price in problem.equilibrium if price in change.parameters]:
-            raise InputError(
-                f"{problem.document.place('counterfactuals', name)}: the counterfactual '{name}' sets '{prices[0]}', "
-                "which `equilibrium` solves for again. Leave it out. To hold a price, give the model an option for it."
-            )
     tied = {name for each, follows in problem.parameters.kept.dependents.items() for name in (each, *follows.slopes)}
     tied |= {name for block in problem.parameters.blocks if block.rule == "covariance" for name in block.entries}
     if problem.counterfactuals and (prices := [price for price in problem.equilibrium if price in tied]):

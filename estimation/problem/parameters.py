@@ -1,6 +1,6 @@
 """The model's parameters, free and fixed. This is the one place where names become positions in an array."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import isfinite
@@ -14,6 +14,7 @@ from estimation.errors import InputError
 from estimation.model.blocks import Block
 from estimation.problem import correlations
 from estimation.problem.constraints import Constraints, Variables, read_constraints
+from estimation.problem.relations import Parser
 from estimation.problem.space import Focus, Space
 
 OPEN_REACH = 1e6  # an open side is searched this many of the start's sizes out,
@@ -218,22 +219,22 @@ class Parameters:
             self, entries={**self.entries, **held}, constraints=(*self.constraints, *texts), constraint_places=places
         )
 
-    def freeing_only(self, names: Collection[str], values: Array) -> "Parameters":
-        """These stay free, and the others are held at their values.
+    def freeing_only(self, free: Mapping[str, Free], values: Array) -> "Parameters":
+        """These are free, whether or not they were, and the others are held at their values.
 
         Only constraints among parameters that name one of them remain, and no prior does.
         """
-        entries = {
-            name: replace(self.free[name], prior=None) if name in names else value
-            for name, value in zip(self.names, values.tolist(), strict=True)
-        }
+        held = named(self.names, values)
+        entries = {name: replace(free[name], prior=None) if name in free else value for name, value in held.items()}
+        terms = Variables({}, held, moments=self.moments).terms
         kept = [
             (text, place)
             for text, place, own in zip(self.constraints, self.constraint_places, self.kept.named, strict=True)
-            if own & set(names) and own <= set(self.names)
+            if own <= set(self.names) and free.keys() & set(Parser(text, terms).tokens)
         ]
         texts, places = (tuple(each[i] for each in kept) for i in (0, 1))
-        return replace(self, entries=entries, constraints=texts, constraint_places=places, errors={})
+        focus = {name: focus for name, focus in self.focus.items() if free.get(name) == self.entries[name]}
+        return replace(self, entries=entries, constraints=texts, constraint_places=places, errors={}, focus=focus)
 
     def moved(self, fixed: Mapping[str, float]) -> "Parameters":
         """With slightly other values of fixed entries, and the same coordinates."""

@@ -15,13 +15,14 @@ from estimation.model.source import ModelSource
 from estimation.problem.joint_covariance import Joint
 from estimation.problem.objective import Clearing, Objective, Penalty
 from estimation.problem.parameters import Parameters
+from estimation.problem.scenario import Scenario
 from estimation.problem.space import Focus, Space
 from estimation.problem.targets import NO_TARGETS, Targets
 from estimation.problem.weighting import NO_WEIGHTING, Weighting, build_weighting, standard_errors
 from estimation.result_types import Record
 from estimation.spec.document import Document
 from estimation.spec.inference_settings import InferenceSettings
-from estimation.spec.keys import Counterfactual, EvaluationSettings, Spec, SweepSettings
+from estimation.spec.keys import EvaluationSettings, Spec, SweepSettings
 from estimation.spec.search_settings import SearchSettings
 
 
@@ -76,7 +77,7 @@ class Problem:
     declared: Spec  # as it was written, with no block written out
     labels: tuple[str, ...] = ()
     parameter_labels: Mapping[str, str] = field(default_factory=dict)
-    counterfactuals: Mapping[str, Counterfactual] = field(default_factory=dict)
+    counterfactuals: Mapping[str, Scenario] = field(default_factory=dict)  # a curve has one for each point
     earlier: "Problem | FinishedStage | None" = None
     inherited: tuple[str, ...] = ()  # fixed parameters that are an earlier stage's estimates; NaN until it has run
     depth: int = 0  # how many stages follow this one
@@ -200,12 +201,13 @@ class Problem:
     def residual_sizes(self) -> Array:
         return self.objective.sizes(standard_errors(self.targets, self.covariance))
 
-    def markets(self, values: Array, options: Mapping[str, Any]) -> "Problem":
-        """The problem of finding the equilibrium alone, at these values of the other parameters and these options."""
+    def solving(self, scenario: Scenario, values: Array) -> "Problem":
+        """The problem of finding what a counterfactual solves for, at these values of the other parameters."""
         return replace(
             self,
-            parameters=self.parameters.freeing_only(self.equilibrium, values),
-            options={**self.options, **options},
+            parameters=scenario.freed(self.parameters, values),
+            equilibrium=scenario.equilibrium,
+            options={**self.options, **scenario.options},
             targets=NO_TARGETS,
             covariance=None,
             weighting=NO_WEIGHTING,

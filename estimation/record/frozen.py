@@ -21,6 +21,7 @@ from estimation.record.directory import RunDirectory
 from estimation.record.files import FORMAT, replacing, write_json
 from estimation.record.inputs import note_inputs
 from estimation.spec.parameter import Parameter
+from estimation.spec.policy import Policy
 from estimation.tables.matrices import write_matrix
 from estimation.tables.target_rows import write_targets
 
@@ -95,7 +96,7 @@ class _StageWriter:
             | _present({"first_step": self._matrix(problem.first_step, "first_step.csv")}),
             "seed": problem.seed,
             "after": self._earlier(),
-            "counterfactuals": {name: _present(dict(each)) for name, each in problem.counterfactuals.items()},
+            "counterfactuals": {name: _policy(each) for name, each in problem.declared.counterfactuals.items()},
             "sweep": self._sweep(),
         }
         if problem.targets.notes:
@@ -151,6 +152,11 @@ class _StageWriter:
 def _parameter(given: Parameter) -> Any:
     written = plain(given.model_dump(exclude_defaults=True))
     return written["value"] if written.keys() == {"value"} and isinstance(written["value"], float) else written
+
+
+def _policy(given: Policy) -> dict[str, Any]:
+    markets = {name: each.moment if each.bounds is None else dict(each) for name, each in given.equilibrium.items()}
+    return _present(dict(given) | {"equilibrium": markets})
 
 
 def _present(block: dict[str, Any]) -> dict[str, Any]:

@@ -42,6 +42,14 @@ def area(colour: str, label: str, x: Array, low: Array, high: Array) -> Marks:
     return marks("area", colour, label, np.append(x, x[::-1]), np.append(low, high[::-1]))
 
 
+def shaded(x: Array, low: Array, high: Array, label: str) -> list[Marks]:
+    """A band around a curve. It breaks where an error is not known, and a lone point gets an upright stroke."""
+    known = np.flatnonzero(np.isfinite(low))
+    runs = [run for run in np.split(known, np.flatnonzero(np.diff(known) > 1) + 1) if len(run)]
+    alone = [marks("line", GREY, "", x[run[0]], [low[run[0]], high[run[0]]]) for run in runs if len(run) == 1]
+    return [area(PALE, label, x[run], low[run], high[run]) for run in runs if len(run) > 1] + alone
+
+
 @dataclass(frozen=True)
 class Scale:
     low: float

@@ -13,6 +13,7 @@ from estimation.report.digits import error, rounded, writer
 from estimation.report.exhibits import Exhibit, first_of
 from estimation.report.findings import effect_on, remark
 from estimation.report.names import FIT, moment_label, parameter_label, parameter_panels, shown_warnings
+from estimation.report.policies import policy_moments
 from estimation.report.sections import MOST_PANELS, Page, present, status_of
 from estimation.report.tables import Table
 from estimation.result_types import Record
@@ -127,7 +128,7 @@ def _counterfactuals(runs: Runs) -> Exhibit:
         (policy, name): moment_label(result, name)
         for result in runs.values()
         for policy in result["counterfactuals"]
-        for name in exhibits.policy_moments(result, policy)[:40]
+        for name in policy_moments(result, policy)[:40]
     }
     rows = []
     for (policy, name), label in labels.items():

@@ -7,7 +7,7 @@ from string import ascii_uppercase
 
 from estimation.report.chart import Panel
 from estimation.report.digits import ROUNDING, error, interval, percent, rounded, writer
-from estimation.report.findings import estimate_headings, estimate_rows, exact_targets, is_finished, loss_parts, prices
+from estimation.report.findings import estimate_headings, estimate_rows, exact_targets, is_finished, loss_parts
 from estimation.report.names import (
     FIT,
     UNGROUPED,
@@ -153,33 +153,6 @@ def sensitivity(result: Record, moments: Sequence[str]) -> Exhibit:
         note += f" The {len(moments)} of {count:,} moments that matter most; sensitivity.csv has all."
     header = ["Moment", *(short(parameter_label(result, name)) for name in slopes)]
     return Exhibit(header, rows, note=note, panels=moment_panels(result, moments) if rows else ())
-
-
-def policy_moments(result: Record, policy: str) -> list[str]:
-    """Those that the counterfactual changes, the user's untargeted outcomes first."""
-    untargeted = set(result["untargeted"])
-    changed = [name for name, entry in result["counterfactuals"][policy].items() if entry["change"] != 0]
-    return sorted(changed, key=lambda name: name not in untargeted)
-
-
-def counterfactuals(result: Record, most: int = 200) -> Exhibit:
-    """At most `most` moments for each."""
-    rows, hidden = [], 0
-    for policy, entries in result["counterfactuals"].items():
-        names = policy_moments(result, policy)
-        hidden += len(names[most:])
-        shown = [(parameter_label(result, p), entry, result["estimates"].get(p)) for p, entry in prices(result, policy)]
-        shown += [(moment_label(result, name), entries[name], result["moments"].get(name)) for name in names[:most]]
-        for i, (label, entry, before) in enumerate(shown):
-            level = writer(max(abs(entry["value"] or 0), abs(before or 0)), entry["se"])
-            change = writer(entry["change"], entry["change_se"], 3)
-            numbers = [level(before), level(entry["value"]), error(level, entry["se"]), change(entry["change"])]
-            rows.append(["" if i else policy, label, *numbers, error(change, entry["change_se"])])
-        if not shown:
-            rows.append([policy, "(no moment changes)", *[""] * 5])
-    note = "Moments that do not change are left out." + f" {hidden:,} more are in counterfactuals.csv." * bool(hidden)
-    header = ["Counterfactual", "Moment", "Baseline", "Value", "Std. error", "Change", "Std. error"]
-    return Exhibit(header, rows, (0, 1), note, groups=0).trimmed()
 
 
 def robustness(result: Record, most_cells: int | None = None) -> Exhibit:

@@ -10,7 +10,7 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.model.flatten import BARE_STEM, Keys, family_of
-from estimation.report.chart import BLUE, GREY, INK, PALE, Chart, Marks, Panel, area, marks
+from estimation.report.chart import BLUE, GREY, INK, Chart, Panel, marks, shaded
 from estimation.report.exhibits import first_of
 from estimation.report.names import Label
 from estimation.result_types import Record
@@ -144,7 +144,7 @@ def _panel(result: Record, series: Series) -> Panel:
         return Panel(shown, title=series.title, rows=series.keys, x_reach=series.reach)
     x, has_data = np.array(series.places), np.isfinite(data)
     shown = [
-        *_band(x[has_data], (data - half)[has_data], (data + half)[has_data], band),
+        *shaded(x[has_data], (data - half)[has_data], (data + half)[has_data], band),
         marks("dashes", GREY, "", x[[0, -1]], 0 if np.nanmin(data) < 0 < np.nanmax(data) else np.nan),
         marks("speck" if has_data.sum() > MOST_DOTS else "dot", INK, "data", x, used),
         marks("ring", INK, "data, not targeted", x, left),
@@ -157,11 +157,3 @@ def _panel(result: Record, series: Series) -> Panel:
         y_reach=series.reach,
         is_x_whole=bool((x == x.round()).all()),
     )
-
-
-def _band(x: Array, low: Array, high: Array, label: str) -> list[Marks]:
-    """It breaks where an error is not known. A point that is then alone gets an upright stroke."""
-    known = np.flatnonzero(np.isfinite(low))
-    runs = [run for run in np.split(known, np.flatnonzero(np.diff(known) > 1) + 1) if len(run)]
-    alone = [marks("line", GREY, "", x[run[0]], [low[run[0]], high[run[0]]]) for run in runs if len(run) == 1]
-    return [area(PALE, label, x[run], low[run], high[run]) for run in runs if len(run) > 1] + alone

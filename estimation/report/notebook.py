@@ -2,7 +2,7 @@
 
 from markupsafe import Markup
 
-from estimation.report import exhibits, result_charts
+from estimation.report import exhibits, policy_exhibits, result_charts
 from estimation.report.exhibits import Exhibit
 from estimation.report.names import shown_warnings
 from estimation.report.sections import facts, status_of
@@ -18,7 +18,7 @@ def notebook_html(result: Record) -> str:
         parts += [Markup("<p><b>{}:</b> {}</p>").format(kind, text) for text in texts]
     fit = exhibits.moment_rows(result, result_charts.worst_fitted(result) or list(result["moments"])[:40]).trimmed()
     tables = [exhibits.estimates(result), exhibits.robustness(result, MOST_CELLS), fit]
-    parts += [_table(table) for table in (*tables, exhibits.counterfactuals(result, 12)) if table.rows]
+    parts += [_table(table) for table in (*tables, policy_exhibits.table(result, 12)) if table.rows]
     parts.append(
         Markup("<p><small>For the charts, see <code>.figures</code>, a dict of matplotlib figures.</small></p>")
     )

@@ -13,6 +13,7 @@ from estimation.report import (
     exhibits,
     families,
     parameter_tables,
+    policy_exhibits,
     result_charts,
     search_charts,
     sweep_charts,
@@ -41,7 +42,8 @@ CHARTS: dict[str, Callable[[Record, Evaluations], Chart | HeatMap | list[Chart] 
     "profiles": lambda result, _: search_charts.profiles(result, MOST_PANELS),
     "sensitivity": lambda result, _: result_charts.sensitivity(result),
     "fixed_sensitivity": lambda result, _: result_charts.fixed_sensitivity(result),
-    "counterfactuals": lambda result, _: result_charts.counterfactuals(result, MOST_PANELS // 2),
+    "counterfactuals": lambda result, _: policy_exhibits.changes(result, MOST_PANELS // 2),
+    "curves": lambda result, _: policy_exhibits.curves(result, MOST_PANELS // 2),
     "sweep": lambda r, _: sweep_charts.estimates(r, MOST_PANELS) or sweep_charts.outcomes(r, MOST_PANELS),
     "sweep_counterfactuals": lambda result, _: sweep_charts.counterfactuals(result, MOST_PANELS // 2),
 }
@@ -51,13 +53,13 @@ TABLES: dict[str, tuple[Callable[[Record], tables.Table], Callable[[Record], Exh
     "fixed": (parameter_tables.fixed_numbers, parameter_tables.fixed),
     "main_targets": (parameter_tables.main_target_numbers, parameter_tables.main_targets),
     "sensitivity": (tables.sensitivity, lambda r: exhibits.sensitivity(r, result_charts.influential(r))),
-    "counterfactuals": (tables.counterfactuals, exhibits.counterfactuals),
+    "counterfactuals": (tables.counterfactuals, policy_exhibits.table),
     "robustness": (tables.robustness, lambda result: exhibits.robustness(result, MOST_CELLS)),
 }
 
 
 def charts_of(name: str, result: Record, points: Evaluations) -> list[Chart | HeatMap]:
-    """Those that one of `CHARTS` gives. If they are several, the later ones are called NAME_2 and so on."""
+    """Those that one of `CHARTS` gives. If they are several, they are called curve_NAME, or NAME, NAME_2 and so on."""
     found = CHARTS[name](result, points)
     return [*found] if isinstance(found, list) else [found] if found else []
 
@@ -74,7 +76,7 @@ def write_documents(
     """The tables and report.html. `points` stand in for history.csv, which an unfinished run lacks."""
     warnings: list[str] = []
     with _noting(warnings, "figures"):  # those that show an earlier state of the run
-        ours = rf"({'|'.join(CHARTS)})(_\d)?\.(pdf|png)"
+        ours = rf"({'|'.join(CHARTS)}|curve_[\w-]*)(_\d)?\.(pdf|png)"
         _remove([file for file in out.figures.glob("*") if re.fullmatch(ours, file.name)])
     for name, (numbers, exhibit) in TABLES.items():
         files = [out.tables / f"{name}.{suffix}" for suffix in ("csv", "tex", "md")]

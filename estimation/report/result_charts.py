@@ -9,11 +9,9 @@ from estimation.arrays import Array
 from estimation.report.chart import BLUE, GREY, INK, PALE, Chart, HeatMap, Panel, Scale, marks, thinned
 from estimation.report.exhibits import (
     MOST_INFLUENTIAL,
-    first_of,
-    policy_moments,
     targeted,
 )
-from estimation.report.findings import effect_on, is_finished, shown_range
+from estimation.report.findings import is_finished, shown_range
 from estimation.report.names import moment_label, parameter_label, short
 from estimation.result_types import Record
 
@@ -160,22 +158,3 @@ def fixed_sensitivity(result: Record) -> HeatMap | None:
     caption = "The elasticity of each estimate to each parameter that was held fixed."
     labels = [parameter_label(result, name) for name in fixed]
     return _heat_map(result, "fixed_sensitivity", caption, labels, values, 1.0)
-
-
-def counterfactuals(result: Record, most: int) -> Chart | None:
-    """A panel for each outcome, in its own units, with a row for each policy."""
-    policies, panels = list(result["counterfactuals"]), []
-    outcomes = list(dict.fromkeys(name for policy in policies for name in policy_moments(result, policy)))
-    for name in outcomes[:most]:
-        entries = [effect_on(name, policy, result["counterfactuals"]) for policy in policies]
-        change, se = (np.array([entry.get(key) for entry in entries], float) for key in ("change", "change_se"))
-        rows = range(len(policies))
-        shown = [
-            marks("rule", INK, "", 0),
-            marks("bar", BLUE, "± two standard errors", change - 2 * se, rows, change + 2 * se),
-            marks("dot", BLUE, "change from the baseline", change, rows),
-        ]
-        if np.isfinite(change).any():
-            panels.append(Panel(shown, title=moment_label(result, name), rows=policies))
-    omitted = first_of(most, len(outcomes), "outcomes")
-    return Chart("counterfactuals", "Each outcome under each counterfactual.", panels, omitted) if panels else None

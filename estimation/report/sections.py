@@ -7,7 +7,15 @@ from typing import Any, NamedTuple
 from estimation.record.addition import unfinished_addition
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json
-from estimation.report import exhibits, families, parameter_tables, result_charts, search_charts, sweep_charts
+from estimation.report import (
+    exhibits,
+    families,
+    parameter_tables,
+    policy_exhibits,
+    result_charts,
+    search_charts,
+    sweep_charts,
+)
 from estimation.report.chart import Chart, HeatMap
 from estimation.report.digits import rounded
 from estimation.report.evaluations import Evaluations
@@ -15,6 +23,7 @@ from estimation.report.exhibits import Exhibit, first_of
 from estimation.report.findings import bounds_of, is_finished
 from estimation.report.model_outputs import Gallery, galleries
 from estimation.report.names import parameter_label, shown_warnings
+from estimation.report.policies import effects
 from estimation.report.sweep_findings import effect, unusual_cells
 from estimation.report.text import counted
 from estimation.result_types import FailureRegion, Record, status_words
@@ -86,7 +95,11 @@ def run_page(directory: RunDirectory, result: Record, points: Evaluations) -> Pa
             result_charts.sensitivity(result),
             result_charts.fixed_sensitivity(result),
         ],
-        "Counterfactuals": [exhibits.counterfactuals(result, 40), result_charts.counterfactuals(result, MOST_OUTCOMES)],
+        "Counterfactuals": [
+            *policy_exhibits.curves(result, MOST_OUTCOMES),
+            policy_exhibits.table(result, 40),
+            policy_exhibits.changes(result, MOST_OUTCOMES),
+        ],
         "The model's outputs": [*galleries(directory, result)],
         "Provenance": _provenance(directory, result),
     }
@@ -177,11 +190,11 @@ def _sweep(result: Record) -> dict[str, list[Block | None]]:
 
 def _policy_ranges(result: Record, most: int = 40) -> Exhibit:
     rows = []
-    for policy in result["counterfactuals"]:
-        for name in exhibits.policy_moments(result, policy)[:most]:
-            if found := effect(result, policy, name):
+    for own in effects(result):
+        for policy, outcome in own[:most]:
+            if found := effect(result, policy, outcome):
                 numbers = [rounded(value, 3) for value in found[:3]]
-                rows.append([policy, exhibits.moment_label(result, name), *numbers, found.same_sign])
+                rows.append([policy, outcome.label(result), *numbers, found.same_sign])
     return Exhibit(["Counterfactual", "Moment", "Change", "Lowest", "Highest", "Same sign"], rows, (0, 1, 5))
 
 

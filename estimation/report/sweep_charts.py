@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from itertools import chain, zip_longest
 
+from estimation.report import policies
 from estimation.report.chart import BLUE, GREY, INK, ORANGE, PALE, Chart, Panel, marks
 from estimation.report.digits import ROUNDING
-from estimation.report.exhibits import first_of, moment_label, parameter_label, policy_moments
+from estimation.report.exhibits import first_of, moment_label, parameter_label
 from estimation.report.sweep_findings import Move, changes, moves
 from estimation.result_types import Record
 
@@ -51,12 +52,14 @@ def counterfactuals(result: Record, most: int) -> Chart | None:
     """Every policy's first outcome comes before any policy's second."""
     if "cells" not in result:
         return None
-    by_policy = [[(policy, name) for name in policy_moments(result, policy)] for policy in result["counterfactuals"]]
+    by_policy = policies.effects(result)
     pairs, panels = [pair for pair in chain(*zip_longest(*by_policy)) if pair], []
-    for policy, name in pairs[:most]:
-        entry = result["counterfactuals"][policy][name]
-        if entry["change"] is not None and (found := _ranked(result, entry["change"], changes(result, policy, name))):
-            title = f"{policy}: change in {moment_label(result, name)}"
+    for policy, outcome in pairs[:most]:
+        entry = outcome.under(policy, result)
+        if entry["change"] is not None and (
+            found := _ranked(result, entry["change"], changes(result, policy, outcome))
+        ):
+            title = f"{policy}: change in {outcome.label(result)}"
             panels.append(_panel(title, entry["change"], entry["change_se"], found))
     caption = "For each counterfactual's effect, the cells that move it most."
     return Chart("sweep_counterfactuals", caption, panels, first_of(most, len(pairs), "effects")) if panels else None

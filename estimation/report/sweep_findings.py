@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from estimation.report.findings import bounds_of, effect_on
+from estimation.report.findings import bounds_of
+from estimation.report.policies import Outcome
 from estimation.report.text import counted
 from estimation.result_types import Cell, Record
 
@@ -18,7 +19,7 @@ class Move(NamedTuple):
 
 
 class Effect(NamedTuple):
-    """A counterfactual's change in one moment: in the baseline, and its range over the cells."""
+    """A counterfactual's change in one outcome: in the baseline, and its range over the cells."""
 
     change: float
     lowest: float
@@ -36,16 +37,16 @@ def moves(result: Record, parameter: str) -> list[Move]:
     return sorted(found, key=lambda move: -abs(move.value - result["estimates"][parameter]))
 
 
-def changes(result: Record, policy: str, moment: str) -> list[float | None]:
+def changes(result: Record, policy: str, outcome: Outcome) -> list[float | None]:
     """A counterfactual's change in each cell, if it has one there."""
-    return [effect_on(moment, policy, cell["counterfactuals"])["change"] for cell in result["cells"].values()]
+    return [outcome.under(policy, cell)["change"] for cell in result["cells"].values()]
 
 
-def effect(result: Record, policy: str, moment: str) -> Effect | None:
+def effect(result: Record, policy: str, outcome: Outcome) -> Effect | None:
     """None if the baseline has no change to compare with."""
-    if not (change := result["counterfactuals"][policy][moment]["change"]):
+    if not (change := outcome.under(policy, result)["change"]):
         return None
-    known = [other for other in changes(result, policy, moment) if other is not None]
+    known = [other for other in changes(result, policy, outcome) if other is not None]
     counts = {"not": sum(other * change <= 0 for other in known), "unknown": len(result["cells"]) - len(known)}
     doubts = [f"{what} in {counted(count, 'cell')}" for what, count in counts.items() if count]
     return Effect(change, min(known), max(known), ", ".join(doubts) or "always")

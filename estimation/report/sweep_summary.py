@@ -1,6 +1,8 @@
 """A sweep's result as it is printed."""
 
-from estimation.report.exhibits import policy_moments
+from itertools import chain
+
+from estimation.report.policies import effects
 from estimation.report.sweep_findings import effect, moves, unusual_cells
 from estimation.report.text import counted, number, paragraph, table
 from estimation.result_types import Record
@@ -53,10 +55,9 @@ def _movers(result: Record) -> str:
 
 def _policies(result: Record) -> str:
     rows = []
-    for policy in result["counterfactuals"]:
-        for moment in policy_moments(result, policy):
-            if found := effect(result, policy, moment):
-                rows.append([policy, moment, *(number(value, 4) for value in found[:3]), found.same_sign])
+    for policy, outcome in chain(*effects(result)):
+        if found := effect(result, policy, outcome):
+            rows.append([policy, outcome.name, *(number(value, 4) for value in found[:3]), found.same_sign])
     rows.sort(key=lambda row: row[-1] == "always")
     more = f"\n({len(rows) - MOST_POLICIES:,} more are in sweep.csv.)" if len(rows) > MOST_POLICIES else ""
     header = ["counterfactual", "moment", "change", "lowest", "highest", "same sign"]

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from estimation.record.history import distinct
 from estimation.report.findings import effect_on, estimate_rows, prices
+from estimation.report.policies import curves
 from estimation.result_types import Record
 from estimation.tables.delimited import quote, write_lines
 
@@ -70,6 +71,9 @@ def counterfactuals(result: Record) -> Table:
         rows += [
             [name, f"parameter.{p}", *(entry.get(column) for column in columns)] for p, entry in prices(result, name)
         ]
+    for curve in curves(result):
+        what = f"{'scale' if curve.is_scaled else 'parameter'}.{curve.parameter}"
+        rows += [[point, what, at, None, None, None] for point, at in curve.points.items()]
     return Table(["counterfactual", "moment", *columns], rows)
 
 

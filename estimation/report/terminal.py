@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, cast
 
+from estimation.report import policies
 from estimation.report.digits import interval, writer
-from estimation.report.exhibits import conditions, loss_shares, policy_moments, priors, targeted
-from estimation.report.findings import estimate_headings, estimate_rows, exact_targets, prices, shown_range
+from estimation.report.exhibits import conditions, loss_shares, priors, targeted
+from estimation.report.findings import estimate_headings, estimate_rows, exact_targets, shown_range
 from estimation.report.text import counted, number, paragraph, ranges, table
 from estimation.result_types import Minimum, Record, status_words
 
@@ -13,6 +14,7 @@ MOST_MOMENTS = 30  # rows; beyond that, those that matter most
 MOST_WITHOUT_TARGETS = 200  # the moments are then the result
 MOST_MINIMA = 5
 MOST_COUNTERFACTUAL_ROWS = 12
+MOST_ALONG_A_CURVE = 4  # outcomes
 
 
 def summary(result: Record) -> str:
@@ -27,6 +29,7 @@ def summary(result: Record) -> str:
         _j_test(result),
         _minima(result),
         _counterfactuals(result),
+        *(_curve(result, curve) for curve in policies.curves(result)),
         _failures(result),
         notes(result["labels"], "Note: "),
     ]
@@ -126,21 +129,37 @@ def _difference(result: Record, minimum: Minimum) -> str:
 
 def _counterfactuals(result: Record) -> str:
     rows, hidden = [], 0
-    for name, moments in result["counterfactuals"].items():
-        entries = [*prices(result, name), *((moment, moments[moment]) for moment in policy_moments(result, name))]
-        hidden += len(entries[MOST_COUNTERFACTUAL_ROWS:])
-        for i, (moment, entry) in enumerate(entries[:MOST_COUNTERFACTUAL_ROWS]):
+    for name in policies.single(result):
+        outcomes = policies.outcomes(result, name)
+        hidden += len(outcomes[MOST_COUNTERFACTUAL_ROWS:])
+        for i, outcome in enumerate(outcomes[:MOST_COUNTERFACTUAL_ROWS]):
+            entry = outcome.under(name, result)
             numbers = [
                 number(entry["value"]),
                 number(entry["se"], 3),
                 number(entry["change"], 4),
                 number(entry["change_se"], 3),
             ]
-            rows.append(["" if i else name, moment, *numbers])
-        if not entries:
-            rows.append([name, "(no moment changes)", "", "", "", ""])
+            rows.append(["" if i else name, outcome.name, *numbers, policies.remark(result, name, outcome)])
+        if not outcomes:
+            rows.append([name, "(no moment changes)", *[""] * 5])
     more = f"\n({hidden:,} more rows are in tables/counterfactuals.csv.)" if hidden else ""
-    return table(["counterfactual", "moment", "value", "s.e.", "change", "s.e."], rows, (0, 1)) + more if rows else ""
+    header = ["counterfactual", "moment", "value", "s.e.", "change", "s.e.", ""]
+    return table(header, rows, (0, 1, 6)) + more if rows else ""
+
+
+def _curve(result: Record, curve: policies.Curve) -> str:
+    shown, rows = curve.outcomes[:MOST_ALONG_A_CURVE], []
+    for point, at in list(curve.points.items())[:: -(-len(curve.points) // MOST_MOMENTS)]:
+        entries = [outcome.under(point, result) for outcome in shown]
+        rows.append([point, number(at), *(text for e in entries for text in (number(e["value"]), number(e["se"], 3)))])
+    header = [
+        "curve",
+        curve.parameter + " times" * curve.is_scaled,
+        *(h for each in shown for h in (each.name, "s.e.")),
+    ]
+    is_cut = len(shown) < len(curve.outcomes) or len(rows) < len(curve.points)
+    return table(header, rows) + "\n(The rest is in tables/counterfactuals.csv.)" * is_cut
 
 
 def _failures(result: Record) -> str:

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from estimation.errors import suggestion
 from estimation.spec.inference_settings import InferenceSettings
 from estimation.spec.parameter import Parameter
+from estimation.spec.policy import Policy
 from estimation.spec.search_settings import SearchSettings
 from estimation.spec.values import Number, Numbers, Section, Seed, Texts, listed, number
 from estimation.tables.target_rows import COLUMNS, OPTIONAL_COLUMNS
@@ -48,13 +49,6 @@ class EvaluationSettings(Section):
 
 class Counterfactual(Section):
     parameters: dict[str, Number] = Field({}, description="Other values for parameters of the spec.")
-    options: dict[str, Any] = Field({}, description="Other keywords for the model.")
-
-
-class Policy(Section):
-    """A counterfactual as it is written."""
-
-    parameters: dict[str, Any] = Field({}, description="Other values for parameters, whole blocks or their entries.")
     options: dict[str, Any] = Field({}, description="Other keywords for the model.")
 
 

@@ -14,6 +14,7 @@ from estimation.problem.weighting import STEPWISE
 # set to cover the bundled experiments, which `benchmarks/report.py --forecast` runs; that of optuna is a guess.
 POINTS = {"auto": (25, 600), "least_squares": (5, 100), "nelder_mead": (40, 1200), "optuna": (40, 400)}
 POINTS_A_DRAW = (2, 20)  # the same for estimating again nearby, in a profile or a bootstrap
+POINTS_TO_SOLVE = (15, 80)  # a counterfactual's equilibrium and its best policy, times the unknowns plus one
 POINTS_A_PROFILE = 8
 SLOPES = {False: (6, 2), True: (24, 6)}  # points for each parameter, and rounds: of a smooth model, and a rough one
 CONFIRMING = 5  # calls that check the estimate, one after another
@@ -68,8 +69,26 @@ def work_after_search(problem: Problem, is_rough: bool, cells: int) -> tuple[tup
     essential = slopes + refits + CONFIRMING, max(rounds, CONFIRMING) + refits
     profiled = n if inference.profiles is True else len(inference.profiles or ())
     draws = cells + inference.enabled * (inference.bootstrap + inference.monte_carlo + POINTS_A_PROFILE * profiled)
-    others = 2 * len(problem.parameters.fixed) * inference.enabled + len(problem.counterfactuals) * (slopes + 1)
-    return essential, (others + draws * again, rounds * bool(others) + again * bool(draws))
+    others = 2 * len(problem.parameters.fixed) * inference.enabled
+    solving = _points_to_solve(problem)
+    others += sum(solving) + _slopes_of_policies(
+        problem, each, n + len(problem.inherited) + len(problem.parameters.errors)
+    )
+    return essential, (
+        others + draws * again,
+        rounds * bool(others) + max(solving, default=0) // 6 + again * bool(draws),
+    )
+
+
+def _points_to_solve(problem: Problem) -> list[int]:
+    """For each counterfactual. A round has about six of them."""
+    scenarios = problem.counterfactuals.values()
+    return [POINTS_TO_SOLVE[each.goal is not None] * (len(each.solved) + 1) if each.solved else 1 for each in scenarios]
+
+
+def _slopes_of_policies(problem: Problem, per_axis: int, n: int) -> int:
+    scenarios = problem.counterfactuals.values()
+    return sum(per_axis * (n + len(each.solved)) * (1 + 2 * len(each.chosen)) for each in scenarios)
 
 
 def forecast(problem: Problem, seconds: float, first_seconds: float, workers: int | None) -> dict[str, Any] | None:
@@ -80,8 +99,11 @@ def forecast(problem: Problem, seconds: float, first_seconds: float, workers: in
         return None
     profiled = n if inference.profiles is True else len(inference.profiles or ())
     draws = inference.bootstrap + inference.monte_carlo + POINTS_A_PROFILE * profiled
-    slopes = 6 * n * (1 + len(problem.counterfactuals)) + 2 * len(problem.parameters.fixed)
-    after = [inference.enabled * (slopes + draws * each * (n + 1)) for each in (*POINTS_A_DRAW, POINTS_A_DRAW[1])]
+    slopes = 6 * n + 2 * len(problem.parameters.fixed) + _slopes_of_policies(problem, 6, n)
+    solving = sum(_points_to_solve(problem))
+    after = [
+        solving + inference.enabled * (slopes + draws * each * (n + 1)) for each in (*POINTS_A_DRAW, POINTS_A_DRAW[1])
+    ]
     cases = list(zip([*likely_points(problem), problem.budget], after, strict=True))
     repeats = problem.evaluation.replications
     a_round = max(FILL * search.batch_size, 1)

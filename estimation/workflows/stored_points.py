@@ -111,7 +111,11 @@ def _variants(problems: Iterable[Problem]) -> Iterator[tuple[Setup, dict[str, fl
         for function in problem.functions:
             yield problem.setup_of(function), fixed
         for change in problem.counterfactuals.values():
-            yield replace(problem, options={**problem.options, **change.options}).setups[0], fixed | change.parameters
+            held = {n: value * change.scales.get(n, 1.0) for n, value in fixed.items() if n not in change.solved}
+            yield (
+                replace(problem, options={**problem.options, **change.options}).setups[0],
+                {**held, **change.parameters},
+            )
 
 
 def _evenly(items: list[T], most: int) -> list[T]:

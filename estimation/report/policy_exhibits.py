@@ -1,0 +1,118 @@
+"""Tables and charts of the counterfactuals."""
+
+import re
+from collections.abc import Sequence
+from statistics import NormalDist
+
+import numpy as np
+
+from estimation.report import policies
+from estimation.report.chart import BLUE, INK, ORANGE, Chart, Panel, marks, shaded
+from estimation.report.digits import error, writer
+from estimation.report.exhibits import Exhibit, first_of
+from estimation.report.policies import Curve, Outcome
+from estimation.result_types import Record
+
+MOST_DOTS = 30  # on a curve
+
+
+def table(result: Record, most: int = 200) -> Exhibit:
+    """At most about `most` rows for each counterfactual or curve."""
+    rows, hidden = [], 0
+    for policy in policies.single(result):
+        outcomes = policies.outcomes(result, policy)
+        hidden += len(outcomes[most:])
+        own = [[each.label(result), *_numbers(result, policy, each)] for each in outcomes[:most]]
+        rows += _headed(policies.title(result, policy), own)
+    for curve in policies.curves(result):
+        count = max(most // len(curve.points), 1)
+        hidden += len(curve.outcomes[count:]) * len(curve.points)
+        own = [
+            [f"{each.label(result)} at {curve.place(result, point)}", *_numbers(result, point, each)]
+            for each in curve.outcomes[:count]
+            for point in curve.points
+        ]
+        rows += _headed(curve.name, own)
+    note = "Moments that do not change are left out." + f" {hidden:,} more are in counterfactuals.csv." * bool(hidden)
+    header = ["Counterfactual", "Moment", "Baseline", "Value", "Std. error", "Change", "Std. error", ""]
+    return Exhibit(header, rows, (0, 1, 7), note, groups=0, remarks=7).trimmed()
+
+
+def _headed(title: str, rows: list[list[str]]) -> list[list[str]]:
+    return [["" if i else title, *row] for i, row in enumerate(rows or [["(no moment changes)", *[""] * 6]])]
+
+
+def _numbers(result: Record, policy: str, outcome: Outcome) -> list[str]:
+    entry, before = outcome.under(policy, result), outcome.baseline(result)
+    level = writer(max(abs(entry["value"] or 0), abs(before or 0)), entry["se"])
+    change = writer(entry["change"], entry["change_se"], 3)
+    numbers = [level(before), level(entry["value"]), error(level, entry["se"]), change(entry["change"])]
+    return [*numbers, error(change, entry["change_se"]), policies.limit(result, policy, outcome)]
+
+
+def changes(result: Record, most: int) -> Chart | None:
+    names, panels = policies.single(result), []
+    outcomes = list(dict.fromkeys(Outcome(name) for each in names for name in policies.policy_moments(result, each)))
+    for outcome in outcomes[:most]:
+        entries = [outcome.under(policy, result) for policy in names]
+        change, se = (np.array([entry.get(key) for entry in entries], float) for key in ("change", "change_se"))
+        rows = range(len(names))
+        shown = [
+            marks("rule", INK, "", 0),
+            marks("bar", BLUE, "± two standard errors", change - 2 * se, rows, change + 2 * se),
+            marks("dot", BLUE, "change from the baseline", change, rows),
+        ]
+        if np.isfinite(change).any():
+            panels.append(Panel(shown, title=outcome.label(result), rows=names))
+    omitted = first_of(most, len(outcomes), "outcomes")
+    return Chart("counterfactuals", "Each outcome under each counterfactual.", panels, omitted) if panels else None
+
+
+def curves(result: Record, most: int) -> list[Chart]:
+    """One chart for each curve, with a panel for each of its first `most` outcomes."""
+    found = [curve for curve in policies.curves(result) if curve.outcomes]
+    return [
+        Chart(
+            name,
+            f"The counterfactual '{curve.name}', point by point.",
+            [_along(result, curve, outcome) for outcome in curve.outcomes[:most]],
+            first_of(most, len(curve.outcomes), "outcomes"),
+        )
+        for curve, name in zip(found, _file_names([curve.name for curve in found]), strict=True)
+    ]
+
+
+def _file_names(names: Sequence[str]) -> list[str]:
+    """Such as LaTeX can include, and distinct on a disk that ignores case."""
+    found = dict[str, str]()
+    for name in names:
+        stem = "curve_" + re.sub(r"[^A-Za-z0-9-]+", "_", name)[:60]
+        while stem.lower() in found:
+            stem += "_"
+        found[stem.lower()] = stem
+    return list(found.values())
+
+
+def _along(result: Record, curve: Curve, outcome: Outcome) -> Panel:
+    points = sorted(curve.points, key=curve.points.__getitem__)
+    x, entries = np.array([curve.points[point] for point in points]), [outcome.under(each, result) for each in points]
+    value, se = (np.array([entry.get(key) for entry in entries], float) for key in ("value", "se"))
+    level = result["confidence_level"] or 0.95
+    half = NormalDist().inv_cdf(0.5 + level / 2) * se
+    before = 1.0 if curve.is_scaled else policies.baseline_of(result, curve.parameter)
+    is_within = before is not None and x[0] <= before <= x[-1]
+    shown = [
+        *shaded(x, value - half, value + half, f"{100 * level:g}% interval at each point"),
+        marks("line", BLUE, "counterfactual", x, value),
+        marks("speck", BLUE, "", x, value if len(x) <= MOST_DOTS else np.nan),
+        marks("ring", INK, "baseline", before if is_within else np.nan, outcome.baseline(result)),
+    ]
+    for best in _best_on(result, curve):
+        at = Outcome(curve.parameter, True).under(best, result)["value"]
+        shown.append(marks("diamond", ORANGE, policies.title(result, best), at, outcome.under(best, result)["value"]))
+    return Panel(shown, curve.axis(result), title=outcome.label(result))
+
+
+def _best_on(result: Record, curve: Curve) -> list[str]:
+    settings = policies.settings_of(result)
+    return [name for name in policies.single(result) if name in settings and curve.name in settings[name]["lies_on"]]
