@@ -36,6 +36,7 @@ class Settings(TableKeys, total=False):
     seed: int | None
     after: PathLike | Result | Mapping[str, Any] | None
     counterfactuals: Mapping[str, Any] | None
+    outputs: Any
     sweep: Mapping[str, Any] | None
 
 

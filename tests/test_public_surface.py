@@ -64,7 +64,7 @@ ENVIRONMENT = "SMM_CACHE_DIR SMM_FIGURES SMM_START_TIMEOUT"
 # By the path of the block that holds them. A * is a name of the user's, or a place in a list.
 SPEC_KEYS = {
     "": "name labels model workdir data options parameters constraints targets covariance weighting simulation_ratio "
-    "covariance_dof search evaluation inference seed after counterfactuals sweep equilibrium",
+    "covariance_dof search evaluation inference seed after counterfactuals sweep equilibrium outputs",
     "parameters.*": "bounds start scale value label se prior size names order simplex covariance latex group",
     "parameters.*.prior": "mean sd",
     "search": "method max_evaluations max_time width starts local sampler sampler_settings trials coarse",

@@ -69,6 +69,7 @@ COLUMNS: Schema = {
 LOOSE: dict[str, Schema] = {
     "Spec.name": {"type": ["string", "number"]},
     "Spec.model": {"anyOf": [TEXT, COMMAND]},
+    "Spec.outputs": {"anyOf": [TEXT, COMMAND]},
     "Spec.workdir": TEXT,
     "Spec.targets": TARGETS,
     "Spec.covariance": {"anyOf": [TEXT, MATRIX]},

@@ -9,14 +9,17 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
 
-from estimation.execution.calls import ModelCaller
+from estimation.errors import InputError, RunError
+from estimation.execution.calls import ModelCaller, failure
 from estimation.execution.imports import imported_versions
+from estimation.execution.output_calls import OutputsCaller
 from estimation.execution.states import States
 from estimation.execution.stopping import check_stop
 from estimation.execution.watchdog import Watchdog
 from estimation.model.evaluation import Evaluation, Limits, Point, Setup
 from estimation.model.file_watch import OUTPUT, inputs_among, watching
 from estimation.model.fingerprint import file_digest
+from estimation.model.outputs import is_outputs
 from estimation.model.source import ModelSource, named_paths
 
 LONGEST_BATCH = 0.3  # seconds; what is left then goes back to the queue, so a slow point holds up no others
@@ -44,7 +47,13 @@ class LoadedModels:
     ) -> None:
         """`began` is when the run started: files written since then are not the model's data."""
         watchdog, states = watchdog or Watchdog(), states or States()
-        self._callers = {role: ModelCaller(*model, watchdog, scratch, states) for role, model in models.items()}
+        self._start_outputs = lambda role: OutputsCaller(*models[role], watchdog, scratch, states)
+        # Few workers ever make outputs, and one that cannot must still give moments.
+        self._callers = {
+            role: ModelCaller(*model, watchdog, scratch, states)
+            for role, model in models.items()
+            if not is_outputs(role)
+        }
         self._began = began
         self._modules = 0  # how many there were when their versions were last told
         self._has_run: set[str] = set()
@@ -61,6 +70,12 @@ class LoadedModels:
         """A series is evaluated to its end, however long that takes."""
         reply, deadline = Reply(), time.monotonic() + (math.inf if is_series else LONGEST_BATCH)
         for role, group in groupby(points, lambda point: point.setup.model):
+            if role not in self._callers:
+                try:
+                    self._callers[role] = self._start_outputs(role)
+                except (InputError, RunError, ImportError) as error:
+                    reply.evaluations += [failure("error", f"On {os.uname().nodename}, {error}") for _ in group]
+                    continue
             caller, done = self._callers[role], len(reply.evaluations)
             loaded, is_seen = caller.runner.loaded, caller.source.model.runs_in_worker
             opened: set[str] = set()

@@ -91,6 +91,7 @@ def build_problem(document: Document, later: tuple[Path, ...] = (), with_models:
         takes_seed=not with_models or model.model.takes_seed(),
         covariance_function=functions.get("covariance"),
         weighting_function=functions.get("weighting"),
+        outputs=functions.get("outputs"),
         equilibrium=equilibrium,
         weighting_choice=choice,
         first_step=first_step,
@@ -273,24 +274,26 @@ def _models(document: Document, spec: Spec, workdir: Path) -> tuple[ModelSource,
         data |= listed
         folders[entry] = tuple(listed)
 
-    def source(key: str, given: Any) -> ModelSource:
+    def source(key: str, given: Any, default: str = "moments") -> ModelSource:
         with document.at(key):
             given = document.located(given)
-            found = replace(find_model(given, document.folder_for(key, given), workdir), folders=folders)
+            found = replace(find_model(given, document.folder_for(key, given), workdir, default), folders=folders)
             return found.including(data).with_options(values).model.examined()
 
     model = source("model", spec.model)
     functions = {key: source(key, getattr(spec, key)) for key in FUNCTION_KEYS if _names_a_function(getattr(spec, key))}
+    if spec.outputs is not None:
+        functions["outputs"] = source("outputs", spec.outputs, "outputs")
     sources = [model, *functions.values()]
     check_options(document, ("options",), spec.options, sources)
     check_options(document, COARSE, spec.search.coarse, [model])
     for name, counterfactual in spec.counterfactuals.items():
         check_options(document, ("counterfactuals", name, "options"), counterfactual.options, [model])
-    for each in sources:
+    for key, each in {"model": model, **functions}.items():
         required = each.model.required_options()
         if missing := [name for name in required if name not in spec.options]:
             raise InputError(
-                f"{document.place('model')}: {each.label} needs the argument '{missing[0]}'. Give it under `options`. "
+                f"{document.place(key)}: {each.label} needs the argument '{missing[0]}'. Give it under `options`. "
                 "Parameters arrive together, as a dict in the first argument."
             )
     if spec.evaluation.warm_start:

@@ -9,8 +9,9 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.model.blocks import Block
-from estimation.model.evaluation import Limits, Setup
+from estimation.model.evaluation import Limits, Point, Setup
 from estimation.model.fingerprint import digest
+from estimation.model.outputs import OUTPUTS
 from estimation.model.source import ModelSource
 from estimation.problem.joint_covariance import Joint
 from estimation.problem.objective import Clearing, Objective, Penalty
@@ -82,6 +83,7 @@ class Problem:
     inherited: tuple[str, ...] = ()  # fixed parameters that are an earlier stage's estimates; NaN until it has run
     depth: int = 0  # how many stages follow this one
     weighting_function: ModelSource | None = None
+    outputs: ModelSource | None = None
     equilibrium: Mapping[str, Clearing] = field(default_factory=dict)  # by price
     needs_rows: str = ""  # why the spec cannot be run unless the model returns `Rows`, if so
     penalty: Penalty | None = None  # the one in force, while a search is drawn to the conditions
@@ -142,6 +144,8 @@ class Problem:
         for stage in self.stages:
             models[stage.role("model")] = stage.model, stage.limits
             models |= {stage.role(key): (source, stage.limits) for key, source in stage.functions.items()}
+            if stage.outputs is not None:
+                models[stage.role(OUTPUTS)] = stage.outputs, stage.limits._replace(warm_start=False)
         return models
 
     @property
@@ -185,6 +189,13 @@ class Problem:
         """For a call of one of the `functions`."""
         options = self.functions[function].accepted(self.options)
         return Setup(self.role(function), self.parameters.names, self.seed, options, blocks=self.parameters.blocks)
+
+    def outputs_at(self, values: Array, options: Mapping[str, Any] = {}) -> Point:
+        """The call of `outputs` with the first replication's seed. It is not recorded."""
+        assert self.outputs is not None
+        options, parameters = self.outputs.accepted({**self.options, **options}), self.parameters
+        setup = Setup(self.role(OUTPUTS), parameters.names, self.seed, options, blocks=parameters.blocks)
+        return Point(setup, tuple(values.tolist()), repeat=-1)
 
     def retargeted(self, **changes: Any) -> "Problem":
         """This problem with other targets, covariance or choice of weighting, and the weighting that they imply."""

@@ -35,7 +35,10 @@ def left_out(sources: Mapping[str, ModelSource], read: Iterable[tuple[str, str]]
     """A warning, if the models read files that `code/` has no place for. `read` holds a model's role and a path."""
     root = code_root(list(sources.values()))
     paths = {
-        path for role, path in read if not Path(os.path.normpath(sources[role].workdir / path)).is_relative_to(root)
+        path
+        for role, path in read
+        if role in sources
+        if not Path(os.path.normpath(sources[role].workdir / path)).is_relative_to(root)
     }
     if not paths:
         return []
@@ -79,6 +82,7 @@ class _StageWriter:
             "name": problem.name,
             "labels": list(problem.labels),
             "model": self._model(problem.model),
+            "outputs": problem.outputs and self._model(problem.outputs),
             "workdir": self._in_code(problem.model.workdir),
             "data": problem.document.data.get("data"),
             "options": problem.options,

@@ -146,6 +146,10 @@ class Spec(Section):
         None, description="An earlier stage's spec or finished run. Its estimates become fixed parameters here."
     )
     counterfactuals: dict[str, Policy] = Field({}, description="By name: changes to evaluate at the estimate.")
+    outputs: Any = Field(
+        None,
+        description="model.py:outputs, for tables, arrays and figures at the estimate and in counterfactuals.",
+    )
     sweep: SweepSettings = Field(SweepSettings(), description="What `smm sweep` varies.")
 
     @model_validator(mode="before")

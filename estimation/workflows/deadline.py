@@ -78,7 +78,7 @@ class Deadline:
         is_searching = i < len(self._stages) and self._stages[i].fit is None
         if is_searching and need is None:
             return None
-        if self._is_finishing and (need != "vital" if is_searching else i == len(self._stages)):
+        if self._is_finishing and need != "vital" and (is_searching or i == len(self._stages)):
             return Halt("finish", is_searching)
         if self._limits and self._is_due(min(i, len(self._stages) - 1), need if is_searching else None):
             return Halt("max_time", is_searching, self._limits)

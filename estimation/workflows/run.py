@@ -27,6 +27,7 @@ from estimation.report.text import counted
 from estimation.result_types import Record
 from estimation.workflows.driver import Driver, Flags
 from estimation.workflows.opening import PathLike, last_checks, open_problem, stored_problem
+from estimation.workflows.outputs import make_outputs
 from estimation.workflows.prepare import Start, prepared, sources_of
 from estimation.workflows.recheck import ANSWERS, StaleMoments, comparable, has_only_reused, recheck
 from estimation.workflows.saving import save
@@ -48,8 +49,8 @@ def execute(
     """Run to the end, or continue the same run in `out`. Whatever is raised, the directory is left fit to resume."""
     cells = last_checks(problem, is_sweep)
     source = None if reuse is None else RunDirectory.existing(reuse)
-    if flags.workers != 0 and problem.model.is_live:
-        Shipment.pack(problem.model)
+    for live in (each for each in (problem.model, problem.outputs) if flags.workers != 0 and each and each.is_live):
+        Shipment.pack(live)
     is_made = out is None or not RunDirectory.at(out).path.exists()
     directory = RunDirectory.new(problem.name) if out is None else RunDirectory.at(out)
     kind = "sweep" if is_sweep else "run"
@@ -125,7 +126,9 @@ def _carry_out(
         has_begun = True
         _settle_failures(driver, journal, retry_failed)
         yield from estimate_stages(stages)
-        return {} if cells is None else (yield from sweep_cells(stages, cells))
+        swept = Record() if cells is None else (yield from sweep_cells(stages, cells))
+        notes.extend((yield from make_outputs(directory, stages)))  # last, so that no moment can depend on them
+        return swept
 
     is_resumed = bool(journal.evaluations) and not start.is_new
     try:
