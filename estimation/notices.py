@@ -14,13 +14,13 @@ class Kind(Enum):
     UNMET = auto()  # targets or conditions are missed by too much to pass over
     DOUBTFUL_MINIMUM = auto()  # there may be a better point
     REJECTED = auto()  # by the J test
-    WEAK = auto()  # the targets tell less than a standard error makes it seem
     RIVAL = auto()  # another minimum fits about as well
     TWIN = auto()  # in a sweep's cell, another minimum fits equally well
     JUMP = auto()  # a sweep's cell lies in another basin
     NO_CHANGE = auto()  # a sweep's cell changes nothing that reaches the loss
     NO_ESTIMATE = auto()
     UNIDENTIFIED = auto()
+    WEAK = auto()  # the targets tell less than a standard error makes it seem
     ON_LIMIT = auto()
     MODEL_FAILED = auto()
     UNDERSTATED = auto()  # the errors may leave out some noise

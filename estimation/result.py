@@ -97,12 +97,26 @@ class Result:
     """The distinct minima that the search found, best first."""
     standard_errors: types.Numbers | types.MaybeNone
     """Of the estimates. They need the targets' errors or covariance."""
+    uncorrected_standard_errors: types.Numbers | types.MaybeNone
+    """The textbook's, for comparing with other programs. They leave out what `interval_note` names."""
     worst_case_standard_errors: types.Numbers | types.MaybeNone
     """The largest errors that any correlations among the targets could give."""
     confidence_level: float | types.MaybeNone
     """The coverage of the intervals."""
     confidence_intervals: types.Intervals | types.MaybeNone
-    """The low and the high end for each estimate."""
+    """The low and the high end for each estimate, within its bounds: the hull of its set, if it has one."""
+    confidence_sets: dict[str, list[list[float]]] | types.MaybeNone
+    """For the estimates whose interval comes from the loss: the pieces of the set, each a low and a high end."""
+    interval_methods: dict[str, Literal["wald", "profile"]] | types.MaybeNone
+    """Which method gave each interval."""
+    interval_note: str | types.MaybeNone
+    """Why, and what the errors allow for, in a line."""
+    degrees_of_freedom: types.Numbers | types.MaybeNone
+    """Of each Wald interval's t quantile. None where it is the normal's."""
+    covariance_dof: float | types.MaybeNone
+    """Of the targets' covariance, if the errors allow for its being an estimate."""
+    simulation_ratio: float | types.MaybeNone
+    """The one that the errors go by: as stated, or as the seeds measured it."""
     estimate_covariance: types.Table | types.MaybeNone
     """Among the estimates that have errors, an earlier stage's included."""
     correlations: types.Table | types.MaybeNone
@@ -111,6 +125,12 @@ class Result:
     """The errors that were carried over from an earlier stage, or from a fixed parameter's `se`."""
     j_test: types.JTest | types.MaybeNone
     """The test of the over-identifying restrictions."""
+    worst_case_j_test: types.JTest | types.MaybeNone
+    """The same, however the targets are correlated. Only for targets with errors and no covariance."""
+    efficient_selection: dict[str, types.Selection] | types.MaybeNone
+    """For such targets: each parameter's estimate with the least worst-case error."""
+    tests: dict[str, types.JTest | types.MaybeNone] | types.MaybeNone
+    """The Wald tests that `inference.tests` asked for, by name."""
     moment_fit: dict[str, types.MomentFit] | types.MaybeNone
     """Each moment's error, its miss and its share of the loss."""
     sensitivity: types.Table | types.MaybeNone
@@ -190,6 +210,12 @@ class Result:
     def summary(self) -> str:
         """The tables that `smm run` prints, and the warnings."""
         return _Text("\n\n".join(filter(None, [printed(self._record), terminal.notes(self.warnings, "Warning: ")])))
+
+    def test(self, *equalities: str) -> types.JTest:
+        """The Wald test that these all hold, as in `test("a == b", "c == 0")`. They may name moments too."""
+        from estimation.inference.hypotheses import wald_test
+
+        return wald_test(self._record, equalities)
 
     def study(self) -> Any:
         """The history as an Optuna study, for `optuna.visualization`."""

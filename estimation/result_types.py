@@ -41,6 +41,14 @@ class JTest(TypedDict):
     p_value: float
 
 
+class Selection(TypedDict):
+    """An estimate from the few targets that give it the least worst-case error."""
+
+    estimate: float
+    se: float
+    targets: list[str]
+
+
 class MomentFit(TypedDict):
     se: float | MaybeNone
     misfit: float | MaybeNone
@@ -82,8 +90,19 @@ class Draws(TypedDict):
     standard_errors: Numbers
 
 
+class Spread(TypedDict):
+    """Of one moment or price under a counterfactual, and of its change, over the draws."""
+
+    se: float | MaybeNone
+    change_se: float | MaybeNone
+    interval: list[float] | MaybeNone
+    change_interval: list[float] | MaybeNone
+
+
 class Bootstrap(Draws):
     confidence_intervals: Intervals
+    counterfactuals: dict[str, dict[str, Spread]]
+    counterfactual_parameters: dict[str, dict[str, Spread]]
 
 
 class MonteCarlo(Draws):
@@ -171,13 +190,23 @@ class Record(TypedDict, total=False):
     failure_regions: dict[str, FailureRegion]
     minima: list[Minimum]
     standard_errors: Numbers | MaybeNone
+    uncorrected_standard_errors: Numbers | MaybeNone
     worst_case_standard_errors: Numbers | MaybeNone
     confidence_level: float | MaybeNone
     confidence_intervals: Intervals | MaybeNone
+    confidence_sets: dict[str, list[list[float]]] | MaybeNone
+    interval_methods: dict[str, Literal["wald", "profile"]] | MaybeNone
+    interval_note: str | MaybeNone
+    degrees_of_freedom: Numbers | MaybeNone
+    covariance_dof: float | MaybeNone
+    simulation_ratio: float | MaybeNone
     estimate_covariance: Table | MaybeNone
     correlations: Table | MaybeNone
     inherited_errors: dict[str, InheritedError] | MaybeNone
     j_test: JTest | MaybeNone
+    worst_case_j_test: JTest | MaybeNone
+    efficient_selection: dict[str, Selection] | MaybeNone
+    tests: dict[str, JTest | MaybeNone] | MaybeNone
     moment_fit: dict[str, MomentFit] | MaybeNone
     sensitivity: Table | MaybeNone
     elasticities: Table | MaybeNone

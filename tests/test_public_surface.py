@@ -27,17 +27,17 @@ FUNCTIONS = {
     "evaluate": "spec, at=None, *, set=None, **keys",
     "tabulate": f"model, cases, *, {FLAGS}, **keys",
     "load": "directory",
-    "moments_from_data": "frame, function, *, cluster=None, weights=None, method='auto', draws=1000, "
+    "moments_from_data": "frame, function, *, cluster=None, weights=None, method='auto', draws=None, "
     "block_length=None, lags=None, seed=0",
     "read_table": "path, *, text=(), numbers=(), optional=()",
     "Rows": "values, cluster=None, lags=None",
 }
 ERRORS = {"Infeasible": Exception, "InputError": ValueError, "RunError": RuntimeError}
 ATTRIBUTES = {  # beside the keys of result.json
-    "Result": "directory figures history study summary",
-    "Sweep": "directory figures history study summary baseline table",
+    "Result": "directory figures history study summary test",
+    "Sweep": "directory figures history study summary test baseline table",
 }
-DATA_MOMENTS = "targets covariance standard_errors method"
+DATA_MOMENTS = "targets covariance standard_errors method covariance_dof"
 
 COMMANDS = {
     "init": "[EXPERIMENT] --out --schema",
@@ -69,7 +69,7 @@ SPEC_KEYS = {
     "parameters.*.prior": "mean sd",
     "search": "method max_evaluations max_time width starts local sampler sampler_settings trials coarse",
     "evaluation": "timeout cpus replications warm_start",
-    "inference": "enabled level first_step fixed_parameters profiles bootstrap monte_carlo",
+    "inference": "enabled level first_step fixed_parameters profiles bootstrap monte_carlo sets seeds tests",
     "counterfactuals.*": "parameters options maximize minimize over equilibrium",
     "counterfactuals.*.equilibrium.*": "moment bounds",
     "sweep": "targets parameters options tables cases leave_one_out weighting seeds combine",
@@ -96,6 +96,8 @@ RESULT_KEYS = {
     "failures failure_regions minima standard_errors worst_case_standard_errors confidence_level confidence_intervals "
     "estimate_covariance correlations inherited_errors j_test moment_fit sensitivity elasticities fixed_sensitivity "
     "fixed_elasticities informativeness identification jacobian profiles bootstrap monte_carlo counterfactuals "
+    "confidence_sets interval_methods interval_note degrees_of_freedom covariance_dof simulation_ratio tests "
+    "uncorrected_standard_errors worst_case_j_test efficient_selection "
     "counterfactual_parameters blocks conditions priors",
     "failure_regions.*": "points example where",
     "minima.*": "loss starts estimates",
@@ -106,7 +108,8 @@ RESULT_KEYS = {
     "identification": "unidentified flat_directions on_bound on_constraint",
     "jacobian": "slopes steps relative_errors rough",
     "profiles.*": "values loss",
-    "bootstrap": "draws estimates standard_errors confidence_intervals",
+    "bootstrap": "draws estimates standard_errors confidence_intervals counterfactuals counterfactual_parameters",
+    "bootstrap.counterfactuals.*.*": "se change_se interval change_interval",
     "monte_carlo": "draws estimates standard_errors bias coverage loss_p_value",
     "counterfactuals.*.*": "value se change change_se",
 }
@@ -119,6 +122,7 @@ SWEEP_KEYS = RESULT_KEYS | {
 INNER_KEYS = {  # under those keys that the study below leaves empty
     result_types.Block: "shape names rule",
     result_types.Condition: "gap binds target price",
+    result_types.Selection: "estimate se targets",
     result_types.Prior: "mean sd loss",
 }
 EVALUATION_KEYS = "status message loss parameters moments targets untargeted labels seconds"

@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from estimation.errors import InputError
+from estimation.model.fingerprint import digest
 from estimation.record.directory import RunDirectory
 from estimation.record.mirror_content import dotted_spec
+from estimation.record.provenance import digest_if_there
 from estimation.report import outputs
 from estimation.report.comparison import names_of
+from estimation.report.hypothesis_tables import DATA
 from estimation.report.sections import provenance_of
 from estimation.result import stored
 
@@ -33,7 +36,9 @@ def report_on(folders: Sequence[str], out: str | None) -> tuple[RunDirectory, li
 
 
 def _settings(run: RunDirectory) -> dict[str, str]:
-    return dotted_spec(run) | {"hash of the code": provenance_of(run).get("code_hash", "")[:12]}
+    tables = (run.path / name for name in ("targets.csv", "covariance.csv", "weighting.csv"))
+    data = digest([digest_if_there(path) for path in tables])
+    return dotted_spec(run) | {"hash of the code": provenance_of(run).get("code_hash", "")[:12], DATA: data[:12]}
 
 
 def _claimed(out: RunDirectory) -> RunDirectory:

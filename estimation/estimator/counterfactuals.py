@@ -10,14 +10,14 @@ from estimation import result_types as types
 from estimation.arrays import Array
 from estimation.estimator.evaluator import Evaluator
 from estimation.estimator.fit import Fit
+from estimation.estimator.inheritance import Uncertainty
 from estimation.estimator.solution_slopes import slopes_of
 from estimation.estimator.solutions import Solution, solution_of
-from estimation.estimator.uncertainty import Uncertainty
 from estimation.execution.tasks import Task
 from estimation.inference.analysis import Analysis
 from estimation.inference.findings import selected, table
 from estimation.inference.jacobian import Jacobian
-from estimation.inference.sandwich import delta_method, undetermined
+from estimation.inference.sandwich import undetermined
 from estimation.notices import Kind, Notice, listed
 from estimation.problem.scenario import Scenario
 
@@ -63,8 +63,11 @@ def _one(name: str, fit: Fit, analysis: Analysis | None, near: Solution | None, 
     solution = yield from solution_of(name, fit, near, evaluator)
     warnings, (se, change_se) = list(solution.notices), np.full((2, len(solution.level)), np.nan)
     if analysis is not None and solution.values is not None:
-        slopes = yield from slopes_of(evaluator, fit, analysis.inherited, solution)
-        se, change_se = _errors(solution, slopes, analysis)
+        slopes, by_seed = yield from slopes_of(evaluator, fit, analysis, solution)
+        se, change_se = _errors(solution, slopes, by_seed, analysis)
+        if by_seed is not None and (np.isnan(by_seed[: len(se)]).any(axis=1) & np.isfinite(se)).any():
+            failure = "the model fails at some other seeds, so its errors leave out its own simulation's noise."
+            warnings.append(Kind.UNDERSTATED(f"In the counterfactual '{name}', {failure}"))
         lacking = np.isfinite(solution.level) & (np.isnan(se) | (np.isnan(change_se) & np.isfinite(solution.baseline)))
         if lacking.any():
             flat = "the goal is flat there, " * (solution.scenario.goal is not None)
@@ -79,13 +82,15 @@ def _one(name: str, fit: Fit, analysis: Analysis | None, near: Solution | None, 
     return _Effects(solution, np.column_stack([solution.level, se, solution.change(fit), change_se]), warnings)
 
 
-def _errors(solution: Solution, slopes: Jacobian, analysis: Analysis) -> tuple[Array, Array]:
+def _errors(solution: Solution, slopes: Jacobian, by_seed: Array | None, analysis: Analysis) -> tuple[Array, Array]:
     """Of the levels and of the changes. This is the one place where a counterfactual's slopes become errors."""
     both = np.append(solution.level, solution.baseline)
     level_blank, baseline_blank = np.split(undetermined(slopes, both, analysis.sandwich, analysis.blind), 2)
     level, before = np.split(np.where(np.diag(analysis.sandwich) > 0, slopes.slopes, 0.0), 2)
-    se = delta_method(level, analysis.sandwich) + level_blank
-    return se, delta_method(level - before, analysis.sandwich) + level_blank + baseline_blank
+    own = None if by_seed is None else by_seed[: len(level)]
+    net = None if by_seed is None else by_seed[: len(level)] - by_seed[len(level) :]
+    se = analysis.errors_of(level, own) + level_blank
+    return se, analysis.errors_of(level - before, net) + level_blank + baseline_blank
 
 
 def _of_curves_once(found: Mapping[str, _Effects]) -> list[Notice]:

@@ -151,7 +151,8 @@ class Evaluator:
             each = [pick_square(e.names, e.covariance, first.names) for e in evaluations if e.covariance is not None]
             covariance = np.mean(each, axis=0) if each else None
         values, number = np.array(replications[0][0].values), self.log.rounds + 1
-        return Trial(values, first.status, first.names, moments, None, first.message, number, phase, covariance)
+        names, dof = first.names, first.covariance_dof
+        return Trial(values, first.status, names, moments, None, first.message, number, phase, covariance, dof)
 
     def status_of(self, replication: tuple[Point, Evaluation], targeted: bool = True) -> Status:
         """Of one evaluation, whatever the others at its point gave."""

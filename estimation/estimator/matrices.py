@@ -34,6 +34,20 @@ def covariance_at(problem: Problem, trial: Trial) -> Task[Array | None]:
     return checked_covariance(_lined_up(evaluation, wanted, source), wanted, None, source)
 
 
+def covariances_at(problem: Problem, trials: Sequence[Trial]) -> Task[Array]:
+    """The same at several points, for one that moves with them. It is NaN where it cannot be had."""
+    wanted, found = problem.targets.names, np.full((len(trials), *(len(problem.targets.names),) * 2), np.nan)
+    if problem.covariance_function is None:
+        for i, trial in enumerate(trials):
+            found[i] = np.nan if trial.covariance is None else pick_square(trial.names, trial.covariance, wanted)
+        return found
+    setup = problem.setup_of("covariance")
+    answers = yield Ask([Point(setup, tuple((trial.values + 0.0).tolist())) for trial in trials], "covariance")
+    for i, (_, evaluation) in enumerate(answers):
+        found[i] = _lined_up(evaluation, wanted, "the covariance function") if evaluation.status == "ok" else np.nan
+    return found
+
+
 def weighing_function(problem: Problem) -> str | None:
     """Which of the problem's `functions` is called at every point, if any is."""
     if problem.weighting.kind == FUNCTION:

@@ -12,12 +12,14 @@ from numpy.linalg import norm
 from estimation.arrays import Array
 from estimation.errors import InputError, RunError
 from estimation.estimator.fit import Fit
-from estimation.estimator.matrices import covariance_at, takes_rows
-from estimation.estimator.trials import pick_square, stacked
-from estimation.estimator.uncertainty import Uncertainty
+from estimation.estimator.inheritance import Uncertainty
+from estimation.estimator.matrices import covariance_at
+from estimation.estimator.trials import stacked
+from estimation.estimator.uncertainty import plain_analysis
 from estimation.execution.tasks import Task
-from estimation.inference.analysis import Analysis, Inheritance
-from estimation.inference.findings import critical_value, identification, intervals, named, no_findings
+from estimation.inference.analysis import Analysis
+from estimation.inference.findings import identification, intervals, named, no_findings
+from estimation.inference.first_order import Inheritance
 from estimation.inference.jacobian import Jacobian
 from estimation.limits import MAX_MATRIX_MOMENTS
 from estimation.notices import Kind, listed
@@ -52,13 +54,10 @@ class Provisional:
             return Uncertainty(warnings=[Kind.MISSING(NO_SLOPES)])
         if not analysis.has_errors:
             return Uncertainty()
-        half, bounds = critical_value(problem.inference.level) * analysis.se, problem.parameters.free.values()
-        low = np.maximum(analysis.estimates - half, [entry.lower for entry in bounds])
-        high = np.minimum(analysis.estimates + half, [entry.upper for entry in bounds])
         report |= {
             "standard_errors": named(analysis.names, analysis.se),
             "confidence_level": problem.inference.level,
-            "confidence_intervals": intervals(analysis.names, low, high),
+            "confidence_intervals": intervals(analysis.names, *analysis.wald_intervals.T),
             "identification": identification(analysis),
         }
         held = list(dict.fromkeys([*problem.inherited, *problem.parameters.errors]))
@@ -68,18 +67,10 @@ class Provisional:
         return Uncertainty(report, [Kind.IMPRECISE(FROM_STORED + known)], names, covariance)
 
     def _analysis(self) -> Analysis | None:
-        fit, problem, best = self.fit, self.fit.problem, self.fit.best
-        if (slopes := _jacobian(fit)) is None:
+        if (slopes := _jacobian(self.fit)) is None:
             return None
-        objective, nothing = problem.objective, Inheritance((), np.zeros((0, 0)), np.zeros(0))
-        of_rows = None
-        if best.covariance is not None and takes_rows(problem, best):
-            of_rows = pick_square(best.names, best.covariance, objective.moments)
-        holds = objective.equalities if fit.binding is None else fit.binding
-        noise, names = fit.outcome.noise_radius, objective.moments
-        return Analysis(
-            problem, best.values, names, best.matched, slopes, self.covariance, nothing, noise, holds, of_rows
-        )
+        nothing = Inheritance((), np.zeros((0, 0)), np.zeros(0))
+        return plain_analysis(self.fit, self.fit.problem.objective.moments, slopes, self.covariance, nothing)
 
 
 def provisional(fit: Fit, before: Provisional | None) -> Task[Provisional]:

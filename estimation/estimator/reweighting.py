@@ -1,15 +1,19 @@
-"""The later steps of two_step and iterated weighting."""
+"""The later steps of two_step and iterated weighting, and what they add to the errors."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from estimation.arrays import Array
 from estimation.errors import RunError
 from estimation.estimator.evaluator import Evaluator
 from estimation.estimator.fit import Fit
-from estimation.estimator.matrices import covariance_at, takes_rows
+from estimation.estimator.matrices import covariance_at, covariances_at, takes_rows
 from estimation.estimator.minimise import minimise, minimise_again
 from estimation.execution.tasks import Task
+from estimation.inference.analysis import Analysis
+from estimation.inference.finite_sample import MATERIAL
+from estimation.inference.sandwich import delta_method
 from estimation.notices import Kind
 from estimation.problem.problem import Problem
 from estimation.problem.weighting import STEPWISE, build_weighting
@@ -17,6 +21,7 @@ from estimation.problem.weighting import STEPWISE, build_weighting
 MOST_STEPS = 50
 # Iteration ends when a step moves the fit by less than this many standard errors. A rough loss cannot do as well.
 SETTLED, SETTLED_IF_ROUGH = 1e-5, 0.1
+SMOOTH_STEP = 0.1  # of the slopes' own, for a difference to one side
 
 
 def reweighted(evaluator: Evaluator, fit: Fit, baseline: Fit | None = None) -> Task[Fit]:
@@ -34,7 +39,10 @@ def reweighted(evaluator: Evaluator, fit: Fit, baseline: Fit | None = None) -> T
             V = yield from covariance_at(before.problem, before.best)
         except RunError as error:
             return _unfinished(evaluator, before, f"Step {step} of the {choice} weighting was not taken. {error}")
-        weighting = replace(build_weighting("optimal", before.problem.targets, V), kind=choice, inverts=V)
+        follows = before.best.values, replace(before.problem.weighting, follows=None)
+        weighting = replace(
+            build_weighting("optimal", before.problem.targets, V), kind=choice, inverts=V, follows=follows
+        )
         problem = replace(before.problem, weighting=weighting)
         fit = yield from _minimised(evaluator, problem, before, baseline)
         if step == 2 and baseline is None:
@@ -88,3 +96,43 @@ def _searched_afresh(evaluator: Evaluator, local: Fit, first_step: Fit) -> Task[
 def _unfinished(evaluator: Evaluator, fit: Fit, reason: str) -> Fit:
     evaluator.log.warn(Kind.UNFINISHED(reason))
     return replace(fit, outcome=replace(fit.outcome, converged=False, reason=reason))
+
+
+def with_first_step(evaluator: Evaluator, fit: Fit, analysis: Analysis) -> Task[Analysis]:
+    """With the noise that reaches the estimate through weights taken from an earlier one (Windmeijer, 2005).
+
+    For iterated weights that earlier estimate is the estimate itself. It costs the covariance at n more points.
+    """
+    problem, weighting, linear = fit.problem, fit.problem.weighting, analysis.loose
+    moves = problem.covariance_function is not None or takes_rows(problem, fit.best)
+    if not moves or weighting.follows is None or weighting.inverts is None or analysis.j_test is None:
+        return analysis
+    (values, first), space, own = weighting.follows, problem.space, linear.jacobian
+    x, sizes = problem.parameters.x(values), np.nan_to_num(own.steps * np.where(own.rough, 0.5, SMOOTH_STEP))
+    rooms = np.array([space.room(x, j) for j in range(space.n)]).reshape(-1, 2)
+    steps = np.minimum(sizes, rooms.max(axis=1) / 2) * np.where(rooms[:, 1] >= rooms[:, 0], 1, -1)
+    points = problem.parameters.values(x + np.diag(steps))
+    if problem.covariance_function is None:
+        trials = yield from evaluator.evaluate(points, "slopes")
+    else:
+        trials = [fit.best._replace(values=row) for row in points]
+
+    def pull(V: Array) -> Array:
+        other = replace(problem.objective, weighting=build_weighting("optimal", problem.targets, V)).weights
+        return other.pull_back(other.residuals(analysis.gaps))[other.used] @ linear.G[other.used]
+
+    forces, before = np.zeros((space.n, space.n)), pull(weighting.inverts)
+    for j, V in enumerate((yield from covariances_at(problem, trials))):
+        if steps[j] and np.isfinite(V[np.ix_(weighting.used, weighting.used)]).all():
+            forces[:, j] = (pull(V) - before) / steps[j]
+    if weighting.kind == "two_step":
+        earlier = replace(
+            linear, weighting=replace(problem.objective, weighting=first).weights, curvature=None
+        ).sensitivity
+    else:
+        earlier = np.asarray(np.linalg.solve(np.eye(space.n) + linear.inverse_hessian @ forces, linear.sensitivity))
+    L = linear.bent(linear.sensitivity)
+    with np.errstate(all="ignore"):
+        V = np.nan_to_num(analysis.over_rows(weighting.inverts))
+        change = delta_method(linear.bent(linear.sensitivity, forces @ earlier), V) / delta_method(L, V) - 1
+    return analysis.amended(reweighting=forces @ earlier) if (np.abs(change) > MATERIAL).any() else analysis

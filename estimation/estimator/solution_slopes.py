@@ -5,6 +5,7 @@ no move that those allow does the goal any good. The last is measured as a diffe
 moment that must stay at zero. So one Jacobian and the implicit function theorem serve every kind of counterfactual.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,25 +16,30 @@ from estimation.arrays import Array
 from estimation.estimator.best_policy import binding_limits
 from estimation.estimator.evaluator import Evaluator
 from estimation.estimator.fit import Fit
+from estimation.estimator.probing import answered, estimated_space, moved
+from estimation.estimator.seeds import at_seeds, measuring_seeds, varies
 from estimation.estimator.solutions import PHASE, Solution, evaluated
 from estimation.estimator.trials import moment_rows, positions
-from estimation.estimator.uncertainty import answered, estimated_space, moved
 from estimation.execution.tasks import Task
-from estimation.inference.analysis import Inheritance
+from estimation.inference.analysis import Analysis
 from estimation.inference.axis import Axis
 from estimation.inference.jacobian import Jacobian, jacobian
+from estimation.inference.simulation import deviations
 from estimation.problem.objective import Mask
 from estimation.problem.space import Space
 
 SMOOTH_STEP = 0.25  # of an axis's wide step: for the goal's difference, whose error is of the order of its square
 
 
-def slopes_of(evaluator: Evaluator, fit: Fit, inherited: Inheritance, solution: Solution) -> Task[Jacobian]:
+def slopes_of(
+    evaluator: Evaluator, fit: Fit, analysis: Analysis, solution: Solution
+) -> Task[tuple[Jacobian, Array | None]]:
     """Of the solution's `level` and then its `baseline`, in the fit's coordinates and then the inherited parameters.
 
     Both models are moved by the same steps, so shared noise cancels. A slope that cannot be measured is NaN.
+    With the slopes come the deviations between seeds, if the seed moves anything. Prices and policies follow those too.
     """
-    problem, scenario, names = fit.problem, solution.scenario, solution.moments
+    problem, scenario, names, inherited = fit.problem, solution.scenario, solution.moments, analysis.inherited
     space, x = estimated_space(problem, fit.x, inherited)
     n, columns, both = (
         space.n,
@@ -44,24 +50,47 @@ def slopes_of(evaluator: Evaluator, fit: Fit, inherited: Inheritance, solution: 
     gain = yield from _gain(evaluator, solution, levers)
     needed = positions(names, scenario.moments)
 
-    def evaluate(points: Array) -> Task[Array]:
+    def placed(points: Array) -> tuple[Array, Array, Array]:
         before = moved(fit, inherited.names, points[:, :n])
-        given = scenario.applied(problem.parameters, before)
-        after, slack = levers.placed(given, points[:, None, n:] + gain.offsets)
-        trials = yield from evaluated(evaluator, scenario, after.reshape(-1, after.shape[-1]))
-        new = moment_rows(trials, names).reshape(len(points), -1, len(names))
-        old = moment_rows((yield from evaluator.evaluate(before, PHASE, targeted=False)), names)
+        return before, *levers.placed(scenario.applied(problem.parameters, before), points[:, None, n:] + gain.offsets)
+
+    def rows(new: Array, old: Array, before: Array, after: Array, slack: Array) -> Array:
         gains = gain.of(np.concatenate([new[..., needed], slack], axis=-1))
         return np.hstack([new[:, 0], after[:, 0, columns], old, before[:, columns], slack[:, 0], gains])
+
+    def evaluate(points: Array) -> Task[Array]:
+        before, after, slack = placed(points)
+        trials = yield from evaluated(evaluator, scenario, after.reshape(-1, after.shape[-1]))
+        old = moment_rows((yield from evaluator.evaluate(before, PHASE, targeted=False)), names)
+        return rows(moment_rows(trials, names).reshape(len(points), -1, len(names)), old, before, after, slack)
+
+    def at_each(seeds: Sequence[int]) -> Task[Array]:
+        before, after, slack = placed(np.tile(x, (len(seeds), 1)))
+        new = yield from at_seeds(evaluator, after[0], seeds, names, scenario.options)
+        own = seeds if analysis.noise else [seeds[0]] * len(seeds)
+        return rows(new, (yield from at_seeds(evaluator, before[:1], own, names))[:, 0], before, after, slack)
 
     space, x, at = space.joined(gain.within(levers.space)), np.append(x, levers.z), both
     if scenario.goal is not None:
         at = np.append(both, (yield from evaluate(x[None]))[0, len(both) :])
     found = yield from answered(jacobian(space, x, at, np.isfinite(at)), evaluate)
+    seeds = analysis.noise.seeds if analysis.noise else measuring_seeds(fit)
+    if seeds and (analysis.noise or found.rough.any() or varies((yield from at_each([seeds[0], seeds[-1]])))):
+        found = _with_seeds(found, n, deviations((yield from at_each(seeds)), problem.evaluation.replications))
+    own = len(found.steps) - len(levers.z)
     cleared, cleared_before = solution.cleared(fit)
-    found = _following(found, n, np.append(cleared, np.arange(len(both), len(at)))).part(slice(len(both)), slice(n))
+    found = _following(found, own, np.append(cleared, np.arange(len(both), len(at)))).part(slice(len(both)), slice(own))
     is_zero = np.isin(np.arange(len(both)), np.append(cleared, len(solution.level) + cleared_before))[:, None]
-    return replace(found, slopes=np.where(is_zero, 0.0, found.slopes), errors=np.where(is_zero, 0.0, found.errors))
+    found = replace(found, slopes=np.where(is_zero, 0.0, found.slopes), errors=np.where(is_zero, 0.0, found.errors))
+    return found.part(slice(None), slice(n)), found.slopes[:, n:] if own > n else None
+
+
+def _with_seeds(found: Jacobian, n: int, by_seed: Array) -> Jacobian:
+    """Each seed as one more parameter after the first n, whose slopes are its deviations."""
+    places = [n] * by_seed.shape[1]
+    slopes, errors = np.insert(found.slopes, places, by_seed, axis=1), np.insert(found.errors, places, 0.0, axis=1)
+    steps, relative = np.insert(found.steps, places, 0.0), np.insert(found.relative_errors, places, 0.0)
+    return Jacobian(slopes, errors, steps, relative, np.insert(found.rough, places, False))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from estimation.estimator.counterfactuals import counterfactuals
 from estimation.estimator.evaluator import Evaluator, TaskLog
 from estimation.estimator.fit import Fit
 from estimation.estimator.hidden_state import begin_confirming, confirm
+from estimation.estimator.inheritance import Uncertainty
 from estimation.estimator.matrices import takes_rows
 from estimation.estimator.minimise import minimise
 from estimation.estimator.provisional import Provisional, provisional
@@ -16,7 +17,7 @@ from estimation.estimator.reused import reused_trials
 from estimation.estimator.reweighting import reweighted
 from estimation.estimator.rounds import why_ended
 from estimation.estimator.seeds import check_replications
-from estimation.estimator.uncertainty import Uncertainty, assess
+from estimation.estimator.uncertainty import assess
 from estimation.execution.tasks import Halted, Task
 from estimation.notices import Kind, Notice, listed
 from estimation.problem.problem import FinishedStage, Problem

@@ -28,6 +28,7 @@ class Trial(NamedTuple):
     round: int
     phase: str
     covariance: Array | None = None  # of the moments, if the model returned `Rows`
+    covariance_dof: float = np.inf
     matrix: Array | None = None  # over the targets, for a continuous weighting: their covariance here, or W
 
     @property

@@ -1,70 +1,39 @@
 """What an estimate is worth: has the points evaluated that inference asks for, and gathers its findings."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from dataclasses import replace
+from math import inf
 
 import numpy as np
-from scipy import linalg
 
-from estimation.arrays import Array
+from estimation.arrays import Array, named
 from estimation.errors import InputError, RunError
 from estimation.estimator.bootstrap import bootstrap, monte_carlo
 from estimation.estimator.evaluator import Evaluator
 from estimation.estimator.fit import Fit
+from estimation.estimator.inheritance import Uncertainty
 from estimation.estimator.matrices import covariance_at, takes_rows
+from estimation.estimator.misfit import with_curvature
+from estimation.estimator.probing import answered, estimated_space, moved
 from estimation.estimator.profiles import profiles
+from estimation.estimator.reweighting import with_first_step
+from estimation.estimator.seeds import begin_measuring, with_noise
+from estimation.estimator.sets import confidence_sets
 from estimation.estimator.trials import moment_rows, pick, pick_square
 from estimation.execution.tasks import Task
-from estimation.inference.analysis import Analysis, Inheritance
+from estimation.inference.analysis import Analysis
 from estimation.inference.caveats import caveats
 from estimation.inference.findings import findings, no_findings
+from estimation.inference.finite_sample import matters
+from estimation.inference.first_order import Inheritance
+from estimation.inference.hypotheses import wald_test
+from estimation.inference.intervals import Verdict, interval_caveats, interval_findings
 from estimation.inference.jacobian import Jacobian, central_differences, jacobian
 from estimation.notices import Kind, Notice, listed
-from estimation.problem.in_step import Probe
-from estimation.problem.problem import Problem
-from estimation.problem.space import Space
-from estimation.result_types import Record
-
-T = TypeVar("T")
+from estimation.result_types import JTest, Record
 
 NOISY_STEP = 0.05  # the share by which a fixed parameter moves, if the moments are noisy
-
-
-@dataclass(frozen=True, eq=False)
-class Uncertainty:
-    report: Record = field(default_factory=no_findings)  # merged into result.json
-    warnings: list[Notice] = field(default_factory=list)
-    names: tuple[str, ...] = ()  # the estimates, of this stage and earlier ones, whose errors are known
-    covariance: Array | None = None  # of those
-    analysis: Analysis | None = None  # None if inference was off or failed, or the stage was loaded
-
-    @classmethod
-    def from_result(cls, result: Record) -> "Uncertainty":
-        """What a later stage needs of a result.json."""
-        joint = result.get("estimate_covariance") or {}
-        covariance = np.array([[joint[a][b] for b in joint] for a in joint], float) if joint else None
-        return cls(no_findings(result), [], tuple(joint), covariance)
-
-    def passed_on(self, problem: Problem) -> Inheritance:
-        """The errors of a later stage's fixed parameters: those that it takes over, and those that it gives an se.
-
-        Where this stage carried the same se of the same parameter, its estimates move with that parameter.
-        """
-        parameters, joint = problem.parameters, np.zeros((0, 0)) if self.covariance is None else self.covariance
-        se, own = np.sqrt(np.diag(joint)), {n: e for n, e in parameters.errors.items() if n in parameters.movable}
-        carried = self.report.get("inherited_errors") or {}
-        shared = [n for i, n in enumerate(self.names) if n in carried and np.isclose(own.get(n, 0), se[i], atol=0)]
-        wanted = {*problem.inherited, *shared} & parameters.movable.keys()
-        kept = [i for i, name in enumerate(self.names) if name in wanted and se[i] > 0]
-        worst = {name: errors["worst_case_se"] for name, errors in carried.items()}
-        worst |= self.report.get("worst_case_standard_errors") or {}
-        own = {name: error for name, error in own.items() if name not in shared}
-        return Inheritance(
-            (*(self.names[i] for i in kept), *own),
-            linalg.block_diag(joint[np.ix_(kept, kept)], np.diag(np.square(list(own.values())))),
-            np.array([*(worst.get(self.names[i]) or se[i] for i in kept), *own.values()], float),
-        )
+FAILURES = RunError, ValueError, ArithmeticError, MemoryError  # InputError and LinAlgError are ValueErrors
 
 
 def assess(evaluator: Evaluator, fit: Fit, earlier: Uncertainty | None) -> Task[Uncertainty]:
@@ -78,10 +47,13 @@ def assess(evaluator: Evaluator, fit: Fit, earlier: Uncertainty | None) -> Task[
     warnings: list[Notice] = []
     analysis = None
     try:
+        yield from begin_measuring(evaluator, fit)
         candidate = yield from analysed(evaluator, fit, inherited, warnings)
         fixed_slopes = yield from _fixed_slopes(evaluator, fit, candidate, warnings)
-        report |= findings(candidate, fixed_slopes)
-        warnings += caveats(candidate)
+        candidate, verdict = yield from _corrected(evaluator, fit, candidate, list(fixed_slopes), warnings)
+        report |= findings(candidate, fixed_slopes) | interval_findings(candidate, verdict)
+        report["tests"] = _tests(fit, report, warnings)
+        warnings += [*interval_caveats(candidate, verdict), *caveats(candidate, report)]
         analysis = candidate
         asked = fit.problem.inference
         for is_asked, extra in (
@@ -93,9 +65,52 @@ def assess(evaluator: Evaluator, fit: Fit, earlier: Uncertainty | None) -> Task[
                 part, notes = yield from extra(evaluator, fit, analysis)
                 report |= part
                 warnings += notes
-    except (RunError, ValueError, ArithmeticError, MemoryError) as error:  # InputError and LinAlgError are ValueErrors
+    except FAILURES as error:
         warnings.append(Kind.MISSING(f"Inference could not be finished, so some of its results are null: {error}"))
-    return replace(Uncertainty.from_result(report), warnings=warnings, analysis=analysis)
+    return replace(Uncertainty.from_result(report, earlier), warnings=warnings, analysis=analysis)
+
+
+def _corrected(
+    evaluator: Evaluator, fit: Fit, analysis: Analysis, fixed: list[str], warnings: list[Notice], with_sets: bool = True
+) -> Task[tuple[Analysis, Verdict]]:
+    """With all that the slopes alone leave out. If that is cut short, what is known by then stands.
+
+    The curvature enters the errors only if J rejects. Otherwise it comes last, when the check's points tell of it too.
+    """
+    step, verdict = _fixed_step(analysis.flat.jacobian), Verdict()
+    changes = {name: step * (abs(fit.problem.fixed[name]) or 1.0) for name in fixed}
+    try:
+        analysis, is_feigned = yield from with_noise(evaluator, fit, analysis, warnings)
+        if is_rejected := analysis.is_rejected:
+            analysis = yield from with_curvature(evaluator, fit, analysis, changes, warnings)
+        analysis = yield from with_first_step(evaluator, fit, analysis)
+        if with_sets:
+            verdict = yield from confidence_sets(evaluator, fit, analysis, is_feigned)
+        if with_sets and not is_rejected:
+            analysis = yield from with_curvature(evaluator, fit, analysis, changes, warnings)
+    except FAILURES as error:
+        warnings.append(Kind.UNDERSTATED(f"The errors' corrections and checks could not all be made: {error}"))
+    return analysis, verdict
+
+
+def errors_alone(evaluator: Evaluator, fit: Fit, inherited: Inheritance, warnings: list[Notice]) -> Task[Analysis]:
+    """For one of many estimates: standard errors and J, with no check, set or sensitivity."""
+    plain = yield from analysed(evaluator, fit, inherited, warnings)
+    return (yield from _corrected(evaluator, fit, plain, list(inherited.names), warnings, with_sets=False))[0]
+
+
+def _tests(fit: Fit, report: Record, warnings: list[Notice]) -> dict[str, JTest | None]:
+    problem, found = fit.problem, dict[str, JTest | None]()
+    at = Record(
+        estimates=fit.estimates, fixed=problem.fixed, inherited={}, moments=named(fit.best.names, fit.best.moments)
+    )
+    for name, texts in problem.inference.tests.items():
+        try:
+            found[name] = wald_test(report | at, texts)
+        except InputError as error:
+            found[name] = None
+            warnings.append(Kind.MISSING(f"The test '{name}' could not be made. {error}"))
+    return found
 
 
 def analysed(evaluator: Evaluator, fit: Fit, inherited: Inheritance, warnings: list[Notice]) -> Task[Analysis]:
@@ -114,12 +129,23 @@ def analysed(evaluator: Evaluator, fit: Fit, inherited: Inheritance, warnings: l
     slopes = yield from answered(
         jacobian(space, x, moments, judged), _moments_at(evaluator, fit, inherited.names, names)
     )
+    return plain_analysis(fit, names, slopes, covariance, inherited)
+
+
+def plain_analysis(
+    fit: Fit, names: tuple[str, ...], slopes: Jacobian, covariance: Array | None, inherited: Inheritance
+) -> Analysis:
+    """From the slopes of the moments with these names, which begin with the objective's."""
+    problem, best, objective = fit.problem, fit.best, fit.problem.objective
     holds = objective.equalities if fit.binding is None else fit.binding
-    of_rows = None
+    of_rows, dof = None, problem.covariance_dof
     if best.covariance is not None and takes_rows(problem, best):
         of_rows = pick_square(best.names, best.covariance, objective.moments)
+        if dof is None and matters(best.covariance_dof, max(len(objective.targeted_names) - problem.space.n, 0)):
+            dof = best.covariance_dof
+    moments, noise = pick(best.names, best.moments, names), fit.outcome.noise_radius
     return Analysis(
-        problem, best.values, names, moments, slopes, covariance, inherited, fit.outcome.noise_radius, holds, of_rows
+        problem, best.values, names, moments, slopes, inherited, noise, holds, covariance, of_rows, dof or inf
     )
 
 
@@ -130,7 +156,7 @@ def _fixed_slopes(evaluator: Evaluator, fit: Fit, analysis: Analysis, warnings: 
     fixed = {name: value for name, value in problem.parameters.movable.items() if name not in slopes}
     if not (fixed and n and problem.inference.fixed_parameters):
         return slopes
-    step, evaluate = _fixed_step(analysis.linear.jacobian), _moments_at(evaluator, fit, tuple(fixed), objective.moments)
+    step, evaluate = _fixed_step(analysis.flat.jacobian), _moments_at(evaluator, fit, tuple(fixed), objective.moments)
     probe = central_differences(np.array(list(fixed.values())), fit.best.matched, objective.needed, step)
     found = yield from answered(probe, lambda points: evaluate(np.hstack([np.tile(fit.x, (len(points), 1)), points])))
     slopes.update(zip(fixed, found.T, strict=True))
@@ -157,36 +183,6 @@ def _fixed_step(free: Jacobian) -> float:
     if (free.rough & (free.relative_errors > 1e-3)).any():
         return NOISY_STEP
     return 1e-2 if free.rough.any() else 1e-3 if errors.max(initial=0.0) > 1e-6 else 1e-4
-
-
-def estimated_space(problem: Problem, x: Array, inherited: Inheritance) -> tuple[Space, Array]:
-    """The coordinates and then the inherited parameters, which may move four standard errors; and their values."""
-    values = np.array([problem.parameters.fixed[name] for name in inherited.names], float)
-    reach = np.maximum(4 * np.sqrt(np.diag(inherited.covariance)), 1e-3 * np.abs(values))
-    return problem.space.joined(Space.box(inherited.names, values - reach, values + reach)), np.append(x, values)
-
-
-def answered(probe: Probe[T], evaluate: Callable[[Array], Task[Array]]) -> Task[T]:
-    """Runs one of inference's generators as a task."""
-    try:
-        points = next(probe)
-        while True:
-            points = probe.send((yield from evaluate(points)))
-    except StopIteration as stop:
-        result: T = stop.value
-        return result
-
-
-def moved(fit: Fit, fixed: Sequence[str], points: Array) -> Array:
-    """The values of all parameters at points that hold coordinates, and then these fixed parameters."""
-    parameters, n = fit.problem.parameters, fit.problem.space.n
-    rows = []
-    for point in points:
-        own = zip(fixed, point[n:].tolist(), strict=True)
-        changes = {name: value for name, value in own if value != parameters.fixed[name]}
-        is_estimate = not changes and np.array_equal(point[:n], fit.x)
-        rows.append(fit.best.values if is_estimate else parameters.at(point[:n], changes))
-    return np.array(rows)
 
 
 def _moments_at(

@@ -27,7 +27,7 @@ def unmet_targets(found: Fit, covariance: Array | None = None) -> list[Notice]:
 
     `covariance` is the targets' at the estimate, where the problem does not hold it.
     """
-    if covariance is not None and found.best.covariance is not None:
+    if covariance is not None:
         found = replace(found, problem=replace(found.problem, covariance=covariance))
     problem = found.problem
     used = problem.weighting.used

@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Mapping
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -79,12 +80,12 @@ class ModelCaller:
         return failure(status, message, time.perf_counter() - began)
 
     def _success(self, setup: Setup, output: Any, seconds: float) -> Evaluation:
-        covariance = None
+        covariance, dof = None, inf
         try:
             if setup.model.endswith(("covariance", "weighting")):
                 names, moments = _matrix(output)
             elif isinstance(output, Rows):
-                names, moments, covariance = reduced(output)
+                names, moments, covariance, dof = reduced(output)
             else:
                 names, moments = flatten(output)
         except UnusableRows as error:
@@ -93,7 +94,8 @@ class ModelCaller:
             return failure("error", f"{self.source.label} returned something that cannot be used. {error}", seconds)
         if names != self._names:  # one tuple serves all evaluations, so a batch pickles it once
             self._names = names
-        return Evaluation("ok", self._names, np.where(np.isfinite(moments), moments, np.nan), "", seconds, covariance)
+        moments = np.where(np.isfinite(moments), moments, np.nan)
+        return Evaluation("ok", self._names, moments, "", seconds, covariance, dof)
 
 
 def _explain_misuse(error: BaseException, setup: Setup) -> None:

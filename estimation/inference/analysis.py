@@ -1,103 +1,55 @@
-"""Everything that follows from the slopes at an estimate, as arrays. NaN stands for what is not known."""
+"""The errors of an estimate, and of all that follows from it, as arrays. NaN stands for what is not known.
+
+Each is linear in a few sources of noise: the targets, priors, fixed parameters with errors, and the simulation's seed.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from math import inf
 
 import numpy as np
-from scipy import linalg
 
 from estimation.arrays import Array
-from estimation.inference.jacobian import Jacobian
+from estimation.inference import finite_sample
+from estimation.inference.first_order import FirstOrder
 from estimation.inference.linearisation import Linearisation, carried
-from estimation.inference.overidentification import JTest, j_test
+from estimation.inference.overidentification import JTest, unexplained
 from estimation.inference.sandwich import Inputs, delta_method, undetermined
+from estimation.inference.simulation import SeedNoise, Share
 from estimation.problem.covariance import Spectrum, spectrum
-from estimation.problem.objective import Mask, Objective, Pushed, Stack
-from estimation.problem.problem import Problem
+from estimation.problem.objective import Mask
 from estimation.problem.weighting import standard_errors
 
-
-@dataclass(frozen=True, eq=False)
-class Inheritance:
-    """The q fixed parameters whose errors are known: an earlier stage's estimates, and those given with an `se`."""
-
-    names: tuple[str, ...]
-    covariance: Array
-    worst_case_se: Array
+SIZE = 0.05  # of the J test, unless the intervals' level asks for less
+FIRMLY = 3.0  # a constraint that holds the estimate back by so many standard errors would bind in any sample
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
-    """The linear algebra is in the n coordinates and the q inherited parameters. Results are in the k estimates."""
-
-    problem: Problem
-    values: Array  # of all the parameters
-    moment_names: tuple[str, ...]  # the objective's, which begin with the m targets, and then the model's others
-    moments: Array
-    jacobian: Jacobian  # of all those moments, in the coordinates and then the inherited parameters
+class Analysis(FirstOrder):
     covariance: Array | None  # the targets', at the estimate, if more than their standard errors is known
-    inherited: Inheritance
-    noise_radius: float
-    holds: Mask  # the objective's rows that the estimate keeps at zero
     of_rows: Array | None = None  # the covariance of the objective's moments, if the model's `Rows` give the errors
-
-    @property
-    def objective(self) -> Objective:
-        return self.problem.objective
-
-    @property
-    def m(self) -> int:
-        return self.objective.m
-
-    @property
-    def n(self) -> int:
-        return self.problem.space.n
-
-    @cached_property
-    def x(self) -> Array:
-        return self.problem.parameters.x(self.values)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(self.problem.parameters.free)
-
-    @property
-    def k(self) -> int:
-        return len(self.problem.parameters.free)
-
-    @property
-    def estimates(self) -> Array:
-        return self.values[self.problem.parameters.is_free]
-
-    @property
-    def _matched(self) -> Array:
-        return self.moments[: len(self.objective.moments)]
-
-    @cached_property
-    def gaps(self) -> Array:
-        return self.objective.gaps(Stack(self.values, self._matched))
+    covariance_dof: float = inf
+    noise: SeedNoise | None = None  # if the seed moves the moments
 
     @cached_property
     def V(self) -> Array:
         """The targets' covariance, with NaN on the diagonal where a standard error is not known."""
         return np.diag(standard_errors(self.problem.targets, None) ** 2) if self.covariance is None else self.covariance
 
-    def over_rows(self, V: Array) -> Array:
-        """The gaps' covariance, before the factor 1 + 1/S, which a prior does not get.
+    def over_rows(self, V: Array, factor: float = 1.0) -> Array:
+        """The gaps' covariance: `factor` times the targets', and the priors' own.
 
         An exact target with no error is taken as known. So is every other condition, unless `Rows` give it noise.
         """
         objective = self.objective
-        known = np.diag(np.where(objective.exact, 0.0, np.nan))
-        own = np.zeros(len(objective.priors))
-        own[objective.priors] = objective.prior_sd**2 / self.problem.inflation
-        gaps: Array = np.diag(own)
-        if self.of_rows is not None and len(own) > self.m:
+        gaps = np.zeros((len(objective.priors),) * 2)
+        if self.of_rows is not None and len(gaps) > self.m:
             k = len(self.of_rows)
             B = objective.slopes(np.zeros((len(self.values), k)), np.eye(k))
             gaps += B @ np.nan_to_num(self.of_rows) @ B.T
-        gaps[: self.m, : self.m] = np.where(np.isnan(V), known, V)
+        gaps[: self.m, : self.m] = np.where(np.isnan(V), np.diag(np.where(objective.exact, 0.0, np.nan)), V)
+        gaps *= factor
+        gaps[objective.priors, objective.priors] = objective.prior_sd**2
         return gaps
 
     @cached_property
@@ -115,74 +67,140 @@ class Analysis:
         )
 
     @cached_property
-    def _pushed(self) -> list[Pushed]:
-        return [self.pushed(name) for name in self.inherited.names]
-
-    def pushed(self, name: str) -> Pushed:
-        return self.objective.pushed(name, self.x, self._matched)
-
-    @cached_property
-    def H(self) -> Array:
-        """The slopes of the estimates, and then of the inherited parameters, in the coordinates and the inherited."""
-        parameters, q = self.problem.parameters, len(self._pushed)
-        own = np.column_stack([parameters.slopes(self.x), *(each.values for each in self._pushed)])
-        return np.vstack([own[parameters.is_free], np.eye(q, self.n + q, self.n)])
+    def _by_seed(self) -> Array:
+        """The gaps' deviations between seeds, shape (rows, seeds)."""
+        if self.noise is None:
+            return np.zeros((len(self.gaps), 0))
+        F = np.nan_to_num(self.noise.deviations[: len(self.objective.moments)])
+        return self.objective.slopes(np.zeros((len(self.values), F.shape[1])), F)
 
     @cached_property
-    def linear(self) -> Linearisation:
-        problem, objective = self.problem, self.objective
-        own = self.jacobian.part(slice(len(objective.moments)), slice(self.n))
-        slopes = objective.slopes(problem.parameters.slopes(self.x), own.slopes)
-        own = replace(own, slopes=slopes, errors=objective.slope_errors(own.errors))
-        return Linearisation.at(problem.space, self.x, self.gaps, own, objective.weights, self.noise_radius, self.holds)
+    def measured(self) -> Share:
+        """1/S, by the seeds. If their noise falls mostly where the J test looks, that is what counts."""
+        if self.noise is None or not self.has_errors or not self.objective.targeted.any():
+            return Share(0.0, 1.0)
+        whitened = self.spectrum.inverse_root @ self._by_seed[: self.m][self.objective.targeted]
+        overall = Share.of(whitened, len(whitened))
+        counted = self.tested.counted
+        found = unexplained(self.tested, self._by_seed, self.over_rows(self.V)[np.ix_(counted, counted)], False)
+        if found is None:
+            return overall
+        tested = Share.of(*found)
+        return tested if tested.is_above(overall.value) else overall
 
-    def _gap_slopes(self, pushed: Pushed, slopes: Array) -> Array:
-        """Of the gaps in one fixed parameter, from those of the objective's moments."""
-        return self.objective.slopes(0 * pushed.values[:, None], slopes[:, None])[:, 0] + pushed.gaps
+    @property
+    def is_measured(self) -> bool:
+        """Whether the seeds' noise stands in for `simulation_ratio`: there is none, or it is too hopeful."""
+        is_stated = self.problem.simulation_ratio is not None
+        return self.noise is not None and (not is_stated or self.measured.is_above(self.problem.inflation - 1))
 
-    @cached_property
-    def D(self) -> Array:
-        """The slopes of the gaps in the inherited parameters, shape (rows, q). Zero if not measured."""
-        columns = self._slopes[: len(self.objective.moments), self.n :].T
-        D = [self._gap_slopes(*pair) for pair in zip(self._pushed, columns, strict=True)]
-        return np.reshape(D, (len(D), len(self.gaps))).T
+    @property
+    def inflation(self) -> float:
+        """1 + 1/S, as stated or as measured."""
+        return 1 + self.measured.value if self.is_measured else self.problem.inflation
 
-    def response(self, slopes: Array) -> Array:
-        """-ΛD: d x / d fixed parameter, from the gaps' slopes D in those parameters (Jørgensen, 2023)."""
-        counted = self.linear.counted
-        return -self.linear.sensitivity[:, counted] @ slopes[counted]
-
-    def forced_move(self, pushed: Pushed) -> Array:
-        """A move of x that keeps the binding constraints binding when a fixed parameter rises by one."""
-        linear = self.linear
-        if not (binding := linear.binding[2 * self.n :]).any():
-            return np.zeros(self.n)
-        return np.linalg.pinv(self.problem.space.normals(linear.binding) * ~linear.on_bound) @ pushed.slack[binding]
-
-    def fixed_sensitivity(self, name: str, slopes: Array) -> Array:
-        """d estimate / d fixed parameter: its `forced_move`, and the response to what both do to the gaps."""
-        pushed = self.pushed(name)
-        forced = self.forced_move(pushed)
-        move = forced + self.response(self._gap_slopes(pushed, slopes) + self.linear.G @ forced)
-        return self.in_estimates(move) + pushed.values[self.problem.parameters.is_free]
-
-    def in_estimates(self, moves: Array) -> Array:
-        """Moves of the coordinates, shape (n, ...), as moves of the estimates."""
-        H = self.H[: self.k, : self.n]
-        moved: Array = H @ np.nan_to_num(moves)
-        return np.where((H != 0) @ np.isnan(moves), np.nan, moved)
+    def with_earlier_stages(self, V: Array, rows: Mask) -> tuple[Array, bool]:
+        """Ω among these gaps, with what the inherited parameters add; and whether they add anything."""
+        inherited, D = self.inherited, self.D[rows]
+        own = self.over_rows(V, self.inflation)[np.ix_(rows, rows)]
+        if not (F := D @ square_root(inherited.covariance)).any():
+            return own, False
+        root = spectrum(own).root if own.any() else own[:, :0]
+        shared = self._with_inherited[rows] @ D.T
+        return root @ root.T + F @ F.T - shared - shared.T, True
 
     @cached_property
-    def inputs(self) -> Inputs:
-        V = self.over_rows(self.V) * self.problem.inflation
-        return Inputs.of(V, self.inherited.covariance, self.inherited.worst_case_se)
+    def _with_inherited(self) -> Array:
+        cross = np.zeros((len(self.gaps), len(self.inherited.names)))
+        if self.inherited.with_targets is not None:
+            cross[: self.m] = self.inherited.with_targets
+        return cross
+
+    @cached_property
+    def tested(self) -> Linearisation:
+        """The data's fit, in which the priors take no part."""
+        return replace(self.flat, weighting=self.objective.data_weights) if self.objective.priors.any() else self.flat
+
+    @property
+    def _unbiasing(self) -> float:
+        """The covariance of `Rows` has no small-sample factor."""
+        return 1 + 1 / self.covariance_dof if self.of_rows is not None else 1.0
+
+    @cached_property
+    def j_test(self) -> JTest | None:
+        """Is the misfit more than sampling error can explain?"""
+        if not self.has_errors:
+            return None
+        objective, weighting, counted = self.objective, self.problem.weighting, self.tested.counted
+        # After two steps J is, by convention, that of the covariance which gave the weights.
+        V = self.V if weighting.inverts is None else weighting.inverts
+        Omega, is_staged = self.with_earlier_stages(V, counted)
+        own = Omega if is_staged else self.over_rows(V)[np.ix_(counted, counted)]  # a factor would hide its digits
+        if (found := unexplained(self.tested, self.gaps, own, is_staged)) is None:
+            return None
+        statistic, dof = float(np.sum(found[0] ** 2)) / (1.0 if is_staged else self.inflation), found[1]
+        is_own_loss = weighting.kind == "cue" and np.all(weighting.factors == 1)
+        if is_own_loss and not (is_staged or objective.priors.any() or own[self.holds[counted]].any()):
+            statistic = float(objective.data_loss(self.moments[: self.m])) / self.inflation
+        return JTest(statistic, dof, finite_sample.p_value(statistic / self._unbiasing, dof, self.covariance_dof))
+
+    @property
+    def is_rejected(self) -> bool:
+        return self.j_test is not None and self.j_test.p_value < min(SIZE, 1 - self.problem.inference.level)
+
+    @cached_property
+    def loose(self) -> Linearisation:
+        """What the errors go by. Another sample might leave a bound, so its parameter's uncertainty still counts.
+
+        So it might leave an inequality, unless that binds firmly. The curvature counts if J rejects.
+        """
+        flat, parameters, space = self.flat, self.problem.parameters, self.problem.space
+        sides = [[getattr(parameters.free[name], side) for name in space.names] for side in ("lower", "upper")]
+        limits, holds = np.append(np.isfinite(sides), np.ones(len(space.b), bool)), ~self.objective.equalities
+        loose = flat.released(limits, holds)
+        if loose is not flat and self.has_errors:
+            slopes = np.vstack([space.limits[0], flat.G])
+            errors = np.nan_to_num(self.over_rows(self.V, self.problem.inflation))
+            spread = delta_method(np.nan_to_num(slopes) @ loose.sensitivity, errors)
+            is_firm = slopes @ loose.step(self.gaps) > FIRMLY * spread
+            is_bound = [True] * 2 * self.n + [bound is not None for bound in parameters.kept.bounds]
+            loose = flat.released(limits & (is_bound | ~is_firm[: len(limits)]), holds & ~is_firm[len(limits) :])
+        return loose.with_curvature(self.curvature.matrix if self.curvature and self.is_rejected else None)
 
     @cached_property
     def L(self) -> Array:
         """The loadings: the slopes of the coordinates, and then of the inherited parameters, in the `inputs`."""
-        L = linalg.block_diag(self.linear.sensitivity, np.eye(len(self.inherited.names)))
-        L[: self.n, len(self.gaps) :] = self.response(self.D)
-        return L
+        responses = [self.response(self.loose, *pair) for pair in zip(self.inherited.names, self.D.T, strict=True)]
+        own = np.column_stack([self.to_targets(self.loose), *responses])
+        return np.vstack([own, np.eye(len(responses), own.shape[1], len(self.gaps))])
+
+    @property
+    def _spent_dof(self) -> int:
+        """Weights that invert an estimated covariance use up the J test's degrees of freedom."""
+        is_inverted = self.problem.weighting.scheme.is_efficient and self.covariance is not None
+        return self.j_test.dof if is_inverted and self.j_test and self.j_test.dof < self.covariance_dof else 0
+
+    def _data(self, inflation: float) -> Array:
+        """The gaps' covariance, widened for what it does not know of itself."""
+        factor, weighting = self._unbiasing, self.problem.weighting
+        if self._spent_dof and self.j_test:
+            factor *= finite_sample.widening(self.j_test.statistic / factor, self._spent_dof, self.covariance_dof)
+        V = self.V if self.reweighting is None or weighting.inverts is None else weighting.inverts
+        return self.over_rows(V, factor * inflation)
+
+    def _inputs(self, V: Array) -> Inputs:
+        return Inputs.of(V, self.inherited.covariance, self.inherited.worst_case_se, self._with_inherited)
+
+    @cached_property
+    def _unstated(self) -> Array:
+        """The seeds' deviations in the rows that no `simulation_ratio` speaks for."""
+        is_spoken_for = (np.diag(self._data(1.0)) != 0) & (not self.is_measured)
+        return np.where(is_spoken_for[:, None], 0.0, self._by_seed)
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        V = self._data(1.0 if self.is_measured else self.problem.inflation)
+        return self._inputs(V + self._unstated @ self._unstated.T if self._unstated.any() else V)
 
     @cached_property
     def sandwich(self) -> Array:
@@ -194,24 +212,21 @@ class Analysis:
         """The same for the estimates, shape (k + q, k + q)."""
         return self.inputs.sandwich(self.H @ self.L)
 
-    @cached_property
-    def blind(self) -> Array:
-        """The unidentified directions, shape (n + q, d)."""
-        return np.pad(self.linear.directions.blind, ((0, len(self.inherited.names)), (0, 0)))
+    def errors_of(self, slopes: Array, deviations: Array | None = None) -> Array:
+        """Of quantities with these slopes, shape (c, n + q), and these `deviations` of their own between the seeds.
 
-    @cached_property
-    def unidentified(self) -> Mask:
-        return np.asarray(carried(self.H[: self.k], self.blind).any(axis=1))
-
-    @cached_property
-    def on_bound(self) -> dict[str, Literal["lower", "upper"]]:
-        linear, names, n = self.linear, self.problem.space.names, self.n
-        found: dict[str, Literal["lower", "upper"]] = {
-            names[j]: "lower" if linear.binding[j] else "upper" for j in np.flatnonzero(linear.on_bound).tolist()
-        }
-        rows = zip(self.problem.parameters.kept.bounds, linear.binding[2 * n :], strict=True)
-        found |= dict(bound for bound, binds in rows if binds and bound is not None)
-        return {name: found[name] for name in self.names if name in found}
+        A seed moves them both directly and through the estimate, and what cancels between the two is credited.
+        """
+        plain = delta_method(slopes, self.sandwich)
+        if deviations is None:
+            return plain
+        if self.noise is None:
+            return np.hypot(plain, np.linalg.norm(np.nan_to_num(deviations), axis=1))
+        loadings = slopes @ self.L
+        by_seed = np.linalg.norm(deviations - loadings[:, : len(self.gaps)] @ self._by_seed, axis=1)
+        has_hidden_draws = self.measured.is_below(self.problem.inflation - 1)  # which no seed reaches
+        rest = self._inputs(self._data(self.problem.inflation if has_hidden_draws else 1.0)).se(loadings)
+        return np.where(np.isnan(by_seed) | ~deviations.any(axis=1), plain, np.hypot(rest, by_seed))
 
     @cached_property
     def pinned(self) -> Mask:
@@ -225,12 +240,10 @@ class Analysis:
 
     @cached_property
     def _blank(self) -> Array:
-        """An estimate has no error if it is on a bound, cornered by constraints, unmeasured or unidentified."""
+        """An estimate has no error if it is cornered by limits, unmeasured or unidentified."""
         H = self.H[: self.k]
-        moves = carried(H[:, : self.n], self.linear.directions.seen).any(axis=1) | H[:, self.n :].any(axis=1)
-        unknown = (
-            ~moves | self.pinned | np.isin(self.names, list(self.on_bound)) | self.unidentified | (not self.has_errors)
-        )
+        moves = carried(H[:, : self.n], self.loose.directions.seen).any(axis=1) | H[:, self.n :].any(axis=1)
+        unknown = ~moves | self.pinned | self.unidentified | (not self.has_errors)
         return np.append(np.where(unknown, np.nan, 0.0), np.zeros(len(self.inherited.names)))
 
     @property
@@ -239,13 +252,40 @@ class Analysis:
         return np.sqrt(np.maximum(np.diag(self.joint), 0)) + self._blank
 
     @property
+    def uncorrected_se(self) -> Array:
+        """The textbook's, which other programs report: for a true model, a known covariance and the stated noise."""
+        return self.amended(curvature=None, reweighting=None, covariance_dof=inf, noise=None).se
+
+    @property
     def worst_case_se(self) -> Array:
         return self.inputs.worst_case_se(self.H @ self.L) + self._blank
 
     @cached_property
+    def dof(self) -> Array:
+        """Of each estimate's variance. Infinite unless it rests on an estimated covariance or on a few seeds."""
+        L = (self.H @ self.L)[: self.k, : len(self.gaps)]
+        parts = [(np.sum((L @ self._unstated) ** 2, axis=1), self.noise.dof if self.noise else inf)]
+        if self.covariance_dof < inf:
+            own = np.nan_to_num(self._data(1.0 if self.is_measured else self.problem.inflation) - self._data(0.0))
+            parts.append((delta_method(L, own) ** 2, self.covariance_dof - self._spent_dof))
+        return finite_sample.pooled_dof(np.nan_to_num(np.diag(self.joint)[: self.k]), *parts)
+
+    @property
+    def half_widths(self) -> Array:
+        """Of the estimates' Wald intervals, before they are cut at the bounds."""
+        return finite_sample.critical_values(self.problem.inference.level, self.dof) * self.se[: self.k]
+
+    @property
+    def wald_intervals(self) -> Array:
+        """Shape (k, 2), within the bounds."""
+        bounds = np.reshape([(entry.lower, entry.upper) for entry in self.problem.parameters.free.values()], (-1, 2))
+        ends = self.estimates[:, None] + self.half_widths[:, None] * [-1, 1]
+        return np.clip(ends, bounds[:, :1], bounds[:, 1:])
+
+    @cached_property
     def slope_doubt(self) -> Array:
         """Roughly the relative error that the slopes' own errors put into each coordinate's standard error."""
-        linear, counted = self.linear, self.linear.counted
+        linear, counted = self.loose, self.loose.counted
         L = linear.sensitivity * linear.holds * np.nan_to_num(self.inputs.largest_se[: len(counted)])
         T = linear.factors[0]
         shape = T @ T.T + L @ L.T
@@ -255,69 +295,30 @@ class Analysis:
         return np.divide(spread, np.diag(shape), out=np.zeros(self.n), where=is_judged)
 
     @cached_property
-    def j_test(self) -> JTest | None:
-        """Of the data's fit: the priors take no part."""
-        if not self.has_errors:
-            return None
-        objective, weighting, inflation = self.objective, self.problem.weighting, self.problem.inflation
-        linear = replace(self.linear, weighting=objective.data_weights) if objective.priors.any() else self.linear
-        # After two steps J is, by convention, that of the covariance which gave the weights.
-        V, is_staged = self.with_earlier_stages(
-            self.V if weighting.inverts is None else weighting.inverts, linear.counted
-        )
-        test = j_test(linear, self.gaps, V, is_staged, inflation)
-        is_own_loss = weighting.kind == "cue" and np.all(weighting.factors == 1)
-        if (
-            test is None
-            or not is_own_loss
-            or is_staged
-            or objective.priors.any()
-            or V[self.holds[linear.counted]].any()
-        ):
-            return test
-        return JTest.of(float(objective.data_loss(self.moments[: self.m])) / inflation, test.dof)
-
-    def with_earlier_stages(self, V: Array, rows: Mask) -> tuple[Array, bool]:
-        """Among these gaps, Ω / (1 + 1/S) for Ω = (1 + 1/S) V + DΣD'; and whether D adds anything."""
-        V, F = self.over_rows(V)[np.ix_(rows, rows)], self.D[rows] @ square_root(self.inherited.covariance)
-        if not F.any():
-            return V, False
-        F = np.hstack([spectrum(V).root if V.any() else V[:, :0], F / np.sqrt(self.problem.inflation)])
-        return F @ F.T, True
-
-    @cached_property
     def _moment_blank(self) -> Array:
         blank = undetermined(self.jacobian, self.moments, np.nan_to_num(self.sandwich), self.blind)
         blank[np.flatnonzero(self.objective.needed)] = 0.0  # these are what defines the estimate
         return blank + (0.0 if self.has_errors else np.nan)
 
     @cached_property
-    def _slopes(self) -> Array:
-        return np.where(np.isnan(self.jacobian.steps), 0.0, self.jacobian.slopes)
-
-    @property
     def moment_se(self) -> Array:
-        """Of every moment of the model, from the uncertainty in the estimates."""
-        se = delta_method(self._slopes, self.sandwich)
+        """Of every moment of the model, from the estimates' errors; and for an untargeted one, from the seed too."""
+        se = self.errors_of(self.slopes)
         if self.holds.any():  # one that a condition pins down has no error but rounding
-            se[se < 1e-6 * np.abs(self._slopes) @ np.sqrt(np.abs(np.diag(self.sandwich)))] = 0.0
+            se[se < 1e-6 * np.abs(self.slopes) @ np.sqrt(np.abs(np.diag(self.sandwich)))] = 0.0
+        if self.noise is not None:
+            others = ~np.pad(self.objective.needed, (0, len(se) - len(self.objective.moments)))
+            se[others] = self.errors_of(self.slopes[others], self.noise.deviations[others])
         return se + self._moment_blank
 
     @property
     def misfit_errors(self) -> tuple[Array, Array]:
         """The ordinary and the worst-case standard error of model - target, whose slopes are GΛ - I."""
-        L = self._slopes[: self.m] @ self.L - np.eye(self.m, self.L.shape[1])
+        L = self.slopes[: self.m] @ self.L - np.eye(self.m, self.L.shape[1])
         errors = np.array([self.inputs.se(L), self.inputs.worst_case_se(L)]) + self._moment_blank[: self.m]
         # A target that is matched by construction has no error but rounding.
         errors[(errors < 1e-9 * self.inputs.largest_se[: self.m]) | (self.objective.exact & (errors > 0))] = 0.0
         return errors[0], errors[1]
-
-    @property
-    def loss_shares(self) -> Array:
-        """e_k (We)_k / e'We. They sum to one, and can be negative if W is not diagonal."""
-        weighting, misfit = self.problem.weighting, self.gaps[: self.m]
-        parts = np.where(weighting.used, misfit, 0.0) * weighting.pull_back(weighting.residuals(misfit))
-        return parts / parts.sum() if parts.sum() > 0 else np.full(self.m, np.nan)
 
 
 def square_root(covariance: Array) -> Array:

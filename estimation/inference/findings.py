@@ -12,17 +12,28 @@ from estimation.arrays import Array
 from estimation.inference.analysis import Analysis
 from estimation.inference.informativeness import informativeness
 from estimation.inference.linearisation import carried
+from estimation.inference.worst_case import worst_case_findings
 from estimation.result_types import Record
 
 KEYS = (
     "standard_errors",
+    "uncorrected_standard_errors",
     "worst_case_standard_errors",
     "confidence_level",
     "confidence_intervals",
+    "confidence_sets",
+    "interval_methods",
+    "interval_note",
+    "degrees_of_freedom",
+    "covariance_dof",
+    "simulation_ratio",
     "estimate_covariance",
     "correlations",
     "inherited_errors",
     "j_test",
+    "worst_case_j_test",
+    "efficient_selection",
+    "tests",
     "moment_fit",
     "sensitivity",
     "elasticities",
@@ -70,6 +81,7 @@ def findings(analysis: Analysis, fixed_slopes: dict[str, Array]) -> Record:
         return {
             **_errors(analysis),
             "j_test": None if test is None else test._asdict(),
+            **worst_case_findings(analysis),
             "moment_fit": _moment_fit(analysis),
             **_sensitivity(analysis, fixed_slopes),
             "informativeness": _informativeness(analysis),
@@ -90,12 +102,17 @@ def _errors(analysis: Analysis) -> Record:
     if not analysis.has_errors:
         return found
     level, se = analysis.problem.inference.level, se[:n]
-    half = critical_value(level) * se
     return found | {
         "standard_errors": named(own, se),
+        "uncorrected_standard_errors": named(own, analysis.uncorrected_se[:n]),
         "worst_case_standard_errors": named(own, worst[:n]),
         "confidence_level": level,
-        "confidence_intervals": intervals(own, analysis.estimates - half, analysis.estimates + half),
+        "confidence_intervals": intervals(own, *analysis.wald_intervals.T),
+        "degrees_of_freedom": named(own, analysis.dof),
+        "covariance_dof": number(analysis.covariance_dof),
+        "simulation_ratio": number(np.divide(1, analysis.inflation - 1))
+        if analysis.is_measured
+        else analysis.problem.simulation_ratio,
         "correlations": table(own, own, np.clip(analysis.joint[:n, :n] / np.outer(se, se), -1, 1)),
     }
 
@@ -112,7 +129,7 @@ def _sensitivity(analysis: Analysis, fixed_slopes: dict[str, Array]) -> Record:
     names, targets = analysis.names, problem.targets
     unmeasured = analysis.in_estimates(np.where(linear.unmeasured & ~linear.on_bound, np.nan, 0.0))
     blank = np.where(analysis.unidentified, np.nan, unmeasured)[:, None]
-    sensitivity = analysis.in_estimates(linear.sensitivity[:, : analysis.m])
+    sensitivity = analysis.in_estimates(analysis.to_targets(linear)[:, : analysis.m])
     found: Record = {
         "sensitivity": table(names, targets.names, sensitivity + blank),
         "elasticities": table(names, targets.names, sensitivity * targets.values / x + blank),
@@ -126,11 +143,11 @@ def _sensitivity(analysis: Analysis, fixed_slopes: dict[str, Array]) -> Record:
 
 
 def _informativeness(analysis: Analysis) -> dict[str, Any] | None:
-    linear, targeted = analysis.linear, analysis.objective.targeted_names
+    linear, targeted = analysis.loose, analysis.objective.targeted_names
     if not (analysis.has_errors and analysis.n and targeted):
         return None
     blank, H = 0 * analysis.se[: analysis.k, None], analysis.H[: analysis.k, : analysis.n]
-    own = np.diag(analysis.over_rows(analysis.V))[linear.counted]
+    own = np.diag(analysis.over_rows(analysis.V, analysis.inflation))[linear.counted]
     measures = informativeness(linear, H, *analysis.with_earlier_stages(analysis.V, linear.counted), own)
     return {name: table(analysis.names, targeted, each[:, : len(targeted)] + blank) for name, each in measures.items()}
 

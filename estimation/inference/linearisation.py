@@ -29,6 +29,7 @@ class Linearisation:
     weighting: Weighting
     binding: NDArray[np.bool_]  # which of the space's `limits` the estimate is on
     holds: NDArray[np.bool_]  # the gaps that the estimate keeps at zero
+    curvature: Array | None = None  # C, shape (n, n): half the loss has the Hessian G'WG + C
 
     @classmethod
     def at(
@@ -156,13 +157,69 @@ class Linearisation:
         """-Λ misfit: the move in the parameters that minimises the linearised loss."""
         T, Q = self.factors
         step: Array = -T @ (Q.T @ self.weighting.residuals(misfit))
-        return step - self.sensitivity[:, self.holds] @ misfit[self.holds] if self.holds.any() else step
+        return self.bent(step - self.sensitivity[:, self.holds] @ misfit[self.holds] if self.holds.any() else step)
+
+    @cached_property
+    def stiffness(self) -> Array:
+        """The Hessian of half the loss along the columns of T. It is I but for the curvature."""
+        T = self.factors[0]
+        return np.eye(T.shape[1]) + (0.0 if self.curvature is None else T.T @ self.curvature @ T)
+
+    @cached_property
+    def inverse_hessian(self) -> Array:
+        """(G'WG + C)⁻¹, along the directions in which the estimate may move."""
+        T = self.factors[0]
+        return T @ (T.T if self.curvature is None else np.linalg.solve(self.stiffness, T.T))
+
+    def bent(self, moves: Array, force: Array | None = None) -> Array:
+        """Moves of the estimate, shape (n, ...), that G'WG alone would give, once the curvature is allowed for.
+
+        `force` is any other change in the slope of half the loss that comes with them (Hall and Inoue, 2003).
+        """
+        if self.curvature is not None:
+            force = self.curvature @ moves + (0.0 if force is None else force)
+        return moves if force is None else moves - self.inverse_hessian @ force
+
+    def with_curvature(self, curvature: Array | None) -> "Linearisation":
+        """Without it, if it would make the estimate no minimum in these directions."""
+        if curvature is None:
+            return self
+        curved = replace(self, curvature=curvature)
+        vars(curved).update({key: vars(self)[key] for key in ("directions", "factors") if key in vars(self)})
+        return curved if np.linalg.eigvalsh(curved.stiffness).min(initial=1.0) > 0 else self
+
+    def pull(self, gaps: Array) -> Array:
+        """w = Wg, with each hold's Lagrange multiplier in its place: the slope of half the loss in each gap."""
+        w, used = self.weighting.pull_back(self.weighting.residuals(gaps)), self.weighting.used
+        w[self.holds] = -(w[used] @ self.G[used]) @ self._along_holds[1]
+        return w
+
+    def released(self, limits: NDArray[np.bool_], holds: NDArray[np.bool_]) -> "Linearisation":
+        """Without these limits and holds, as far as the moments identify the directions that they closed."""
+        limits, holds, blind = limits & self.binding, holds & self.holds, self.directions.blind.shape[1]
+        if not (limits.any() or holds.any()):
+            return self
+        loose = replace(self, binding=self.binding & ~limits, holds=self.holds & ~holds)
+        if loose.directions.blind.shape[1] <= blind:
+            return loose
+        loose = self
+        for one in np.eye(len(limits) + len(holds), dtype=bool)[np.append(limits, holds)]:
+            looser = replace(
+                loose, binding=loose.binding & ~one[: len(limits)], holds=loose.holds & ~one[len(limits) :]
+            )
+            loose = looser if looser.directions.blind.shape[1] <= blind else loose
+        return loose
 
     def under(self, objective: Objective) -> "Linearisation":
         """With the weights and the exact targets of an objective that has the same rows."""
         holds = objective.equalities | (self.holds & objective.conditions)
         is_same = objective.weights is self.weighting and np.array_equal(holds, self.holds)
-        return self if is_same else replace(self, weighting=objective.weights, holds=holds)
+        if is_same:
+            return self
+        weights, own = objective.weights, self.weighting
+        is_alike = weights.kind == own.kind != "matrix" and np.array_equal(weights.used, own.used)
+        variant = replace(self, weighting=weights, holds=holds, curvature=None)
+        return variant.with_curvature(self.curvature) if is_alike else variant
 
 
 def carried(H: Array, directions: Array) -> Array:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
 from estimation.arrays import Array
 from estimation.inference.identification import split
@@ -16,20 +15,17 @@ class JTest(NamedTuple):
     dof: int
     p_value: float
 
-    @classmethod
-    def of(cls, statistic: float, dof: int) -> "JTest":
-        return cls(statistic, dof, float(chdtrc(dof, statistic)))
 
+def unexplained(linear: Linearisation, gaps: Array, V: Array, exact: bool) -> tuple[Array, int] | None:
+    """What no move of the parameters can explain of each column of `gaps`, in units of its error; and its dimension.
 
-def j_test(linear: Linearisation, misfit: Array, V: Array, exact: bool, inflation: float) -> JTest | None:
-    """Is the misfit more than sampling error can explain? None if there is nothing left to test.
-
-    With M = I - GΛ, J = g'(MΩM')⁺g on rank(MΩM') degrees of freedom (Newey, 1985). That equals the least value of
-    (g + Gδ)'Ω⁻¹(g + Gδ) over δ, which is computed here: it needs no second decision about rank. Ω is V, among the
-    gaps that count, times `inflation`. An `exact` V was computed here, and not read with rounded digits.
+    Its squares sum to J = g'(MVM')⁺g, with M = I - GΛ, on rank(MVM') degrees of freedom (Newey, 1985). That equals the
+    least value of (g + Gδ)'V⁻¹(g + Gδ) over δ, which is computed here: it needs no second decision about rank. V is
+    among the gaps that count. An `exact` one was computed here, and not read with rounded digits. None if there is
+    nothing left to test.
     """
     used = linear.counted
-    g, G, errors = misfit[used], linear.G[used], linear.G_errors[used]
+    g, G, errors = gaps[used], linear.G[used], linear.G_errors[used]
     varies = np.diag(V) > 0
     if not varies.any():
         return None
@@ -53,5 +49,4 @@ def j_test(linear: Linearisation, misfit: Array, V: Array, exact: bool, inflatio
     P = factors.inverse_root
     Q, _ = orthonormalised(P @ G[varies] @ tied.blind)
     whitened = P @ g[varies]
-    statistic = float(np.sum((whitened - Q @ (Q.T @ whitened)) ** 2) / inflation)
-    return JTest.of(statistic, dof)
+    return whitened - Q @ (Q.T @ whitened), dof

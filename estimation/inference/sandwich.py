@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from estimation.arrays import Array
 from estimation.inference.jacobian import Jacobian
@@ -17,9 +16,9 @@ class Inputs:
     largest_se: Array  # NaN for such a target
 
     @classmethod
-    def of(cls, V: Array, inherited_covariance: Array, inherited_worst_case: Array) -> "Inputs":
-        """V already holds the factor 1 + 1/S, and has NaN on its diagonal where an error is not known."""
-        covariance = linalg.block_diag(np.nan_to_num(V), inherited_covariance)
+    def of(cls, V: Array, inherited_covariance: Array, inherited_worst_case: Array, cross: Array) -> "Inputs":
+        """V has NaN on its diagonal where an error is not known. `cross` is its rows' covariance with the others."""
+        covariance = np.block([[np.nan_to_num(V), cross], [cross.T, inherited_covariance]])
         return cls(covariance, np.concatenate([np.sqrt(np.diag(V)), inherited_worst_case]))
 
     def sandwich(self, L: Array) -> Array:

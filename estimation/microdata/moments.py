@@ -17,6 +17,7 @@ from estimation.microdata import sampling
 from estimation.microdata.identifiers import identifiers, resample
 from estimation.microdata.sampling import Indices
 from estimation.model.flatten import flatten, is_pandas, keys_of
+from estimation.model.rows import serial_dof
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 Method = Literal["auto", "bootstrap", "block", "hac"]
 
 _MAX_FAILED_SHARE = 0.01
+_DRAWS, _DRAWS_A_MOMENT = 1000, 25  # with fewer, the covariance's inverse would be over 4% too large
 _log = logging.getLogger("estimation")
 
 
@@ -34,6 +36,7 @@ class DataMoments:
     targets: "pd.Series"
     covariance: "pd.DataFrame"
     method: str  # in words, with the number of draws, lags or clusters
+    covariance_dof: float = math.inf  # also among the covariance's `attrs`, where `estimate` finds it
 
     @property
     def standard_errors(self) -> "pd.Series":
@@ -45,7 +48,8 @@ class DataMoments:
         return iter((self.targets, self.covariance))
 
     def __repr__(self) -> str:
-        return f"{self.targets.to_frame().assign(se=self.standard_errors)}\n{self.method}"
+        table = self.targets.to_frame().assign(se=self.standard_errors)
+        return f"{table}\n{self.method} covariance_dof: {self.covariance_dof:,.0f}"
 
 
 def moments_from_data(
@@ -55,7 +59,7 @@ def moments_from_data(
     cluster: Any = None,
     weights: Any = None,
     method: Method = "auto",
-    draws: int = 1000,
+    draws: int | None = None,
     block_length: int | None = None,
     lags: int | None = None,
     seed: int = 0,
@@ -99,12 +103,15 @@ def moments_from_data(
         if weights is not None:
             _require_use_of_weights(call, frame, weights, w, values)
 
+    dof = G - 1.0
     if method == "hac":
         lags = sampling.bandwidth(psi) - 1 if lags is None else _whole("lags", lags, 0, n // 2)
         covariance, how = sampling.hac_covariance(psi, lags), f"Newey-West with {lags} lags"
+        dof = serial_dof(n, lags, len(names))
     elif method == "auto" and per_row:
         covariance, how = sampling.clustered_covariance(psi, codes), "Formula for means"
     else:
+        draws = max(_DRAWS, _DRAWS_A_MOMENT * len(names)) if draws is None else draws
         draws = _whole("draws", draws, len(names) + 1, 10**7)
         rng = np.random.default_rng(seed)
         samples: Iterator[tuple[Indices, Indices | None]]
@@ -113,6 +120,7 @@ def moments_from_data(
             length = default if block_length is None else _whole("block_length", block_length, 1, n // 2)
             samples = ((sampling.draw_blocks(rng, n, length), None) for _ in range(draws))
             factor, how = 1.0, f"Circular bootstrap in blocks of {length}"
+            dof = serial_dof(n, length - 1, len(names))
         else:
             clusters = sampling.Clusters(codes)
             samples = (clusters.draw(rng) for _ in range(draws))
@@ -127,13 +135,14 @@ def moments_from_data(
         if not errors.any():
             _log.warning("No moment varies between draws. The function must compute them from its own argument.")
         covariance, how = factor * np.atleast_2d(np.cov(errors.T)), f"{how}, {len(errors):,} draws"
+        dof = min(dof, len(errors) - 1.0)
 
     if len(names) >= G:
         _log.warning("%d moments from %s: their covariance is singular, and too noisy to invert.", len(names), sample)
     index = pd.Index(names, name="moment")
-    return DataMoments(
-        pd.Series(values, index, name="value"), pd.DataFrame(covariance, index, list(names)), f"{how}; {sample}."
-    )
+    matrix = pd.DataFrame(covariance, index, list(names))
+    matrix.attrs["covariance_dof"] = dof
+    return DataMoments(pd.Series(values, index, name="value"), matrix, f"{how}; {sample}.", dof)
 
 
 def _method(method: Method, cluster: Any, block_length: int | None, lags: int | None) -> Method:

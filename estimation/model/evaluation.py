@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from math import isnan
+from math import inf, isnan
 from typing import Any, Literal, NamedTuple
 
 from estimation.arrays import Array
@@ -71,6 +71,7 @@ class Evaluation(NamedTuple):
     message: str = ""  # the reason, or the user's traceback
     seconds: float = 0.0
     covariance: Array | None = None  # of the moments, if the model returned `Rows`
+    covariance_dof: float = inf
 
     @property
     def has_failed(self) -> bool:

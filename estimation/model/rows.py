@@ -28,8 +28,8 @@ class UnusableRows(ValueError):
     """The message names the cause and the cure."""
 
 
-def reduced(rows: Rows) -> tuple[tuple[str, ...], Array, Array]:
-    """The moments' names, their means, and the covariance of those means.
+def reduced(rows: Rows) -> tuple[tuple[str, ...], Array, Array, float]:
+    """The moments' names, their means, the covariance of those means, and its degrees of freedom.
 
     The rows are centred, and their outer products divided by N squared, with no small-sample factor.
     """
@@ -44,10 +44,17 @@ def reduced(rows: Rows) -> tuple[tuple[str, ...], Array, Array]:
         h = np.where(np.ptp(h, axis=0) == 0, 0.0, h - means)  # a constant has no noise, not even rounding
         if rows.cluster is not None:
             sums = _cluster_sums(h, rows.cluster)
-            S = sums.T @ sums
+            S, dof = sums.T @ sums, len(sums) - 1.0
         else:
             S = _long_run(h, 0 if rows.lags is None else rows.lags)
-    return names, means, (S + S.T) / (2 * len(h) ** 2)
+            dof = serial_dof(len(h), rows.lags or 0, len(names))
+    return names, means, (S + S.T) / (2 * len(h) ** 2), dof
+
+
+def serial_dof(observations: int, lags: int, moments: int) -> float:
+    """Of a Newey-West covariance: the observations over the sum of the squared weights, but no fewer than its rank."""
+    squares = 1 + lags * (2 * lags + 1) / (3 * (lags + 1))
+    return float(min(max(round((observations - 1) / squares), moments), observations - 1))
 
 
 def _columns(value: Any, keys: Keys) -> Iterator[tuple[Keys, np.ndarray]]:

@@ -18,6 +18,7 @@ from estimation.model import regressions
 from estimation.model.flatten import flatten
 from estimation.model.source import LANGUAGES, LIVE, ModelSource, existing_files, find_model, split_reference
 from estimation.problem.conditions import check_conditions, spec_equilibrium
+from estimation.problem.hypotheses import check_hypotheses
 from estimation.problem.joint_covariance import EarlierTarget, spec_dof, spec_joint
 from estimation.problem.parameter_inputs import check_starts, spec_parameters
 from estimation.problem.parameter_table import read_parameters
@@ -341,6 +342,10 @@ def _check_settings(document: Document, problem: Problem) -> None:
         if name not in free:
             place = document.place("inference", "profiles")
             raise InputError(f"{place}: there is no free parameter '{name}' to profile. {suggestion(name, free)}")
+    for name, texts in inference.tests.items():
+        with document.at("inference", "tests", name):
+            estimated = [*free, *problem.inherited, *parameters.errors, *problem.targets.names]
+            check_hypotheses(texts, estimated, parameters.fixed)
     if free and problem.budget < 1:
         place = document.place("search", "max_evaluations")
         raise InputError(f"{place}: max_evaluations is below evaluation.replications, the cost of one point. Raise it.")

@@ -114,22 +114,21 @@ def dependences(factors: Spectrum, names: Sequence[str]) -> Iterator[str]:
     if _lacks_draws(factors):
         digits = ", or saved with too few digits" * (factors.rank > 0.8 * len(names))
         yield (
-            f"The covariance of the {len(names)} targets has rank {factors.rank}, and no identity among them seems "
-            f"the cause. That is the mark of a matrix estimated from only {factors.rank + 1} bootstrap draws or "
-            f"clusters{digits}. The J test, and optimal weights, use a generalised inverse, and cannot be trusted. "
-            "Estimate it from many more draws than there are targets, or use diagonal weighting and disregard J."
+            f"The covariance of the {len(names)} targets has rank {factors.rank} through no identity among them, "
+            f"like a matrix estimated from only {factors.rank + 1} bootstrap draws or "
+            f"clusters{digits}. J and optimal weights cannot be trusted: estimate it from many more draws than there "
+            "are targets, or use diagonal weighting and disregard J."
         )
     elif factors.rank < len(names):
         yield (
-            f"The covariance of the {len(names)} targets has rank {factors.rank}: some combination of "
-            f"{_leading_names(factors.null, names)} does not vary, as when shares sum to one. The J test, and optimal "
-            "weights, use a generalised inverse."
+            f"The covariance of the {len(names)} targets has rank {factors.rank}, as when shares sum to one: a "
+            f"combination of {_leading_names(factors.null, names)} does not vary. J and optimal weights allow for that."
         )
     if factors.rank and factors.values[0] < ROUNDING:
         yield (
             f"The covariance is nearly singular in {_leading_names(factors.Q[:, :1], names)}: the correlations have "
-            f"the eigenvalue {factors.values[0]:.1e}. If these targets are exactly dependent and that is rounding, "
-            "the J test and optimal weights are wrong. Give one of them weight 0, or save more digits."
+            f"the eigenvalue {factors.values[0]:.1e}. If that is rounding, the J test and optimal "
+            "weights are wrong: give one of them weight 0, or save more digits."
         )
 
 

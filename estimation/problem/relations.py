@@ -136,19 +136,21 @@ class Parser:
     def _product(self, depth: int) -> Linear:
         left = self._factor(depth)
         while self._peek() in ("*", "/"):
-            operator, right = self._take(), self._factor(depth)
-            if right.slopes and (left.slopes or operator == "/"):
-                verb = "multiplies" if operator == "*" else "divides"
-                raise _not_linear(f"it {verb} by '{next(iter(right.slopes))}', which is not fixed")
-            if operator == "*":
-                left, right = (right, left) if right.slopes else (left, right)
-                left = left.times(right.constant, right.size)
-            elif right.constant == 0:
-                raise Refusal("divides by zero.")
-            else:
-                inverse = float(1 / right.constant)
-                left = left.times(1 / right.constant, right.size * inverse * inverse)
+            left = self.combined(left, self._take(), self._factor(depth))
         return left
+
+    def combined(self, left: Linear, operator: str, right: Linear) -> Linear:
+        """A product or a quotient."""
+        if right.slopes and (left.slopes or operator == "/"):
+            verb = "multiplies" if operator == "*" else "divides"
+            raise _not_linear(f"it {verb} by '{next(iter(right.slopes))}', which is not fixed")
+        if operator == "*":
+            left, right = (right, left) if right.slopes else (left, right)
+            return left.times(right.constant, right.size)
+        if right.constant == 0:
+            raise Refusal("divides by zero.")
+        inverse = float(1 / right.constant)
+        return left.times(1 / right.constant, right.size * inverse * inverse)
 
     def _factor(self, depth: int) -> Linear:
         if depth > MAX_CONSTRAINT_DEPTH:

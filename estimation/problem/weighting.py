@@ -49,6 +49,7 @@ class Weighting:
     root: Array  # over the k used moments: shape (k,) for a diagonal W, else (r, k)
     warnings: tuple[str, ...] = ()
     inverts: Array | None = None  # after a first step: the covariance, at that step's estimate, that gave these weights
+    follows: "tuple[Array, Weighting] | None" = None  # that step's values of the parameters, and its weighting
     factors: Array | None = None  # of a continuous one: the roots of the used targets' own weights
 
     @property

@@ -90,7 +90,8 @@ class _StageWriter:
             "constraints": list(problem.declared.constraints),
             "equilibrium": {price: each.moment for price, each in problem.equilibrium.items()},
             "targets": self._targets(problem.targets, "targets.csv") if problem.targets.names else None,
-            "covariance": functions.get("covariance") or self._matrix(problem.covariance, "covariance.csv"),
+            "covariance": functions.get("covariance") or self._covariance(),
+            "covariance_dof": problem.covariance_dof,
             "weighting": functions.get("weighting") or self._matrix(problem.weighting_choice, "weighting.csv"),
             "simulation_ratio": problem.simulation_ratio,
             "search": problem.search.model_dump(exclude_unset=True, exclude_none=True)
@@ -126,11 +127,18 @@ class _StageWriter:
             write_targets(targets, temporary)
         return name
 
-    def _matrix(self, given: Any, name: str) -> str | None:
+    def _covariance(self) -> str | None:
+        """With the rows that it has for earlier stages."""
+        covariance, joint = self._problem.covariance, self._problem.joint
+        if covariance is None or joint is None:
+            return self._matrix(covariance, "covariance.csv")
+        return self._matrix(joint.matrix, "covariance.csv", joint.names)
+
+    def _matrix(self, given: Any, name: str, names: tuple[str, ...] = ()) -> str | None:
         if given is None or isinstance(given, str):
             return given
         with replacing(self._folder / name) as temporary:
-            write_matrix(given, self._problem.targets.names, temporary)
+            write_matrix(given, names or self._problem.targets.names, temporary)
         return name
 
     def _earlier(self) -> str | None:

@@ -128,7 +128,8 @@ class Journal(Memory):
             names, moments = self._names[record["names"]], np.array(record["moments"], float)
             covariance = symmetric(record["covariance"], len(names)) if "covariance" in record else None
             message = record.get("message", "")
-            evaluation = Evaluation(record["status"], names, moments, message, record["seconds"], covariance)
+            dof = record.get("covariance_dof", np.inf)
+            evaluation = Evaluation(record["status"], names, moments, message, record["seconds"], covariance, dof)
             self._keep(key, evaluation, record.get("origin"))
         elif kind == "withdrawal":
             self._forget((record["setting"], tuple(record["values"]), record["repeat"]))
@@ -176,6 +177,7 @@ class JournalWriter(Journal):
             }
             if evaluation.covariance is not None:
                 record["covariance"] = evaluation.covariance[np.triu_indices(len(evaluation.names))]
+                record |= {"covariance_dof": evaluation.covariance_dof} if evaluation.covariance_dof < np.inf else {}
             optional = {"message": evaluation.message, "repeat": point.repeat, "origin": origin}
             lines.append(encode(record | {name: value for name, value in optional.items() if value}))
         self._append(b"".join(lines))

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from estimation.report import exhibits
+from estimation.report import exhibits, hypothesis_tables
 from estimation.report.chart import BLUE, Chart, Panel, marks
 from estimation.report.digits import error, rounded, writer
 from estimation.report.exhibits import Exhibit, first_of
@@ -159,6 +159,7 @@ def page(runs: Runs, settings: Sequence[Mapping[str, str]]) -> Page:
         {
             "The runs": [_overview(runs, settings)],
             "Estimates": [estimates(runs), chart(runs, MOST_PANELS)],
+            "Distance tests": [hypothesis_tables.distance(runs, settings)],
             "Model against target": [_fit(runs)],
             "Counterfactuals": [_counterfactuals(runs)],
         }

@@ -113,7 +113,16 @@ def _criterion(result: Record) -> str:
     if (test := result["j_test"]) and (p := test["p_value"]) is not None:
         chance = "< 0.001" if p < 0.001 else f"= {p:.3f}"
         text += f" J = {rounded(test['statistic'])} on {counted(test['dof'], 'degree')} of freedom, p {chance}."
-    return text
+    if worst := result.get("worst_case_j_test"):
+        chance = "< 0.001" if worst["p_value"] < 0.001 else f"= {worst['p_value']:.3f}"
+        text += f" For any correlations among the targets, p {chance}."
+    return f"{text} {result.get('interval_note') or ''}".strip()
+
+
+def untargeted_error(result: Record, name: str) -> float | None:
+    """Of the model's moment. A targeted one's would only repeat that it was fitted."""
+    entry = (result.get("moment_fit") or {}).get(name)
+    return entry["se"] if entry and name in result["untargeted"] else None
 
 
 def moment_rows(result: Record, names: Sequence[str]) -> Exhibit:
@@ -122,14 +131,16 @@ def moment_rows(result: Record, names: Sequence[str]) -> Exhibit:
     panels = moment_panels(result, names)
     for name in names:
         model, target, se = result["moments"][name], result["targets"].get(name), errors.get(name)
-        write = writer(target or model, se)
+        own = untargeted_error(result, name)
+        write = writer(target or model, se or own)
         gap = "" if model is None or target is None else write(model - target)
         share = "" if name in untargeted else percent(shares.get(name))
         share = "exact" if name in exact else share
         kind = "untargeted" if name in untargeted and result["targets"] and not panels else ""
-        rows.append([moment_label(result, name), write(target), error(write, se), write(model), gap, share, kind])
-    header = ["Moment", "Target", "Std. error", "Model", "Difference", "Share of loss", ""]
-    return Exhibit(header, rows, (0, 6), groups=6, panels=panels)
+        numbers = [write(target), error(write, se), write(model), error(write, own or None), gap, share]
+        rows.append([moment_label(result, name), *numbers, kind])
+    header = ["Moment", "Target", "Std. error", "Model", "Model's s.e.", "Difference", "Share of loss", ""]
+    return Exhibit(header, rows, (0, 7), groups=7, panels=panels)
 
 
 def fit(result: Record) -> Exhibit:

@@ -12,6 +12,7 @@ from estimation.report import (
     comparison,
     exhibits,
     families,
+    hypothesis_tables,
     parameter_tables,
     policy_exhibits,
     result_charts,
@@ -50,6 +51,7 @@ CHARTS: dict[str, Callable[[Record, Evaluations], Chart | HeatMap | list[Chart] 
 TABLES: dict[str, tuple[Callable[[Record], tables.Table], Callable[[Record], Exhibit]]] = {
     "estimates": (tables.estimates, exhibits.estimates),
     "fit": (tables.fit, exhibits.fit),
+    "tests": (hypothesis_tables.wald_numbers, hypothesis_tables.wald),
     "fixed": (parameter_tables.fixed_numbers, parameter_tables.fixed),
     "main_targets": (parameter_tables.main_target_numbers, parameter_tables.main_targets),
     "sensitivity": (tables.sensitivity, lambda r: exhibits.sensitivity(r, result_charts.influential(r))),
@@ -140,6 +142,10 @@ def write_comparison(out: RunDirectory, runs: comparison.Runs, settings: Sequenc
         out.tables.mkdir(parents=True, exist_ok=True)
         tables.write_csv(out.tables / "comparison.csv", comparison.numbers(runs))
         _write_exhibit(out.tables / "comparison", comparison.estimates(runs), comparison.caveats(runs), ())
+        _remove(list(out.tables.glob("distance_tests.*")))
+        if (tests := hypothesis_tables.distance_numbers(runs, settings)).rows:
+            tables.write_csv(out.tables / "distance_tests.csv", tests)
+            _write_exhibit(out.tables / "distance_tests", hypothesis_tables.distance(runs, settings), (), ())
     with _noting(warnings, out.report.name):
         _write_page(out.report, comparison.page(runs, settings))
     with _noting(warnings, "figures/comparison"):

@@ -8,7 +8,7 @@ import numpy as np
 
 from estimation.report import policies
 from estimation.report.chart import BLUE, INK, ORANGE, Chart, Panel, marks, shaded
-from estimation.report.digits import error, writer
+from estimation.report.digits import error, interval, writer
 from estimation.report.exhibits import Exhibit, first_of
 from estimation.report.policies import Curve, Outcome
 from estimation.result_types import Record
@@ -48,6 +48,22 @@ def _numbers(result: Record, policy: str, outcome: Outcome) -> list[str]:
     change = writer(entry["change"], entry["change_se"], 3)
     numbers = [level(before), level(entry["value"]), error(level, entry["se"]), change(entry["change"])]
     return [*numbers, error(change, entry["change_se"]), policies.limit(result, policy, outcome)]
+
+
+def resampled(result: Record, most: int) -> Exhibit:
+    """The bootstrap's spread of each counterfactual's changes."""
+    boot, rows = result["bootstrap"], []
+    for policy in boot.get("counterfactuals", {}) if boot else ():
+        own = []
+        for outcome in policies.outcomes(result, policy)[:most]:
+            spreads = boot["counterfactual_parameters" if outcome.is_parameter else "counterfactuals"][policy]
+            change, spread = outcome.under(policy, result)["change"], spreads[outcome.name]
+            write = writer(change, spread["change_se"], 3)
+            numbers = [write(change), error(write, spread["change_se"]), interval(write, spread["change_interval"])]
+            own.append([outcome.label(result), *numbers])
+        rows += _headed(policy, own) if own else []
+    header = ["Counterfactual", "Moment", "Change", "Bootstrap s.e.", "Bootstrap interval"]
+    return Exhibit(header, rows, (0, 1), groups=0)
 
 
 def changes(result: Record, most: int) -> Chart | None:

@@ -10,6 +10,7 @@ from estimation.record.files import read_json
 from estimation.report import (
     exhibits,
     families,
+    hypothesis_tables,
     parameter_tables,
     policy_exhibits,
     result_charts,
@@ -98,6 +99,7 @@ def run_page(directory: RunDirectory, result: Record, points: Evaluations) -> Pa
         "Counterfactuals": [
             *policy_exhibits.curves(result, MOST_OUTCOMES),
             policy_exhibits.table(result, 40),
+            policy_exhibits.resampled(result, MOST_OUTCOMES),
             policy_exhibits.changes(result, MOST_OUTCOMES),
         ],
         "The model's outputs": [*galleries(directory, result)],
@@ -120,7 +122,9 @@ def _estimates(result: Record) -> list[Block | None]:
         table = replace(table, note=f"{table.note} The worst-case error holds however the targets are correlated.")
     held = parameter_tables.fixed(result)
     held = replace(held, header=["Not estimated here", *held.header[1:]])
-    return [table, exhibits.resampling(result), replace(exhibits.priors(result), note=""), held]
+    selection = Folded("Estimates from the most telling targets", hypothesis_tables.selection(result))
+    tests, priors = hypothesis_tables.wald(result), replace(exhibits.priors(result), note="")
+    return [table, tests, exhibits.resampling(result), priors, held, selection]
 
 
 def _fit(result: Record) -> list[Block | None]:
@@ -130,7 +134,7 @@ def _fit(result: Record) -> list[Block | None]:
         table = exhibits.moment_rows(result, result_charts.worst_fitted(result)).trimmed()
         blocks.append(replace(table, strips=chart.panels[0], note=chart.omitted))
     blocks.append(exhibits.conditions(result))
-    table = exhibits.moment_rows(result, others[: exhibits.MOST_UNTARGETED]).columns(range(6)).trimmed()
+    table = exhibits.moment_rows(result, others[: exhibits.MOST_UNTARGETED]).columns(range(7)).trimmed()
     heading = "Untargeted moment" if result["targets"] else "Moment"
     note = first_of(len(table.rows), len(others), "moments")
     blocks.append(replace(table, header=[heading, *table.header[1:]], note=note))

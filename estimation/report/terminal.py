@@ -5,10 +5,10 @@ from typing import Any, cast
 
 from estimation.report import policies
 from estimation.report.digits import interval, writer
-from estimation.report.exhibits import conditions, loss_shares, priors, targeted
+from estimation.report.exhibits import conditions, loss_shares, priors, targeted, untargeted_error
 from estimation.report.findings import estimate_headings, estimate_rows, exact_targets, shown_range
 from estimation.report.text import counted, number, paragraph, ranges, table
-from estimation.result_types import Minimum, Record, status_words
+from estimation.result_types import JTest, Minimum, Record, status_words
 
 MOST_MOMENTS = 30  # rows; beyond that, those that matter most
 MOST_WITHOUT_TARGETS = 200  # the moments are then the result
@@ -26,7 +26,7 @@ def summary(result: Record) -> str:
         paragraph(result.get("loss_formula", "")),
         _conditions(result),
         _priors(result),
-        _j_test(result),
+        _tests(result),
         _minima(result),
         _counterfactuals(result),
         *(_curve(result, curve) for curve in policies.curves(result)),
@@ -65,7 +65,8 @@ def _estimates(result: Record) -> str:
     for name, value, se, ends, worst, remark in estimate_rows(result):
         span = interval(writer(value, se), ends) or "-"
         rows.append([name, number(value), number(se, 3), span, number(worst, 3), remark, labels.get(name, "")])
-    return table([*map(str.lower, estimate_headings(result)), "label"], rows, (0, 5, 6)) if rows else ""
+    found = table([*map(str.lower, estimate_headings(result)), "label"], rows, (0, 5, 6)) if rows else ""
+    return "\n".join(filter(None, [found, paragraph(result.get("interval_note") or "")]))
 
 
 def fit_table(result: Record) -> str:
@@ -81,12 +82,13 @@ def fit_table(result: Record) -> str:
         gap = None if model is None or target is None else model - target
         part = "untargeted" if name in untargeted and targets else "" if share is None else f"{share:.1%}"
         part = "exact" if name in exact else part
-        rows.append([name, number(target), number(model), number(gap, 3), part])
+        se = untargeted_error(result, name)
+        rows.append([name, number(target), number(model), "" if se is None else number(se, 3), number(gap, 3), part])
     more = (
         f"\n({len(moments) - len(shown):,} more moments are in the JSON result.)" if len(shown) < len(moments) else ""
     )
     last = "share of loss" if shares else ""
-    return table(["moment", "target", "model", "difference", last], rows) + more if rows else ""
+    return table(["moment", "target", "model", "std. error", "difference", last], rows) + more if rows else ""
 
 
 def _conditions(result: Record) -> str:
@@ -99,11 +101,22 @@ def _priors(result: Record) -> str:
     return f"{table([heading.lower() for heading in found.header], found.rows)}\n{found.note}" if found.rows else ""
 
 
-def _j_test(result: Record) -> str:
-    if not (test := result["j_test"]):
-        return ""
-    p = "-" if test["p_value"] is None else "< 0.0001" if test["p_value"] < 1e-4 else f"= {test['p_value']:.4f}"
-    return f"J test: {number(test['statistic'])} on {counted(test['dof'], 'degree')} of freedom, p {p}"
+def _tests(result: Record) -> str:
+    tests = {"J test": result["j_test"], **{f"Test {name}": test for name, test in (result.get("tests") or {}).items()}}
+    lines = [
+        f"{name}: {number(test['statistic'])} on {counted(test['dof'], 'degree')} of freedom, {_chance(test)}"
+        for name, test in tests.items()
+        if test
+    ]
+    if worst := result.get("worst_case_j_test"):
+        lines[0] += f"; for any correlations, {_chance(worst)}"
+    return "\n".join(map(paragraph, lines))
+
+
+def _chance(test: JTest) -> str:
+    return (
+        "p -" if test["p_value"] is None else "p < 0.0001" if test["p_value"] < 1e-4 else f"p = {test['p_value']:.4f}"
+    )
 
 
 def _minima(result: Record) -> str:

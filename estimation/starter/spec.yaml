@@ -11,7 +11,7 @@ parameters:
   interest_rate: 0.004
 
 targets: targets.csv                   # moment, value, and optionally se, weight, label
-simulation_ratio: 10                   # the simulated sample's size over the data's; omit it if the moments are exact
+simulation_ratio: 10                   # the simulated sample's size over the data's; it is measured if you leave it out
 labels: ["The targets are made up."]   # printed with every result; delete this line when yours are real
 
 counterfactuals:

@@ -69,7 +69,8 @@ def work_after_search(problem: Problem, is_rough: bool, cells: int) -> tuple[tup
     essential = slopes + refits + CONFIRMING, max(rounds, CONFIRMING) + refits
     profiled = n if inference.profiles is True else len(inference.profiles or ())
     draws = cells + inference.enabled * (inference.bootstrap + inference.monte_carlo + POINTS_A_PROFILE * profiled)
-    others = 2 * len(problem.parameters.fixed) * inference.enabled
+    checks = 2 * n * (inference.sets is not False) + inference.seeds * problem.takes_seed
+    others = (2 * len(problem.parameters.fixed) + checks) * inference.enabled
     solving = _points_to_solve(problem)
     others += sum(solving) + _slopes_of_policies(
         problem, each, n + len(problem.inherited) + len(problem.parameters.errors)

@@ -6,9 +6,9 @@ import numpy as np
 
 from estimation import result_types as types
 from estimation.arrays import Array, named
-from estimation.estimator.basins import large_loss
 from estimation.estimator.conditions import first_penalty
 from estimation.estimator.fit import Fit
+from estimation.estimator.rivals import rival_notice
 from estimation.estimator.stages import Stage
 from estimation.estimator.trials import Trial, losses_of, stacked
 from estimation.estimator.unmet import unmet_targets
@@ -21,9 +21,6 @@ from estimation.record.files import FORMAT
 from estimation.report.text import counted
 from estimation.workflows.naming import naming
 
-RIVAL_RATIO = 1.1  # a second minimum fits almost as well if its loss is within this factor of the best
-RIVAL_CHI_SQUARED = 3.84  # or, where the loss is a chi-squared statistic, within its 5% critical value
-EXACT_FIT = 1e-8  # or if both are zero to this share of a typical loss in the box
 FEWEST_TO_LOCATE = 5  # failures of one kind, before the summary says where they lie
 
 
@@ -35,15 +32,9 @@ def stage_result(stage: Stage, status: types.Status | None = None, reason: str =
     covariance = problem.covariance if analysis is None else analysis.covariance  # a function's value at the estimate
     has_no_solution = status == "failed" and objective.conditions.any()
     best = found.best if found else None if has_no_solution else best_of(problem, trials)
-    warnings = list(log.warnings)
+    warnings = notices(stage, status, reason)
     if found is not None and status is None:
         status, reason = "converged" if found.outcome.converged else "budget", found.outcome.reason
-        doubts = (
-            map(Kind.DOUBTFUL_MINIMUM, found.outcome.doubts) if found.outcome.converged else [Kind.UNFINISHED(reason)]
-        )
-        warnings = [*doubts, *unmet_targets(found, covariance), *_rival(found), *warnings]
-    elif reason:
-        warnings.insert(0, Kind.UNFINISHED(reason))
     regions = failure_regions(problem, trials)
     warnings += [_describe_failures(kind, region) for kind, region in regions.items() if kind != "infeasible"]
     fixed, parameters = problem.parameters.fixed, problem.parameters
@@ -82,6 +73,17 @@ def stage_result(stage: Stage, status: types.Status | None = None, reason: str =
         "conditions": _conditions(objective, gaps, found),
         "priors": _priors(objective, gaps),
     }
+
+
+def notices(stage: Stage, status: types.Status | None = None, reason: str = "") -> list[Notice]:
+    """On the search, and from the log."""
+    found, analysis = stage.fit, stage.uncertainty.analysis
+    if found is None or status is not None:
+        return [*[Kind.UNFINISHED(reason)] * bool(reason), *stage.log.warnings]
+    outcome, known = found.outcome, found.problem if analysis is None else analysis
+    doubts = map(Kind.DOUBTFUL_MINIMUM, outcome.doubts) if outcome.converged else [Kind.UNFINISHED(outcome.reason)]
+    unmet, rival = unmet_targets(found, known.covariance), rival_notice(found, known.covariance, known.inflation)
+    return [*doubts, *unmet, *rival, *stage.log.warnings]
 
 
 def _conditions(objective: Objective, gaps: Array, found: Fit | None) -> dict[str, types.Condition]:
@@ -146,25 +148,6 @@ def minima(found: Fit) -> list[types.Minimum]:
             "estimates": parameters.estimates(trial.values),
         }
         for minimum, trial in zip(found.outcome.minima, found.minima, strict=True)
-    ]
-
-
-def _rival(found: Fit) -> list[Notice]:
-    if len(found.minima) < 2:
-        return []
-    (first, second, *_), problem = found.outcome.minima, found.problem
-    is_statistic = problem.weighting.scheme.by_errors
-    critical = RIVAL_CHI_SQUARED * problem.inflation * is_statistic
-    margin = max((RIVAL_RATIO - 1) * first.loss, critical, EXACT_FIT * large_loss(problem, found))
-    if second.loss - first.loss > margin:
-        return []
-    name = problem.space.names[int(abs(first.point - second.point).argmax())]
-    here, there = (problem.parameters.estimates(trial.values)[name] for trial in found.minima[:2])
-    return [
-        Kind.RIVAL(
-            f"A second minimum fits almost as well (loss {second.loss:.5g} against {first.loss:.5g}), with "
-            f"{name} at {there:.4g} and not {here:.4g}. Standard errors describe only the first."
-        )
     ]
 
 

@@ -123,7 +123,8 @@ def test_the_journal_does_not_grow_with_the_observations_and_a_resume_replays_it
 
 def test_rows_may_be_arrays_lists_series_or_a_frame_and_their_order_does_not_matter():
     h, order = rows(np.array([1, 2]))[:, :2], RNG.permutation(N)
-    _, means, V = reduced(Rows(h, cluster=GROUP))
+    _, means, V, dof = reduced(Rows(h, cluster=GROUP))
+    assert dof == len(set(GROUP)) - 1
     assert reduced(Rows(h))[0] == ("moment[0]", "moment[1]")
     for values in (
         {"a": h[order, 0].tolist(), "b": pd.Series(h[order, 1])},

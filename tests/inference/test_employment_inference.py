@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import estimation
-from tests.inference.cases import array
+from tests.inference.cases import array, warned
 
 PEOPLE = 10_000
 ERRORS = np.array([3.646, 0.4097, 0.07474, 0.8697, 11.96, 0.6683]) / np.sqrt(PEOPLE)
@@ -19,9 +19,13 @@ def run(name, tmp_path, **spec):
 
 def test_errors_and_j_under_relative_weights(tmp_path):
     result = run("employment", tmp_path)
-    assert array(result.standard_errors) == pytest.approx(ERRORS, rel=0.01)
+    assert array(result.uncorrected_standard_errors) == pytest.approx(ERRORS, rel=0.01)
     assert result.j_test["statistic"] / PEOPLE == pytest.approx(0.4520, rel=0.01)
     assert result.j_test["dof"] == 7
+    assert warned(result, "J test rejects")
+    assert result.sensitivity["wage_ratio"]["find_rate_1m"] == pytest.approx(-0.0128, abs=1e-4)  # a sweep gives -0.013
+    rival = result.minima[1]["estimates"]
+    assert all(low < rival[name] < high for name, (low, high) in result.confidence_intervals.items())
 
 
 @pytest.mark.slow

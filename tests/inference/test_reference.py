@@ -1,6 +1,9 @@
 """Published numbers, through the public API. Each file of cases names its own source."""
 
+import io
 import json
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -70,10 +73,11 @@ def gmm(estimate, case, scheme):
         return h.T @ h / len(h) ** 2
 
     first = frame(np.linalg.inv(Z.T @ Z / len(Z)))
+    inference = {"first_step": first, "sets": False}
     weighting = {
         "one_step_identity": {"weighting": "identity"},
         "one_step": {"weighting": first},
-    }.get(scheme, {"weighting": scheme.removesuffix("_centred"), "inference": {"first_step": first}})
+    }.get(scheme, {"weighting": scheme.removesuffix("_centred"), "inference": inference})
     targets = by_name(np.zeros(Z.shape[1]))
     return estimate(
         lambda p: by_name(residual(p) @ Z / len(Z)), parameters_of(case), targets, covariance=covariance, **weighting
@@ -91,7 +95,7 @@ def test_published_gmm_estimates_errors_and_j(estimate, name, scheme):
     theta_tolerance, se_tolerance, j_tolerance = (1e-4, 1e-5, 1e-5) if name == "gmm_docvis" else (5e-4, 3e-4, 2e-5)
     assert result.status == "converged"
     assert np.max(np.abs(array(result.estimates) - expected["theta"]) / expected["se"]) < theta_tolerance
-    assert array(result.standard_errors) == pytest.approx(expected["se"], rel=se_tolerance)
+    assert array(result.uncorrected_standard_errors) == pytest.approx(expected["se"], rel=se_tolerance)
     if "J" in expected:
         assert result.j_test["statistic"] == pytest.approx(expected["J"], rel=j_tolerance)
         assert result.j_test["dof"] == expected["J_dof"]
@@ -123,6 +127,10 @@ def test_cocci_and_plagborg_mollers_worked_example(estimate):
     result = run(targets=targets)
     assert same(array(result.estimates), expected["diagonal"]["theta"])
     assert same(array(result.worst_case_standard_errors), expected["diagonal"]["se_worst_case"])
+    selected = result.efficient_selection.values()
+    assert same([each[key] for each in selected for key in ("estimate", "se")], [1.1, 0.1, -0.05, 0.025])
+    assert [each["targets"] for each in selected] == [["m0"], ["m2"]]
+    assert result.worst_case_j_test["p_value"] == pytest.approx(0.44176, abs=5e-6)
     result = run(targets=targets, covariance=V)
     assert same(array(result.standard_errors), expected["diagonal"]["se_known_correlation"])
 
@@ -146,10 +154,11 @@ def test_docvis_through_rows(estimate):
         return Rows({"z": Z * (data["docvis"] / np.exp(X @ list(p.values())) - 1)[:, None]})
 
     first = np.linalg.inv(Z.T @ Z / len(Z))
-    for key, spec in (("one_step", {"weighting": first}), ("two_step_centred", {"inference": {"first_step": first}})):
+    for key, weighting in (("one_step", first), ("two_step_centred", None)):
+        spec = {"weighting": weighting, "inference": {"first_step": first, "sets": False}}
         result, expected = estimate(model, parameters_of(case), {"z": np.zeros(9)}, **spec), case["expected"][key]
         assert (array(result.estimates) - expected["theta"]) / expected["se"] == pytest.approx(np.zeros(8), abs=1e-4)
-        assert array(result.standard_errors) == pytest.approx(expected["se"], rel=1e-5)
+        assert array(result.uncorrected_standard_errors) == pytest.approx(expected["se"], rel=1e-5)
     assert result.j_test["statistic"] == pytest.approx(expected["J"], rel=1e-5)
 
 
@@ -162,15 +171,19 @@ def test_halls_euler_equation_through_rows(estimate):
         return Rows({"z": Z * (p["delta"] * gain[2:] * growth[2:] ** (p["alpha"] - 1) - 1)[:, None]})
 
     for key, weighting in (("one_step_identity", "identity"), ("iterated", "iterated")):
-        result = estimate(model, parameters_of(case), {"z": np.zeros(5)}, weighting=weighting)
+        result = estimate(
+            model, parameters_of(case), {"z": np.zeros(5)}, weighting=weighting, inference={"sets": False}
+        )
         expected = case["expected"][key]
         assert (array(result.estimates) - expected["theta"]) / expected["se"] == pytest.approx([0, 0], abs=5e-4)
-        assert array(result.standard_errors) == pytest.approx(expected["se"], rel=3e-4)
+        assert array(result.uncorrected_standard_errors) == pytest.approx(expected["se"], rel=3e-4)
     centred = result.j_test["statistic"]  # the published J is of rows that are not centred
     assert centred / (1 + centred / 465) == pytest.approx(expected["J"], rel=2e-5)
 
 
-def test_cue_on_cards_data_is_liml(estimate):
+@pytest.mark.parametrize("weighting", ["cue", "two_step"])
+def test_cards_data_give_liml_and_its_likelihood_ratio_set(estimate, weighting):
+    """The figures are those of ivmodels 0.10.0."""
     card = pd.read_csv(REFERENCE / "card.csv")
     controls = np.column_stack([np.ones(len(card)), card.iloc[:, 4:]])
     net = card.iloc[:, :4] - controls @ np.linalg.lstsq(controls, card.iloc[:, :4], rcond=None)[0]
@@ -185,7 +198,61 @@ def test_cue_on_cards_data_is_liml(estimate):
         {"b": (-1, 1)},
         {"z": [0, 0]},
         covariance=covariance,
-        weighting="cue",
+        weighting=weighting,
         search="auto",
     )
-    assert result.estimates["b"] == pytest.approx(0.1640277, abs=1e-7)
+    assert weighting != "cue" or result.estimates["b"] == pytest.approx(0.1640277, abs=1e-7)
+    assert result.interval_methods == {"b": "profile"}
+    assert result.confidence_sets["b"] == [pytest.approx([0.065416, 0.326980], abs=2e-5)]
+    assert result.confidence_intervals["b"] == result.confidence_sets["b"][0]
+
+
+def test_engels_curve_has_the_errors_of_a_false_model(estimate):
+    """As statsmodels' Gaussian GLM with a log link and HC0 errors, whose bread is the observed Hessian."""
+    data = pd.read_csv(REFERENCE / "engel.csv")
+
+    def fitted(p):
+        return np.exp(p["a"] + p["b"] * data.income.to_numpy() / 1000)
+
+    arguments = lambda p: by_name(fitted(p)), {"a": (0, 10), "b": (-1, 2)}
+    first = estimate(*arguments, by_name(data.foodexp), weighting="identity", inference="off")
+    assert array(first.estimates) == pytest.approx([6.058505, 0.376464], abs=2e-6)
+    # With each miss as its own error J cannot reject. Errors a tenth of that size make it, and scale the answer.
+    targets = with_se(data.foodexp, np.abs(fitted(first.estimates) - data.foodexp) / 10)
+    result = estimate(*arguments, targets, weighting="identity", inference={"sets": False})
+    assert 10 * array(result.standard_errors) == pytest.approx([0.056629, 0.055910], abs=2e-6)
+    assert 10 * array(result.uncorrected_standard_errors) == pytest.approx([0.076172, 0.069937], abs=2e-6)
+
+
+@pytest.mark.system
+def test_windmeijers_correction_of_arellano_and_bonds_table_4b(estimate):
+    """The data and the figures are those of R's plm, in its `test_pgmm.Rout.save`."""
+    script = 'data(EmplUK, package = "plm"); write.csv(EmplUK, row.names = FALSE)'
+    found = shutil.which("Rscript") and subprocess.run(["Rscript", "-e", script], capture_output=True, text=True)
+    if not found or found.returncode:
+        pytest.skip("R and its package plm are not installed")
+    panel = pd.read_csv(io.StringIO(found.stdout)).set_index(["firm", "year"])
+    n, w, k, y = (np.log(panel[name]).unstack().to_numpy() for name in ("emp", "wage", "capital", "output"))
+    periods, dn, dw, dk, dy = range(3, 9), *(np.diff(each, prepend=np.nan) for each in (n, w, k, y))
+    lags = [[dn[:, t - 1], dn[:, t - 2], dw[:, t], dw[:, t - 1], dk[:, t], dy[:, t], dy[:, t - 1]] for t in periods]
+    X = np.concatenate([np.transpose(lags, (2, 0, 1)), np.tile(np.eye(6), (len(n), 1, 1))], axis=2)
+    levels = [np.outer(n[:, s], np.equal(periods, t)) for t in periods for s in range(t - 1)]
+    is_seen = np.isfinite(X).all(axis=2) & np.isfinite(dn[:, 3:])
+    X, Y = np.nan_to_num(X) * is_seen[:, :, None], np.nan_to_num(dn[:, 3:]) * is_seen
+    Z = np.concatenate([np.nan_to_num(np.stack(levels, axis=2)) * is_seen[:, :, None], X[:, :, 2:]], axis=2)
+    ZX, ZY, H = Z.mT @ X, (Z.mT @ Y[:, :, None])[:, :, 0], 2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
+
+    def rows(p):
+        return ZY - ZX @ list(p.values())
+
+    result = estimate(
+        lambda p: by_name(rows(p).sum(axis=0)),
+        {f"b{i}": (-2, 2) for i in range(13)},
+        by_name(np.zeros(Z.shape[2])),
+        covariance=lambda p: rows(p).T @ rows(p),
+        weighting="two_step",
+        inference={"first_step": frame(np.linalg.inv((Z.mT @ H @ Z).sum(axis=0))), "sets": False},
+    )
+    assert result.estimates["b0"] == pytest.approx(0.474151, abs=1e-6)
+    assert result.standard_errors["b0"] == pytest.approx(0.185398, abs=2e-5)
+    assert "Windmeijer" in result.interval_note
