@@ -1,4 +1,7 @@
-"""How large an input may be. Each limit is far above real use; past it, input is refused before it is loaded."""
+"""How large an input may be. Past a limit, input is refused before it is loaded.
+
+Memory and disk may end a run well short of them. `workflows/room.py` warns of that.
+"""
 
 MB = 2**20
 

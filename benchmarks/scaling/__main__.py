@@ -1,10 +1,11 @@
 """Time to the answer on 16 to 1,024 workers, SIMULATED, and a check of the simulation against real Ray workers.
 
-python -m benchmarks.scaling [sweep | multistart | check ...] [--real-workers N]
+python -m benchmarks.scaling [sweep | multistart | check ...] [--real-workers N] [--workers N ...] [--seconds S ...]
 
 The real searches run once on `employment`, and their requests and CPU times are recorded. The real scheduler and
 journal then play them on a virtual clock, with the cost of a call to a Ray worker as measured here. Evaluations last as
 long as a slower model's would, and vary as much as those of `house_lock` do. Starting the workers is not counted.
+A sweep is played with the driver alone, and with deputies: real processes, each with a simulated core.
 """
 
 import argparse
@@ -14,7 +15,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -24,7 +25,7 @@ import psutil
 
 from benchmarks.measure import CHEAP_MODEL, scratch_folder, write_cheap_project
 from benchmarks.scaling.tape import Tape
-from benchmarks.scaling.virtual import Dispatch, VirtualPool
+from benchmarks.scaling.virtual import Dispatch, VirtualDeputy, VirtualPool
 from benchmarks.search.papers import paper
 from estimation.estimator.cells import sweep_cells
 from estimation.estimator.evaluator import TaskLog
@@ -40,8 +41,9 @@ from estimation.problem.sweep_plan import plan_cells
 from estimation.record.journal import JournalWriter, Memory
 from estimation.workflows.opening import open_problem
 
-WORKERS = (16, 64, 256, 1024)
-SECONDS = (1, 7, 60)  # of a mean evaluation: about the default and the fine grid of house_lock, and a slower model
+WORKERS = [16, 64, 256, 1024]
+IN_FLIGHT, MANY_CALLS, SPARE_CPUS = 4, 1024, 8  # for timing a call, and a look; and on the driver's node
+SECONDS = [1, 7, 60]  # of a mean evaluation: about the default and the fine grid of house_lock, and a slower model
 
 # It sleeps for the time that `duration` gives the simulation.
 SLEEPING = """
@@ -81,18 +83,43 @@ def real_pool(problem: Problem, workers: int) -> Iterator[RayPool]:
 
 @cache
 def dispatch() -> Dispatch:
+    """A call's CPU is that of all the driver's threads, with several calls in flight as in a busy run."""
     write_cheap_project()
     problem = open_problem("spec.yaml")
-    with real_pool(problem, 1) as pool:
-        for calls in (100, 1000):
-            began, cpu = time.perf_counter(), time.process_time()
-            for _ in range(calls):
-                pool.submit([Point(problem.setups[0], (0.0,) * 8)])
-                while not pool.collect(0.2, 0):
-                    continue
-        wall, cpu = (time.perf_counter() - began) / calls, (time.process_time() - cpu) / calls
-    print(f"A call to a worker takes {1e3 * wall:.2f} ms, of which {1e3 * cpu:.2f} are the driver's CPU.")
-    return Dispatch(cpu, max(wall - cpu, 0))
+    with real_pool(problem, IN_FLIGHT) as pool:
+        costs = []
+        for most, calls in ((IN_FLIGHT, 200), (1, 500), (IN_FLIGHT, 2000)):
+            began, cpu, done = time.perf_counter(), time.process_time(), 0
+            while done < calls or pool.busy:
+                while pool.busy < most and done < calls:
+                    pool.submit([Point(problem.setups[0], (0.0,) * 8)])
+                done += len(pool.collect(0.2, 0))
+            costs.append(((time.perf_counter() - began) / done, (time.process_time() - cpu) / done))
+        one, many = looks()
+    (wall, alone), (_, cpu) = costs[1:]
+    print(
+        f"A lone call takes {1e3 * wall:.2f} ms, {1e3 * alone:.2f} of them the driver's CPU; one of several, "
+        f"{1e3 * cpu:.2f}."
+    )
+    print(f"A look at one call takes {1e3 * one:.2f} ms, and at {MANY_CALLS:,} calls {1e3 * many:.2f}.")
+    return Dispatch(max(cpu - one, 0), max(wall - cpu, 0), one, (many - one) / MANY_CALLS)
+
+
+def looks() -> Iterator[float]:
+    import ray
+
+    class Sleeper:
+        def sleep(self) -> None:
+            time.sleep(1000)
+
+    sleeper: Any = ray.remote(num_cpus=0)(Sleeper).remote()
+    calls = [sleeper.sleep.remote() for _ in range(MANY_CALLS)]
+    for count in (1, MANY_CALLS):
+        began = time.thread_time()
+        for _ in range(100):
+            ray.wait(calls[:count], timeout=0)
+        yield (time.thread_time() - began) / 100
+    ray.kill(sleeper)
 
 
 @dataclass
@@ -112,6 +139,21 @@ class Job:
         self._known: dict[Key, Evaluation] = store.evaluations
         self.evaluations = len(self._known) - len(self._baseline.evaluations)
 
+    def repeat_cells(self, times: int) -> None:
+        """Each copy thinks as long as its cell did, and asks for points of its own that take as long."""
+
+        def moved(copy: int, point: Point) -> Point:
+            if point.key in self._baseline.evaluations:
+                return point
+            other = point._replace(values=(point.values[0] * (1 + copy * 1e-11), *point.values[1:]))
+            self._known[other.key] = self._known[point.key]
+            return other
+
+        cells = next(request for _, request in self.tape.steps if isinstance(request, dict))
+        own = list(cells.items())
+        cells |= {f"{name} {i}": tape.with_points(partial(moved, i)) for i in range(1, times) for name, tape in own}
+        self.evaluations = len(self._known) - len(self._baseline.evaluations)
+
     def _task(self) -> Task[Any]:
         if self._cells:
             return sweep_cells(self._stages, self._cells)
@@ -121,18 +163,19 @@ class Job:
         with closing(Scheduler(store, lambda: InProcessPool(self.problem.models, capture=False))) as scheduler:
             scheduler.run(task)
 
-    def _timed(self, pool: Pool, task: Task[Any], clock: Callable[[], float]) -> float:
+    def _timed(self, pool: Pool, task: Task[Any], clock: Callable[[], float], **deputies: Any) -> float:
         Path("journal").unlink(missing_ok=True)
         with closing(JournalWriter(Path("journal"), Path("log"))) as journal:
             journal.evaluations |= self._baseline.evaluations
             began = clock()
-            Scheduler(journal, lambda: pool, clock=clock).run(task)
+            Scheduler(journal, lambda: pool, clock=clock, **deputies).run(task)
             return clock() - began
 
-    def simulated(self, workers: int, seconds: float) -> tuple[float, float, float]:
+    def simulated(self, workers: int, seconds: float, spare_cpus: int = 0) -> tuple[float, float, float]:
         """The time to the answer, its efficiency against one worker that is never idle, and the driver's load."""
         pool = VirtualPool(workers, self._known, duration(seconds), dispatch())
-        total = self._timed(pool, self.tape.played(pool.spend), pool.now)
+        task = self.tape.played(pool.think, are_apart=bool(self._cells))
+        total = self._timed(pool, task, pool.now, spare_cpus=spare_cpus, new_deputy=partial(VirtualDeputy, pool))
         return total, pool.inside / (workers * total), 1 - pool.waited / total
 
     def real(self, pool: Pool) -> float:
@@ -143,24 +186,27 @@ def grid(names: list[str], steps: int) -> dict[str, Any]:
     return {"targets": {name: {"scale": np.linspace(0.95, 1.05, steps).tolist()} for name in names}, "combine": "grid"}
 
 
-def table(job: Job, sizes: tuple[int, ...] = WORKERS) -> None:
+def table(job: Job, sizes: list[int] = WORKERS, spare_cpus: int = 0) -> None:
     relative_times(), dispatch()
     print(f"{job.evaluations:,} evaluations. Minutes, efficiency and the driver's load, by seconds an evaluation:")
     print("| Workers | " + " | ".join(f"{seconds} s" for seconds in SECONDS) + " |")
     for workers in sizes:
-        rows = [job.simulated(workers, seconds) for seconds in SECONDS]
+        rows = [job.simulated(workers, seconds, spare_cpus) for seconds in SECONDS]
         cells = [f"{total / 60:,.1f}, {efficiency:.0%}, {load:.0%}" for total, efficiency, load in rows]
         print(f"| {workers:,} | " + " | ".join(cells) + " |", flush=True)
 
 
 def sweep(_: int) -> None:
     names = list(open_problem("employment").targets.names[:3])
-    print("A grid of 4,096 cells.")
-    table(Job(open_problem("employment", dotted={"sweep": grid(names, 16)})))
+    job = Job(open_problem("employment", dotted={"sweep": grid(names, 7)}))
+    job.repeat_cells(12)
+    for spare_cpus in (0, SPARE_CPUS):
+        print(f"A grid of 343 cells, twelve times over, with {spare_cpus} spare CPUs beside the driver.")
+        table(job, WORKERS, spare_cpus)
 
 
 def multistart(_: int) -> None:
-    for starts, width, workers in [(100, 16, ()), (3000, 4096, WORKERS), (3000, 2048, WORKERS[-1:])]:
+    for starts, width, workers in [(100, 16, []), (3000, 4096, WORKERS), (3000, 2048, WORKERS[-1:])]:
         search = {"starts": starts, "width": width, "max_evaluations": 10**7}
         job = Job(open_problem("employment", dotted={"search": search}))
         print(f"{starts:,} starts at width {width:,} take {job.evaluations / starts:.0f} evaluations each.")
@@ -194,7 +240,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART")
     parser.add_argument("--real-workers", type=int, default=32, help="even a sleeping one takes some CPU")
+    parser.add_argument("--workers", type=int, nargs="+", default=WORKERS)
+    parser.add_argument("--seconds", type=int, nargs="+", default=SECONDS)
     arguments = parser.parse_args()
+    WORKERS[:], SECONDS[:] = list(arguments.workers), list(arguments.seconds)
     if set(arguments.parts) - set(parts):
         sys.exit(__doc__)
     os.environ["NUMBA_NUM_THREADS"] = "1"

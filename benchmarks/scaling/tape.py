@@ -5,10 +5,11 @@ That is exact: what a task asks for never depends on the workers.
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from estimation.execution.tasks import Ask, Fork, Task
+from estimation.model.evaluation import Point
 
 
 @dataclass
@@ -35,10 +36,22 @@ class Tape:
                 self.steps.append((thought, request if isinstance(request, Ask) else None))
             answer = yield request
 
-    def played(self, think: Callable[[float], None]) -> Task[None]:
+    def with_points(self, moved: Callable[[Point], Point]) -> "Tape":
+        """The same thinking, and other points."""
+
+        def other(request: "Ask | dict[str, Tape] | None") -> "Ask | dict[str, Tape] | None":
+            if isinstance(request, dict):
+                return {name: tape.with_points(moved) for name, tape in request.items()}
+            return request and replace(
+                request, points=[*map(moved, request.points)], ahead=[*map(moved, request.ahead)]
+            )
+
+        return Tape([(seconds, other(request)) for seconds, request in self.steps])
+
+    def played(self, think: Callable[[float], None], are_apart: bool = False) -> Task[None]:
         for seconds, request in self.steps:
             think(seconds)
             if isinstance(request, dict):
-                yield Fork({name: tape.played(think) for name, tape in request.items()})
+                yield Fork({name: tape.played(think) for name, tape in request.items()}, are_apart)
             elif request is not None:
                 yield request

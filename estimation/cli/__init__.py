@@ -27,6 +27,7 @@ from estimation.cli import (
     sync,
     ui,
 )
+from estimation.cli.options import start_clock
 from estimation.errors import InputError, RunError
 from estimation.execution.headroom import fit_blas_to_limit
 
@@ -78,6 +79,7 @@ def _options(
 
 def main() -> None:
     """Exit 0 if there is an estimate, 2 for bad input and 1 for any other failure."""
+    start_clock()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a cluster's locale may have no Greek
         sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler()

@@ -17,9 +17,8 @@ def finish(
     from estimation.commands.finish import finish_run
     from estimation.record.directory import RunDirectory
     from estimation.record.tracking import tracking_of
-    from estimation.workflows.driver import Flags
 
     run, dotted = RunDirectory.existing(directory), o.assignments(overrides)
-    flags = Flags.checked(workers, address, tracking or tracking_of(run))
+    flags = o.checked_flags(workers, address, tracking or tracking_of(run))
     warn_of_edits(directory)
     report(lambda: finish_run(run, dotted, flags), as_json, flags.tracking)

@@ -1,7 +1,9 @@
 """The arguments and flags that several commands share."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
@@ -34,6 +36,20 @@ Tracking = Annotated[
 Reuse = Annotated[str | None, Option("--reuse", metavar="DIR", help="Start from the evaluations of another run.")]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON and nothing else.")]
 
+_began: list[float] = []
+
+
+def start_clock() -> None:
+    """For search.max_time, which counts the time that imports take too."""
+    _began[:] = [time.monotonic()]
+
+
+def checked_flags(workers: int | None, address: str | None, tracking: str | None) -> "Flags":
+    from estimation.workflows.driver import Flags
+
+    flags = Flags.checked(workers, address, tracking)
+    return replace(flags, began=_began.pop()) if _began else flags
+
 
 def assignments(given: list[str] | None, flag: str = "--set") -> dict[str, Any]:
     from estimation.spec import document
@@ -47,6 +63,4 @@ def run_flags(workers: int | None, address: str | None, tracking: str | None) ->
     from estimation.record.tracking import mirror_ready, tracking_uri
 
     with mirror_ready(tracking_uri(tracking)):
-        from estimation.workflows.driver import Flags
-
-        yield Flags.checked(workers, address, tracking)
+        yield checked_flags(workers, address, tracking)

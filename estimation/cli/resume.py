@@ -23,12 +23,11 @@ def resume(
     """Continue a run or sweep that was stopped, or give it a larger budget."""
     from estimation.record.directory import RunDirectory
     from estimation.record.tracking import tracking_of
-    from estimation.workflows.driver import Flags
     from estimation.workflows.opening import stored_problem
     from estimation.workflows.run import execute
 
     run, dotted = RunDirectory.existing(directory), o.assignments(overrides)
-    flags = Flags.checked(workers, address, tracking or tracking_of(run))
+    flags = o.checked_flags(workers, address, tracking or tracking_of(run))
     warn_of_edits(directory)
 
     def work() -> RunDirectory:

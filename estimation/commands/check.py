@@ -31,6 +31,7 @@ from estimation.search.region import Region
 from estimation.workflows.forecast import Timings, forecast
 from estimation.workflows.opening import last_checks
 from estimation.workflows.prepare import sources_of
+from estimation.workflows.room import want_of_room
 from estimation.workflows.summary import best_of, failure_regions, untargeted
 
 T = TypeVar("T")
@@ -146,6 +147,9 @@ class _Checker:
                 self._sample_until(MOST_SAMPLED, share_of_time=1)
                 self.best, found["untargeted"] = best_of(problem, [first, *self._sampled]), untargeted(problem, first)
                 found["forecast"] = forecast(problem, self._times.mean, self._times.first[0], workers)
+                if problem.space.n:
+                    room = want_of_room(problem, Path.cwd(), len(first.names), first.covariance is not None)
+                    self._warnings += filter(None, [room])
         failures = failure_regions(problem, self._sampled)
         self._judge(start, first, failures)
         later = self._times.later

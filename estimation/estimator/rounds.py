@@ -29,9 +29,10 @@ def why_ended(cause: Cause, is_polished: bool) -> str:
 
 class Rounds:
     def __init__(self, evaluator: Evaluator, stored: Sequence[Trial], is_global: bool) -> None:
-        """A search that is not global takes an estimate to another weighting, or onto its conditions."""
-        self._evaluator, self._is_global = evaluator, is_global
-        self._allowed = GRACE * (evaluator.problem.space.n + 1)
+        """A search that is not global takes an estimate to another model or weighting, or onto its conditions."""
+        self._evaluator, problem = evaluator, evaluator.problem
+        self._must_converge = not is_global and (problem.penalty is not None or problem.weighting.inverts is not None)
+        self._allowed = GRACE * (problem.space.n + 1)
         self._grace = 0 if is_global else self._allowed
         self._stored = stored  # scored only once the best point is wanted, which in most sweep cells it never is
         self._best: tuple[float, Trial | None] = np.inf, None
@@ -73,6 +74,6 @@ class Rounds:
         return trials
 
     def _need(self, batch: Batch) -> Need:
-        if self._grace > 0 and not (self._is_global and batch.is_polished):
+        if self._grace > 0 and (self._must_converge or not batch.is_polished):
             return "vital"
         return "spare" if batch.is_polished else "wanted"

@@ -97,6 +97,9 @@ class InProcessPool:
 
     def collect(self, timeout: float, waiting: int) -> list[BatchResult]:
         points, self._batch = self._batch, []
+        if not points:
+            time.sleep(timeout)
+            return []
         with ExitStack() as stack:
             stack.enter_context(forks_tied())
             if self._threads > 1:  # the whole run is already held to one

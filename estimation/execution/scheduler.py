@@ -9,11 +9,12 @@ reaches a task is a `Halt`, which is stored before the task hears of it.
 import math
 import time
 from collections import Counter, OrderedDict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any, Protocol, TypeVar
 
+from estimation.execution.deputies import LOST, Deputies, Deputy, Thought
 from estimation.execution.faults import FailureGuard, Finished, Verdict
 from estimation.execution.loaded_models import Reply
 from estimation.execution.pool import BatchResult, Pool
@@ -30,6 +31,8 @@ BATCH_IN_CALLS = 80  # quick evaluations travel together, until they last this m
 STEADY = 0.15  # evaluations whose times differ by less than this, in logarithms, can be shared out evenly
 LARGEST_BATCH = 1000
 TICK_SECONDS = 0.2
+LOOK_SECONDS = 5e-6  # for each worker, between looks at the pool while tasks are ready: a look costs more in a big one
+CONFER_SECONDS = 0.002  # the longest wait for the workers while deputies think
 QUEUED_PER_WORKER = 4  # forked tasks start only while fewer batches wait, which bounds memory
 
 
@@ -97,12 +100,17 @@ class Scheduler:
         on_tick: Callable[[Activity], None] = lambda _: None,
         clock: Callable[[], float] = time.monotonic,
         halting: Callable[[Need | None], Halt | None] = lambda _: None,
+        spare_cpus: int = 0,
+        new_deputy: Callable[[Mapping[str, Task[Any]]], Deputy] = Deputy,
     ) -> None:
         """The pool is opened at the first point that the store lacks, so a pure replay starts no worker.
 
-        `halting` says whether a request with this need, which the store cannot answer, is now to be refused.
+        `halting` says whether a request with this need, which the store cannot answer, is now to be refused. Up to
+        `spare_cpus` deputies may think for the tasks of a fork that are apart.
         """
-        self._halting = halting
+        self._halting, self._spare_cpus, self._new_deputy = halting, spare_cpus, new_deputy
+        self._deputies: Deputies | None = None
+        self._looked = -math.inf
         self._asking: dict[_Running, Ask] = {}  # those that wait, and may be refused
         self._root: _Running | None = None
         self._store, self._open_pool, self._on_tick, self._clock = store, open_pool, on_tick, clock
@@ -157,18 +165,51 @@ class Scheduler:
                         self._join(running, stop.value)
                 else:
                     self._serve(running, request)
-                if self._pool is not None and self._pool.size > 1 and (self._waiting or self._pool.busy):
-                    self._exchange(0.0)  # keep the workers fed while other tasks think
-            elif test := self._guard.test(is_idle=not (self._waiting or self._due or self._series_sent)):
+                self._feed()
+            elif self._confer():
+                continue
+            elif test := self._guard.test(
+                is_idle=not (self._waiting or self._due or self._series_sent or self._thinking)
+            ):
                 self._ready.append(_Running("", test))
             else:
-                self._exchange(TICK_SECONDS)
+                self._exchange(CONFER_SECONDS if self._thinking else TICK_SECONDS)
+
+    def _feed(self) -> None:
+        """Keep the workers and the deputies busy while tasks think here."""
+        if (pool := self._pool) is None or pool.size <= 1:
+            return
+        if self._clock() - self._looked < LOOK_SECONDS * pool.size:
+            self._dispatch(pool)
+            return
+        self._confer()
+        if self._waiting or pool.busy:
+            self._exchange(0.0)
+        self._looked = self._clock()
+
+    def _confer(self) -> bool:
+        """Returns whether a deputy has replied."""
+        replies = [] if self._deputies is None else self._deputies.exchange()
+        for running, reply in replies:
+            running.answer = reply
+            self._ready.append(running)
+        return bool(replies)
+
+    @property
+    def _thinking(self) -> int:
+        return 0 if self._deputies is None else self._deputies.thinking
+
+    def _dismiss(self) -> None:
+        if self._deputies is not None:
+            deputies, self._deputies = self._deputies, None
+            deputies.close()
 
     @property
     def _waiting(self) -> int:
         return len(self._queue) + len(self._series)
 
     def close(self) -> None:
+        self._dismiss()
         if self._pool is not None:
             pool, self._pool = self._pool, None
             pool.close()
@@ -177,17 +218,26 @@ class Scheduler:
         if self._ready:
             return self._ready.popleft()
         workers = max(self._pool.size if self._pool else 1, 1)
-        while self._unstarted and len(self._queue) < QUEUED_PER_WORKER * workers * min(self._affordable(), 16):
+        while self._unstarted and len(self._queue) + self._thinking < QUEUED_PER_WORKER * workers * min(
+            self._affordable(), 16
+        ):
             if running := next(self._unstarted[-1], None):
                 return running
             self._unstarted.pop()
         return None
 
-    def _serve(self, running: _Running, request: Ask | StoredPoints | StoredOrigins | Fork) -> None:
+    def _serve(self, running: _Running, request: Ask | StoredPoints | StoredOrigins | Fork | Thought) -> None:
         if isinstance(request, Ask):
             self._ask(running, request)
         elif isinstance(request, Fork):
             self._fork(running, request)
+        elif isinstance(request, Thought):
+            if request.step is None:
+                running.forks, running.answer = 0, None  # so that its own forks have the names that a replay gives them
+                self._ready.append(running)
+            elif self._deputies is None or not self._deputies.post(running, request.deputy, request.step):
+                running.answer = LOST
+                self._ready.append(running)
         else:
             store, task = self._store, running.name
             running.answer = (
@@ -251,7 +301,17 @@ class Scheduler:
         running.answer, running.missing = dict.fromkeys(fork.tasks), len(fork.tasks)
         running.forks += 1
         prefix = f"{running.name}{running.forks}"
-        self._unstarted.append(_Running(f"{prefix}:{key}/", task, running, key) for key, task in fork.tasks.items())
+        deputies = None
+        if fork.are_apart and running is self._root and self._spare_cpus:
+            self._dismiss()
+            self._deputies = deputies = Deputies(fork.tasks, self._spare_cpus, self._new_deputy)
+
+        def task(key: str) -> Task[Any]:
+            if deputies is None or self._pool is None:
+                return fork.tasks[key]
+            return deputies.task(key, self._pool.size, self.activity.seconds_each)
+
+        self._unstarted.append(_Running(f"{prefix}:{key}/", task(key), running, key) for key in fork.tasks)
         if running.parent is None:
             self.activity.tasks, self.activity.tasks_done = len(fork.tasks), 0
         if not fork.tasks:
@@ -262,6 +322,8 @@ class Scheduler:
         self._deliver(child.parent, child.key, value)
         if child.parent.parent is None:
             self.activity.tasks_done += 1
+        if child.parent is self._root and not child.parent.missing:
+            self._dismiss()
 
     def _deliver(self, running: _Running, slot: int | str, value: Any) -> None:
         running.answer[slot] = value

@@ -68,6 +68,7 @@ class Fork:
     """Answered with a dict of what each named task returned. The tasks do not wait for each other."""
 
     tasks: Mapping[str, "Task[Any]"]
+    are_apart: bool = False  # they change nothing outside themselves, so another process may run them
 
 
 Task = Generator[Ask | StoredPoints | StoredOrigins | Fork, Any, T]

@@ -95,6 +95,9 @@ class Deadline:
         if need in ("spare", "wanted"):
             essential, optional = self._seconds_after_search(i)
             most = MOST_KEPT_BACK * length
+            stage = self._stages[i]
+            if need == "spare" and stage.problem.coarse is not None and stage.provisional is None:
+                return left <= most  # the real model has not been timed yet
             # If inference cannot be afforded, the search may as well go on, as its own points then give the errors.
             if need == "spare" and essential / MARGIN <= left <= max(essential, min(essential + optional, most)):
                 return True

@@ -16,7 +16,7 @@ from estimation.execution.ray_session import host_and_port
 from estimation.execution.scheduler import Activity, Scheduler
 from estimation.execution.stopping import stoppable, undisturbed
 from estimation.execution.tasks import Cause, Halt, Need, Task
-from estimation.execution.threads import thread_limit
+from estimation.execution.threads import thread_limit, usable_cpus
 from estimation.launch.allocation import allocation_for
 from estimation.launch.side_files import with_copied_files
 from estimation.problem.problem import Problem
@@ -76,7 +76,9 @@ class Driver:
         self.monitor = Monitor(directory)
         self.cells = 0
         self._data_kept = 0
-        self._scheduler = Scheduler(start.journal, self._open_pool, self._tick, halting=self._halting)
+        self._scheduler = Scheduler(
+            start.journal, self._open_pool, self._tick, halting=self._halting, spare_cpus=usable_cpus() - 1
+        )
         self._deadline: Deadline | None = None
         self._failures: Counter[str] = Counter()
         self._counted = self._withdrawn = 0

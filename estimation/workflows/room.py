@@ -9,6 +9,7 @@ from estimation.problem.problem import Problem
 from estimation.workflows.forecast import likely_points
 
 DISK_BYTES, MEMORY_BYTES = 20, 8  # of a number, as text and as a float. The journal and history.csv each have the text
+SQUARES = 7  # matrices over the targets that inference holds at once
 LARGE = 2e9  # bytes of untargeted output that are worth a word even if they fit, as a quota cannot be seen from here
 
 
@@ -20,6 +21,11 @@ def want_of_room(problem: Problem, folder: Path, moments: int, has_rows: bool, d
     numbers, square = moments + len(problem.parameters.names), has_rows * moments**2
     on_disk, in_memory = DISK_BYTES * (numbers * (1 + 1 / repeats) + square / 2), MEMORY_BYTES * (numbers + square)
     free, memory = shutil.disk_usage(folder).free, psutil.virtual_memory().available
+    if problem.inference.enabled and (needed := SQUARES * MEMORY_BYTES * problem.objective.m**2) > memory:
+        return (
+            f"Inference on {problem.objective.m:,} targets needs about {_size(needed)} of memory, and {_size(memory)} "
+            "are free, so the run may be killed once its search has ended. Use fewer targets, or `inference: off`."
+        )
     room = (free + DISK_BYTES * done * (numbers + square / 2)) / on_disk  # history.csv is written last
     if many > room:
         trouble = f"The disk may fill: it has {_size(free)} free, which is room for about {room:,.0f} evaluations"

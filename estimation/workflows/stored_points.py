@@ -10,7 +10,7 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.errors import InputError
-from estimation.estimator.trials import pick
+from estimation.estimator.trials import CHUNK, pick
 from estimation.model.evaluation import Evaluation, Key, Point, Setup
 from estimation.problem.problem import Problem
 from estimation.problem.sweep_plan import Cell
@@ -75,9 +75,13 @@ def _within_limit(
 def _best(stage: Problem, values: Array, stored: Stored) -> int:
     if not len(values) or not stage.targets.names:
         return 0
-    evaluations = (stored[stage.setups[0].key, tuple(row), 0] for row in values.tolist())
-    matched = np.array([pick(each.names, each.moments, stage.targets.names) for each in evaluations])
-    return int(np.nan_to_num(stage.objective.data_loss(matched), nan=np.inf).argmin())
+    names, losses = stage.targets.names, []
+    for part in np.array_split(values, min(1 + len(values) * len(names) // CHUNK, len(values))):
+        evaluations = (stored[stage.setups[0].key, tuple(row), 0] for row in part.tolist())
+        losses.append(
+            stage.objective.data_loss(np.array([pick(each.names, each.moments, names) for each in evaluations]))
+        )
+    return int(np.nan_to_num(np.concatenate(losses), nan=np.inf).argmin())
 
 
 def _spread(values: Array, first: int) -> list[int]:

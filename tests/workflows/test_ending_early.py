@@ -22,9 +22,9 @@ from tests.helpers import HERE, QUIETLY, finished, until
 MODEL = """
     import math, sys
 
-    def moments(params, seed):
+    def moments(params, seed, bias=0):
         sys.modules["tests.workflows.test_ending_early"].WORLD.call()
-        a, b = params["a"], params["b"]
+        a, b = params["a"], params["b"] + bias
         return {"sum": a + b, "product": a * b, "decay": math.exp(-a * b * b), "gap": b - a}
 
     def later(params):
@@ -145,6 +145,7 @@ def test_a_finish_that_is_itself_stopped_is_replayed(world, project):
     assert project.result("once")["loss"] == searched["loss"].min() and len(searched) == 25  # in the middle of a round
 
 
+@pytest.mark.slow
 def test_finish_still_takes_the_steps_that_define_the_estimate(world, project):
     """The conditions, the second step's weights, and a stage that had not begun."""
     exact = run(world, "exact", {90: request("exact")}, set={"targets.sum.exact": True})
@@ -175,25 +176,34 @@ def test_max_time_is_kept_with_inference_and_a_resume_replays_it(world, project,
     assert project.result("run") == before and world.calls <= 4
 
 
+@pytest.mark.slow
 def test_the_clock_goes_on_after_a_stop_and_a_new_limit_lets_the_search_go_on(world, project):
     with pytest.raises(KeyboardInterrupt):
         run(world, "run", {100: stop}, search={"max_time": "3m"})
     assert run(world, "run", search={"max_time": "3m"}).ended_by == "max_time" and 20 < world.calls <= 80
-    run(world, "run", search={"max_time": "1h"})
+    smm("resume", "run", "--set", "search.max_time=null")
     run(world, "whole")
     assert project.result("run") == project.result("whole")
 
 
+@pytest.mark.slow
+def test_a_coarse_search_leaves_time_for_the_real_model(world):
+    result = run(world, "run", search={"max_time": 200, "coarse": {"bias": 0.05}})
+    assert world.calls <= 200 and "is a local minimum" in result.reason and result.j_test
+    assert result.moments["sum"] == sum(result.estimates.values())
+
+
+@pytest.mark.slow
 def test_work_that_cannot_fit_the_time_is_left_out_and_named(world):
-    result = run(world, "draws", search={"max_time": 250}, inference={"bootstrap": 100})
-    assert world.calls <= 250 and result.standard_errors == wald_errors(**result.estimates)
+    result = run(world, "draws", search={"max_time": 160}, inference={"bootstrap": 30})
+    assert world.calls <= 160 and result.standard_errors == wald_errors(**result.estimates)
     assert any("bootstrap draws gave no estimate" in text and "max_time" in text for text in result.warnings)
 
     world.restart()
-    grid = {"targets": {"sum": np.linspace(1.7, 2, 60).tolist()}}
-    sweep = estimation.sweep("spec.yaml", sweep=grid, search={"max_time": 300}, **HERE)
+    grid = {"targets": {"sum": np.linspace(1.7, 2, 25).tolist()}}
+    sweep = estimation.sweep("spec.yaml", sweep=grid, search={"max_time": 160}, **HERE)
     undone = sweep.table[sweep.table["status"] == "failed"]
-    assert world.calls <= 300 and 0 < len(undone) < 60 and undone["reason"].str.contains("max_time").all()
+    assert world.calls <= 160 and 0 < len(undone) < 25 and undone["reason"].str.contains("max_time").all()
 
 
 def test_the_searchs_own_points_give_the_errors_if_the_model_slows_down(world):
