@@ -8,6 +8,7 @@ MB = 2**20
 MAX_PARAMETERS = 1_000
 MAX_MOMENTS = 100_000
 MAX_SWEEP_CELLS = 10_000
+MAX_CURVE_POINTS = 1_000  # of one counterfactual
 MAX_DATA_FILES = 10_000  # in one folder that is listed under `data:`
 
 MAX_SPEC_BYTES = 4 * MB

@@ -156,7 +156,9 @@ class Result:
     counterfactuals: dict[str, dict[str, types.Effect]]
     """By counterfactual and moment."""
     counterfactual_parameters: dict[str, dict[str, types.Effect]]
-    """By counterfactual: the prices that were solved for again."""
+    """By counterfactual: the parameters that were chosen or solved for."""
+    counterfactual_settings: dict[str, types.CounterfactualSettings]
+    """For each best policy, its goal and the limits that it is on. For each point of a curve, its place."""
     blocks: dict[str, types.Block]
     """The parameters that the model gets as arrays or dicts."""
     conditions: dict[str, types.Condition]
@@ -235,6 +237,8 @@ class Sweep(Result):
 
     cells: dict[str, types.Cell]
     """What each cell found, by its name. The first is the baseline."""
+    breakdown: dict[str, dict[str, types.Breakdown]]
+    """By counterfactual and moment, if the sweep asks for it."""
 
     @cached_property
     def table(self) -> "pd.DataFrame":
@@ -248,6 +252,7 @@ class Sweep(Result):
     def baseline(self) -> Result:
         record = self._record.copy()
         del record["cells"]
+        record.pop("breakdown", None)
         return Result(self.directory, record)
 
 

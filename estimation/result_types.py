@@ -139,6 +139,24 @@ class Effect(TypedDict):
     change_se: float | MaybeNone
 
 
+Limit = Literal["lower", "upper", "constraint", "edge"]  # the edge is that of where the model has a solution
+
+
+class CounterfactualSettings(TypedDict):
+    """Of a best policy, or of a point of a curve."""
+
+    maximize: str | MaybeNone
+    minimize: str | MaybeNone
+    over: list[str]
+    equilibrium: dict[str, str]
+    lies_on: list[str]  # the curves that run through this best policy
+    on_limit: dict[str, Limit]
+    curve: str | MaybeNone
+    along: str | MaybeNone  # the curve's parameter
+    value: float | MaybeNone  # of that, here
+    scale: float | MaybeNone  # or else its multiple of the baseline's
+
+
 class Cell(TypedDict):
     status: Literal["converged", "budget", "failed", "unidentified"]
     reason: str
@@ -153,6 +171,22 @@ class Cell(TypedDict):
     jumped: bool
     counterfactuals: dict[str, dict[str, Effect]]
     counterfactual_parameters: dict[str, dict[str, Effect]]
+    standard_errors: Numbers | MaybeNone  # these two are None without `sweep.inference`
+    j_test: JTest | MaybeNone
+
+
+class Breakdown(TypedDict):
+    """The shortest move of the targets that was found to reverse the sign of a counterfactual's change."""
+
+    status: Literal["reversed", "none", "failed"]
+    reason: str
+    change: float | MaybeNone  # in the baseline
+    distance: float | MaybeNone  # in the targets' standard errors
+    change_there: float | MaybeNone
+    moves: dict[str, float]  # of each target, in its own standard errors, the largest first
+    targets: dict[str, float]  # these two are those there
+    estimates: dict[str, float]
+    evaluations: int
 
 
 class Record(TypedDict, total=False):
@@ -220,11 +254,13 @@ class Record(TypedDict, total=False):
     monte_carlo: MonteCarlo | MaybeNone
     counterfactuals: dict[str, dict[str, Effect]]
     counterfactual_parameters: dict[str, dict[str, Effect]]
+    counterfactual_settings: dict[str, CounterfactualSettings]
     blocks: dict[str, Block]
     conditions: dict[str, Condition]
     priors: dict[str, Prior]
     nothing_to_resume: bool
     cells: dict[str, Cell]
+    breakdown: dict[str, dict[str, Breakdown]]
 
 
 def status_words(result: Mapping[str, Any]) -> str:

@@ -72,7 +72,7 @@ SPEC_KEYS = {
     "inference": "enabled level first_step fixed_parameters profiles bootstrap monte_carlo sets seeds tests",
     "counterfactuals.*": "parameters options maximize minimize over equilibrium",
     "counterfactuals.*.equilibrium.*": "moment bounds",
-    "sweep": "targets parameters options tables cases leave_one_out weighting seeds combine",
+    "sweep": "targets parameters options tables cases leave_one_out weighting seeds combine inference breakdown",
     "sweep.targets.*": "scale values se",
     "sweep.parameters.*": "scale values se",
     "sweep.options.*": "values",
@@ -98,7 +98,7 @@ RESULT_KEYS = {
     "fixed_elasticities informativeness identification jacobian profiles bootstrap monte_carlo counterfactuals "
     "confidence_sets interval_methods interval_note degrees_of_freedom covariance_dof simulation_ratio tests "
     "uncorrected_standard_errors worst_case_j_test efficient_selection "
-    "counterfactual_parameters blocks conditions priors",
+    "counterfactual_parameters counterfactual_settings blocks conditions priors",
     "failure_regions.*": "points example where",
     "minima.*": "loss starts estimates",
     "inherited_errors.*": "se worst_case_se",
@@ -114,15 +114,17 @@ RESULT_KEYS = {
     "counterfactuals.*.*": "value se change change_se",
 }
 SWEEP_KEYS = RESULT_KEYS | {
-    "": RESULT_KEYS[""] + " cells",
+    "": RESULT_KEYS[""] + " cells breakdown",
     "cells.*": "status reason loss evaluations changes estimates parameters targets moments predicted jumped "
-    "counterfactuals counterfactual_parameters",
+    "counterfactuals counterfactual_parameters standard_errors j_test",
     "cells.*.counterfactuals.*.*": "value se change change_se",
 }
 INNER_KEYS = {  # under those keys that the study below leaves empty
     result_types.Block: "shape names rule",
     result_types.Condition: "gap binds target price",
     result_types.Selection: "estimate se targets",
+    result_types.CounterfactualSettings: "maximize minimize over equilibrium lies_on on_limit curve along value scale",
+    result_types.Breakdown: "status reason change distance change_there moves targets estimates evaluations",
     result_types.Prior: "mean sd loss",
 }
 EVALUATION_KEYS = "status message loss parameters moments targets untargeted labels seconds"
@@ -415,7 +417,7 @@ def code_in(*pages):
         ([*FUNCTIONS, *ERRORS, *ATTRIBUTES, *ATTRIBUTES.values(), EVALUATION_KEYS], ["python.md"]),
         ([DATA_MOMENTS], ["microdata.md"]),
         ([*COMMANDS, *COMMANDS.values(), *CHECK_KEYS.values(), ENVIRONMENT, REPLICATION_COLUMNS], ["commands.md"]),
-        (SPEC_KEYS.values(), ["spec.md", "parameters.md", "search.md", "inference.md", "sweeps.md"]),
+        (SPEC_KEYS.values(), ["spec.md", "parameters.md", "search.md", "inference.md", "sweeps.md", "policy.md"]),
         (CLUSTER_KEYS.values(), ["cluster.md"]),
         ([*SWEEP_KEYS.values(), "nothing_to_resume"], ["run-directory.md", "inference.md"]),
         *((functions, [f"papers/{model}.md"]) for model, functions in MODELS.items()),

@@ -80,6 +80,7 @@ LOOSE: dict[str, Schema] = {
     "Policy.parameters": {"type": "object", "additionalProperties": CHANGE},
     "Policy.over": {"type": "object", "additionalProperties": OVER},
     "SweepSettings.weighting": {"type": "array", "items": WEIGHTING},
+    "SweepSettings.breakdown": {"type": "object", "additionalProperties": {"type": ["array", "string"], "items": TEXT}},
     "SweepSettings.tables": {"type": "object", "additionalProperties": TARGETS},
     "InferenceSettings.first_step": WEIGHTING,
     **{f"{block}.file": TEXT for block in ("MatrixFile", "TargetsFile")},

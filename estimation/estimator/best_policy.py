@@ -5,7 +5,7 @@ A target that comes within reach after all is moved further off, and one so far 
 """
 
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,9 +23,8 @@ from estimation.problem.problem import Problem
 from estimation.problem.scenario import Goal, Scenario
 from estimation.problem.targets import Targets
 from estimation.problem.weighting import build_weighting
+from estimation.result_types import Limit
 from estimation.search import methods
-
-Limit = Literal["lower", "upper", "constraint", "edge"]  # the edge is that of where the model has a solution
 
 MOST_AIMS, FURTHER = 8, 16  # targets that are tried, each so many times as far off as the last
 BEYOND = 2  # spreads between the best value that is known and the target

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -24,6 +24,12 @@ from estimation.problem.scenario import Scenario
 COLUMNS = ("value", "se", "change", "change_se")
 
 
+class Counterfactuals(NamedTuple):
+    record: types.Record  # their keys of result.json
+    warnings: list[Notice]
+    solutions: Mapping[str, Solution]
+
+
 class _Effects(NamedTuple):
     solution: Solution
     numbers: Array  # the `COLUMNS`, for each of the solution's names
@@ -31,12 +37,12 @@ class _Effects(NamedTuple):
 
 
 def no_counterfactuals() -> types.Record:
-    return types.Record(counterfactuals={}, counterfactual_parameters={})
+    return types.Record(counterfactuals={}, counterfactual_parameters={}, counterfactual_settings={})
 
 
 def counterfactuals(
     evaluator: Evaluator, fit: Fit, uncertainty: Uncertainty | None, near: Mapping[str, Solution] = {}
-) -> Task[tuple[types.Record, list[Notice]]]:
+) -> Task[Counterfactuals]:
     """With no `uncertainty` they have no errors. `near` is that of `solutions`."""
     problem, analysis = fit.problem, None if uncertainty is None else uncertainty.analysis
     if analysis is not None and not ((analysis.has_errors or not analysis.n) and np.isfinite(analysis.se).any()):
@@ -53,10 +59,8 @@ def counterfactuals(
         if len(solved):
             record["counterfactual_parameters"][name] = _table(solution.scenario.solved, solved)
         if solution.scenario.goal or solution.scenario.curve:
-            cast(Any, record).setdefault("counterfactual_settings", {})[name] = _settings(
-                solution, problem.counterfactuals
-            )
-    return record, warnings
+            record["counterfactual_settings"][name] = _settings(solution, problem.counterfactuals)
+    return Counterfactuals(record, warnings, {name: each.solution for name, each in found.items()})
 
 
 def _one(name: str, fit: Fit, analysis: Analysis | None, near: Solution | None, evaluator: Evaluator) -> Task[_Effects]:
@@ -110,7 +114,7 @@ def _table(names: tuple[str, ...], numbers: Array) -> dict[str, types.Effect]:
     return cast(dict[str, types.Effect], table(names, COLUMNS, numbers))
 
 
-def _settings(solution: Solution, others: Mapping[str, Scenario]) -> dict[str, Any]:
+def _settings(solution: Solution, others: Mapping[str, Scenario]) -> types.CounterfactualSettings:
     goal, curve = solution.scenario.goal, solution.scenario.curve
     return {
         "maximize": goal.moment if goal and goal.sign > 0 else None,

@@ -8,7 +8,7 @@ import numpy as np
 
 from estimation.arrays import Array
 from estimation.errors import InputError, RunError, suggestion
-from estimation.estimator.best_policy import Best, Limit, best_policy
+from estimation.estimator.best_policy import Best, best_policy
 from estimation.estimator.evaluator import Evaluator
 from estimation.estimator.fit import Fit
 from estimation.estimator.minimise import minimise_again
@@ -18,6 +18,7 @@ from estimation.inference.findings import selected
 from estimation.model.fingerprint import digest
 from estimation.notices import Kind, Notice, listed
 from estimation.problem.scenario import Scenario
+from estimation.result_types import Limit
 
 PHASE = "counterfactuals"
 ALONG = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.9])  # shares of the way from the old prices to the new

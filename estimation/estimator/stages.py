@@ -1,11 +1,11 @@
 """One estimation as a task: earlier stages, the search, later weighting steps, inference and counterfactuals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 from estimation.errors import RunError
-from estimation.estimator.counterfactuals import counterfactuals
+from estimation.estimator.counterfactuals import counterfactuals, no_counterfactuals
 from estimation.estimator.evaluator import Evaluator, TaskLog
 from estimation.estimator.fit import Fit
 from estimation.estimator.hidden_state import begin_confirming, confirm
@@ -17,6 +17,7 @@ from estimation.estimator.reused import reused_trials
 from estimation.estimator.reweighting import reweighted
 from estimation.estimator.rounds import why_ended
 from estimation.estimator.seeds import check_replications
+from estimation.estimator.solutions import Solution
 from estimation.estimator.uncertainty import assess
 from estimation.execution.tasks import Halted, Task
 from estimation.notices import Kind, Notice, listed
@@ -35,7 +36,8 @@ class Stage:
     fit: Fit | None = None
     provisional: Provisional | None = None  # the best minimum so far
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
-    counterfactuals: Record = field(default_factory=lambda: Record(counterfactuals={}, counterfactual_parameters={}))
+    counterfactuals: Record = field(default_factory=no_counterfactuals)
+    solutions: Mapping[str, Solution] = field(default_factory=dict)  # of the counterfactuals
     is_done: bool = False
 
 
@@ -133,7 +135,9 @@ def _estimate(stage: Stage, earlier: Uncertainty | None) -> Task[Fit]:
         confirming = yield from begin_confirming(evaluator, found)
         yield from check_replications(evaluator, found.best)
         stage.uncertainty = _or_provisional((yield from assess(evaluator, found, earlier)), stage)
-        stage.counterfactuals, warnings = yield from counterfactuals(evaluator, found, stage.uncertainty)
+        stage.counterfactuals, warnings, stage.solutions = yield from counterfactuals(
+            evaluator, found, stage.uncertainty
+        )
         yield from confirm(evaluator, confirming)
     except Halted as refusal:
         stage.uncertainty = _or_provisional(stage.uncertainty, stage)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from estimation.errors import InputError, suggestion
+from estimation.limits import MAX_CURVE_POINTS
 from estimation.problem.objective import Clearing
 from estimation.problem.parameter_inputs import entry_values
 from estimation.problem.parameters import Parameters
@@ -16,7 +17,6 @@ from estimation.spec.policy import Policy
 from estimation.spec.values import number
 
 Keys = tuple[str, ...]
-MAX_CURVE_POINTS = 1_000
 WAYS = ("scale", "values")
 
 

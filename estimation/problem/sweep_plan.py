@@ -16,10 +16,12 @@ from estimation.limits import MAX_SWEEP_CELLS
 from estimation.problem.build import check_options, weighting_choice
 from estimation.problem.problem import Problem
 from estimation.problem.table_inputs import file_of, sweep_table
+from estimation.problem.target_families import families, members
 from estimation.problem.targets import Targets
 from estimation.problem.weighting import standard_errors
 from estimation.spec.keys import Axis, Case
 
+FURTHEST_BREAKDOWN = 5.0  # standard errors
 # In the order in which they are applied, so that a table is in place before one of its targets is moved.
 KINDS = ("table", "weighting", "target", "without", "parameter", "option", "seed")
 
@@ -31,6 +33,11 @@ class Change:
     value: Any
     depth: int | None = 0  # of the stage that it is made to; None for all
     scale: float = 0.0  # a target becomes value + scale * target, so that a grid can scale another table's
+    members: tuple[str, ...] = ()  # the targets, if the name is a family's. The value may then be one for each
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return self.members or (self.name,)
 
     @property
     def axis(self) -> str:
@@ -74,13 +81,16 @@ def _changed(problem: Problem, change: Change) -> Problem:
             return replace(problem, options={**problem.options, change.name: change.value})
         case "seed":
             return replace(problem, seed=change.value)
-    if change.name not in targets.names:
-        raise InputError(f"This cell's table has no target '{change.name}'.")
-    here = np.array(targets.names) == change.name
+    places = {name: i for i, name in enumerate(targets.names)}
+    if absent := [name for name in change.targets if name not in places]:
+        raise InputError(f"This cell's table has no target '{absent[0]}'.")
+    here = [places[name] for name in change.targets]
     if change.kind == "without":
-        weights = np.where(here, 0.0, 1.0 if targets.weights is None else targets.weights)
+        weights = np.ones(len(places)) if targets.weights is None else targets.weights.copy()
+        weights[here] = 0.0
         return problem.retargeted(targets=replace(targets, weights=weights))
-    values = np.where(here, change.value + change.scale * targets.values, targets.values)
+    values = targets.values.copy()
+    values[here] = change.value + change.scale * values[here]
     return problem.retargeted(targets=replace(targets, values=values))
 
 
@@ -205,6 +215,31 @@ def plan_cells(problem: Problem) -> list[Cell]:
     return cells
 
 
+def plan_breakdowns(problem: Problem) -> list[tuple[str, str]]:
+    """Each counterfactual with one of its outcomes. A curve's name stands for all its points."""
+    wanted, scenarios = list[tuple[str, str]](), problem.counterfactuals
+    for name, outcomes in problem.sweep.breakdown.items():
+        place = problem.document.place("sweep", "breakdown", name)
+        points = [own for own, each in scenarios.items() if name in (own, each.curve and each.curve.name)]
+        if not points:
+            hint = (
+                suggestion(name, problem.declared.counterfactuals) if scenarios else "Add it under `counterfactuals`."
+            )
+            raise InputError(f"{place}: there is no counterfactual '{name}'. {hint}")
+        if not any(_may_have_errors(stage) for stage in problem.stages):
+            raise InputError(
+                f"{place}: breakdown moves the targets by their standard errors, and none that this run estimates from "
+                "has one. Give them an `se` or a `covariance`. An earlier stage must be named by its spec."
+            )
+        wanted += product(points, outcomes)
+    return list(dict.fromkeys(wanted))
+
+
+def _may_have_errors(stage: Problem) -> bool:
+    is_given = np.isfinite(standard_errors(stage.targets, stage.covariance)).any() or stage.covariance_function
+    return bool(stage.targets.names and stage.parameters.free and (is_given or stage.model.model.may_return_rows))
+
+
 def _axes(problem: Problem) -> Iterator[list[Cell]]:
     sweep, document = problem.sweep, problem.document
     for name, axis in sweep.targets.items():
@@ -226,7 +261,10 @@ def _axes(problem: Problem) -> Iterator[list[Cell]]:
     yield weightings
     yield [Cell(name, _case_changes(problem, name, case)) for name, case in sweep.cases.items()]
     used = problem.objective.targeted_names
-    yield [Cell(f"without {name}", (Change("without", name, None),)) for name in used if sweep.leave_one_out]
+    left_out = (
+        families(used) if sweep.leave_one_out == "families" else dict.fromkeys(used if sweep.leave_one_out else (), ())
+    )
+    yield [Cell(f"without {name}", (Change("without", name, None, members=own),)) for name, own in left_out.items()]
     yield [Cell(f"seed={seed}", (Change("seed", "seed", seed, None),)) for seed in sweep.seeds]
 
 
@@ -235,9 +273,12 @@ def _stage_with(problem: Problem, keys: tuple[str, ...], name: str) -> Problem:
     what = keys[-1]
     known = [(stage, stage.targets.names if what == "targets" else stage.parameters.names) for stage in problem.stages]
     for stage, names in reversed(known):
-        if name in names:
+        if name in names or (keys == ("sweep", "targets") and members(name, names)):
             return stage
-    hint = suggestion(name, [each for _, names in known for each in names])
+    choices = [each for _, names in known for each in names]
+    hint = suggestion(
+        name, {**families(choices), **dict.fromkeys(choices)} if keys == ("sweep", "targets") else choices
+    )
     raise InputError(f"{problem.document.place(*keys, name)}: the spec has no {what[:-1]} '{name}' to sweep. {hint}")
 
 
@@ -248,19 +289,32 @@ def _option_stage(problem: Problem, keys: tuple[str, ...], name: str) -> Problem
 
 
 def _target_cells(problem: Problem, name: str, axis: Axis) -> Iterator[Cell]:
-    stage = _stage_with(problem, ("sweep", "targets"), name)
+    """Of one target, or of a family that moves together."""
+    stage, place = _stage_with(problem, ("sweep", "targets"), name), problem.document.place("sweep", "targets", name)
+    family = () if name in stage.targets.names else members(name, stage.targets.names)
+    if family and axis.values:
+        raise InputError(
+            f"{place}: `values` would give all of '{name}' one value. Move the family by `scale` or `se`, or give each "
+            "its own under `cases` or `tables`."
+        )
     for factor in axis.scale or ():
-        yield Cell(f"{name}*{factor:.12g}", (Change("target", name, 0.0, stage.depth, factor),))
+        yield Cell(f"{name}*{factor:.12g}", (Change("target", name, 0.0, stage.depth, factor, family),))
     for value in axis.values or ():
         yield Cell(f"{name}={value:.12g}", (Change("target", name, value, stage.depth),))
-    for steps in axis.se or ():
-        se = standard_errors(stage.targets, stage.covariance)[stage.targets.names.index(name)]
-        if not np.isfinite(se):
-            raise InputError(
-                f"{problem.document.place('sweep', 'targets', name)}: '{name}' has no standard error to be moved by. "
-                "Give it an `se` in the targets, or move it by `scale` or `values`."
-            )
-        yield Cell(f"{name}{steps:+.12g}se", (Change("target", name, steps * se, stage.depth, 1.0),))
+    if not axis.se:
+        return
+    errors = dict(zip(stage.targets.names, standard_errors(stage.targets, stage.covariance), strict=True))
+    if family:  # one that is only shown, and has no error, stays where it is
+        used = set(stage.objective.targeted_names)
+        family = tuple(each for each in family if each in used or np.isfinite(errors[each])) or family
+    if lacking := [each for each in family or (name,) if not np.isfinite(errors[each])]:
+        raise InputError(
+            f"{place}: '{lacking[0]}' has no standard error to be moved by. Give it an `se` in the targets, or move it "
+            "by `scale` or `values`."
+        )
+    se = np.array([errors[each] for each in family or (name,)])
+    for steps in axis.se:
+        yield Cell(f"{name}{steps:+.12g}se", (Change("target", name, steps * se, stage.depth, 1.0, family),))
 
 
 def _parameter_cells(problem: Problem, name: str, axis: Axis) -> Iterator[Cell]:

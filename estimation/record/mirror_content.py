@@ -15,7 +15,18 @@ from estimation.result_types import status_words
 ID_TAG, CELL_TAG, CHANGED_TAG = "smm.id", "smm.cell", "smm.changed"
 BEST_LOSS = "best_loss"
 TOTALS = ("loss", "evaluations", "rounds")
-GROUPS = ("estimate", "se", "j_test", "failures", "target", "moment", "counterfactual", "prior_loss", "gap")
+GROUPS = (
+    "estimate",
+    "se",
+    "j_test",
+    "failures",
+    "target",
+    "moment",
+    "counterfactual",
+    "prior_loss",
+    "gap",
+    "breakdown",
+)
 DESCRIPTION = "mlflow.note.content"
 EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}  # else the UI opens on its views for LLMs
 VIEW = "smm"  # the name of our saved view of an experiment's runs
@@ -158,6 +169,9 @@ def result_metrics(result: Mapping[str, Any]) -> dict[str, float]:
     }
     for name, prices in result.get("counterfactual_parameters", {}).items():
         groups[f"counterfactual.{name}.parameter"] = {price: entry["value"] for price, entry in prices.items()}
+        groups[f"counterfactual.{name}.parameter_se"] = {price: entry["se"] for price, entry in prices.items()}
+    for name, outcomes in result.get("breakdown", {}).items():
+        groups[f"breakdown.{name}"] = {outcome: found["distance"] for outcome, found in outcomes.items()}
     for name, moments in (result.get("counterfactuals") or {}).items():
         groups[f"counterfactual.{name}"] = {
             m: entry["value"] for m, entry in list((moments or {}).items())[:MOST_MOMENTS]

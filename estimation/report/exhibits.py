@@ -17,7 +17,7 @@ from estimation.report.names import (
     parameter_panels,
     short,
 )
-from estimation.report.sweep_findings import finding
+from estimation.report.sweep_findings import cell_errors, finding, has_inference, j_p_value
 from estimation.report.text import counted
 from estimation.result_types import Record
 
@@ -167,22 +167,22 @@ def sensitivity(result: Record, moments: Sequence[str]) -> Exhibit:
 
 
 def robustness(result: Record, most_cells: int | None = None) -> Exhibit:
-    """Each cell's estimates, to the digits of the baseline's."""
-    errors, cells = result["standard_errors"] or {}, list(result.get("cells", {}).items())
+    """Each cell's estimates, to the digits of the baseline's, above their standard errors if the sweep has them."""
+    cells = list(result.get("cells", {}).items())
+    errors = result["standard_errors"] or (cell_errors(cells[0][1]) if cells else {})
     writers = {name: writer(value, errors.get(name)) for name, value in result["estimates"].items()}
-    rows = [
-        [
-            name,
-            *(write(cell["estimates"].get(parameter)) for parameter, write in writers.items()),
-            rounded(cell["loss"]) if result["targets"] else "",
-            finding(result, cell),
-        ]
-        for name, cell in cells[:most_cells]
-    ]
+    rows = []
+    for name, cell in cells[:most_cells] if len(cells) > 1 or has_inference(result) else ():
+        estimates = [write(cell["estimates"].get(parameter)) for parameter, write in writers.items()]
+        p_value = "" if (p := j_p_value(cell)) is None else f"{p:.3f}"
+        rows.append([name, *estimates, rounded(cell["loss"], 3), p_value, finding(result, cell)])
+        own = [error(write, cell_errors(cell).get(parameter)) for parameter, write in writers.items()]
+        rows += [["", *own, "", "", ""]] * any(own)
     note = "Each row is estimated again, with the change that it names."
-    if len(rows) < len(cells):
-        note += f" The first {len(rows):,} of {len(cells):,} cells; robustness.csv has all."
-    header = ["Cell", *(short(parameter_label(result, name)) for name in writers), "Loss", ""]
+    note += " Standard errors are in parentheses." * any(not row[0] for row in rows)
+    if most_cells is not None and most_cells < len(cells):
+        note += f" The first {most_cells:,} of {len(cells):,} cells; robustness.csv has all."
+    header = ["Cell", *(short(parameter_label(result, name)) for name in writers), "Loss", "p-value of J", ""]
     last = len(header) - 1
     return Exhibit(header, rows if writers else [], (0, last), note, remarks=last).trimmed()
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from estimation.record.directory import RunDirectory
 from estimation.record.files import replacing
 from estimation.report import (
+    breakdowns,
     comparison,
     exhibits,
     families,
@@ -47,6 +48,7 @@ CHARTS: dict[str, Callable[[Record, Evaluations], Chart | HeatMap | list[Chart] 
     "curves": lambda result, _: policy_exhibits.curves(result, MOST_PANELS // 2),
     "sweep": lambda r, _: sweep_charts.estimates(r, MOST_PANELS) or sweep_charts.outcomes(r, MOST_PANELS),
     "sweep_counterfactuals": lambda result, _: sweep_charts.counterfactuals(result, MOST_PANELS // 2),
+    "breakdown": lambda result, _: breakdowns.chart(result, MOST_PANELS // 2),
 }
 TABLES: dict[str, tuple[Callable[[Record], tables.Table], Callable[[Record], Exhibit]]] = {
     "estimates": (tables.estimates, exhibits.estimates),
@@ -57,6 +59,7 @@ TABLES: dict[str, tuple[Callable[[Record], tables.Table], Callable[[Record], Exh
     "sensitivity": (tables.sensitivity, lambda r: exhibits.sensitivity(r, result_charts.influential(r))),
     "counterfactuals": (tables.counterfactuals, policy_exhibits.table),
     "robustness": (tables.robustness, lambda result: exhibits.robustness(result, MOST_CELLS)),
+    "breakdown": (breakdowns.numbers, breakdowns.exhibit),
 }
 
 

@@ -1,7 +1,7 @@
 """The counterfactuals as every view lists them: curves apart from the others, and what each chose or solved for."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 from estimation.report.findings import NO_EFFECT
 from estimation.report.names import moment_label, parameter_label, short
@@ -48,10 +48,6 @@ class Curve(NamedTuple):
         )
 
 
-def settings_of(result: Record) -> Mapping[str, Any]:
-    return cast(Mapping[str, Any], result.get("counterfactual_settings", {}))
-
-
 def baseline_of(result: Record, parameter: str) -> float | None:
     return {**result["inherited"], **result["fixed"], **result["estimates"]}.get(parameter)
 
@@ -69,7 +65,7 @@ def outcomes(result: Record, policy: str) -> list[Outcome]:
 
 
 def _goal(result: Record, policy: str) -> str | None:
-    settings = settings_of(result).get(policy)
+    settings = result.get("counterfactual_settings", {}).get(policy)
     return None if settings is None else settings["maximize"] or settings["minimize"]
 
 
@@ -77,12 +73,12 @@ def title(result: Record, policy: str) -> str:
     """Its name, and its goal if it has one."""
     if (goal := _goal(result, policy)) is None:
         return policy
-    way = "greatest" if settings_of(result)[policy]["maximize"] else "least"
+    way = "greatest" if result["counterfactual_settings"][policy]["maximize"] else "least"
     return f"{policy} ({way} {moment_label(result, goal)})"
 
 
 def limit(result: Record, policy: str, outcome: Outcome) -> str:
-    settings = settings_of(result).get(policy)
+    settings = result.get("counterfactual_settings", {}).get(policy)
     side = settings["on_limit"].get(outcome.name) if settings and outcome.is_parameter else None
     return LIMITS[side] if side else ""
 
@@ -91,7 +87,7 @@ def remark(result: Record, policy: str, outcome: Outcome) -> str:
     """The part that an outcome has in a best policy, if any."""
     if (goal := _goal(result, policy)) is None:
         return ""
-    settings = settings_of(result)[policy]
+    settings = result["counterfactual_settings"][policy]
     if outcome.is_parameter:
         return limit(result, policy, outcome) or "chosen" * (outcome.name in settings["over"])
     return ("maximised" if settings["maximize"] else "minimised") * (outcome.name == goal)
@@ -99,13 +95,13 @@ def remark(result: Record, policy: str, outcome: Outcome) -> str:
 
 def single(result: Record) -> list[str]:
     """The counterfactuals that are no points of a curve."""
-    on_curves = {name for name, each in settings_of(result).items() if each["curve"] is not None}
+    on_curves = {name for name, each in result.get("counterfactual_settings", {}).items() if each["curve"] is not None}
     return [name for name in result["counterfactuals"] if name not in on_curves]
 
 
 def curves(result: Record) -> list[Curve]:
     found = dict[str, Curve]()
-    for point, each in settings_of(result).items():
+    for point, each in result.get("counterfactual_settings", {}).items():
         if (name := each["curve"]) is not None:
             is_scaled = each["scale"] is not None
             curve = found.setdefault(name, Curve(name, each["along"], is_scaled, {}, []))
@@ -115,7 +111,7 @@ def curves(result: Record) -> list[Curve]:
 
 def _varying(result: Record, points: list[str]) -> list[Outcome]:
     """Moments come before prices. A market that is cleared all along is left out."""
-    settings = settings_of(result)[points[0]]
+    settings = result["counterfactual_settings"][points[0]]
     cleared, found = set(settings["equilibrium"].values()), []
     for outcome in dict.fromkeys(each for point in points for each in outcomes(result, point)):
         values = [value for point in points if (value := outcome.under(point, result)["value"]) is not None]
@@ -129,7 +125,7 @@ def effects(result: Record) -> list[list[tuple[str, Outcome]]]:
     """What a sweep follows, as a list for each counterfactual and then for each curve. Prices come last in each."""
     found = []
     for policy in single(result):
-        settings = settings_of(result).get(policy)
+        settings = result.get("counterfactual_settings", {}).get(policy)
         chosen = settings["over"] if settings else ()
         own = sorted(outcomes(result, policy), key=lambda each: each.is_parameter and each.name not in chosen)
         found.append([(policy, each) for each in own])

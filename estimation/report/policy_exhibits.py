@@ -130,5 +130,5 @@ def _along(result: Record, curve: Curve, outcome: Outcome) -> Panel:
 
 
 def _best_on(result: Record, curve: Curve) -> list[str]:
-    settings = policies.settings_of(result)
+    settings = result["counterfactual_settings"]
     return [name for name in policies.single(result) if name in settings and curve.name in settings[name]["lies_on"]]

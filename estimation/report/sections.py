@@ -8,6 +8,7 @@ from estimation.record.addition import unfinished_addition
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json
 from estimation.report import (
+    breakdowns,
     exhibits,
     families,
     hypothesis_tables,
@@ -25,7 +26,7 @@ from estimation.report.findings import bounds_of, is_finished
 from estimation.report.model_outputs import Gallery, galleries
 from estimation.report.names import parameter_label, shown_warnings
 from estimation.report.policies import effects
-from estimation.report.sweep_findings import effect, unusual_cells
+from estimation.report.sweep_findings import effect, has_inference, unusual_cells
 from estimation.report.text import counted
 from estimation.result_types import FailureRegion, Record, status_words
 
@@ -71,12 +72,13 @@ def status_of(result: Record) -> str:
 
 def facts(result: Record) -> list[str]:
     cells = result.get("cells", {})
+    spent = sum(cell["evaluations"] for cell in cells.values()) + breakdowns.evaluations(result)
     found = [
         f"loss {rounded(result['loss'], 5)}" if result["loss"] is not None and result["targets"] else "",
         counted(len(result["bounds"]), "free parameter"),
         counted(len(result["targets"]), "target"),
-        counted(sum(cell["evaluations"] for cell in cells.values()) or result["evaluations"], "evaluation"),
-        f"a sweep of {counted(len(cells) - 1, 'cell')}" if cells else "",
+        counted(spent or result["evaluations"], "evaluation"),
+        f"a sweep of {counted(len(cells) - 1, 'cell')}" if len(cells) > 1 else "",
     ]
     return [fact for fact in found if fact]
 
@@ -177,18 +179,23 @@ def _failures(result: Record, points: Evaluations) -> list[Block | None]:
 
 
 def _sweep(result: Record) -> dict[str, list[Block | None]]:
-    if "cells" not in result:
-        return {}
+    turning: dict[str, list[Block | None]] = {
+        "What would reverse a counterfactual": [breakdowns.exhibit(result), breakdowns.chart(result, MOST_OUTCOMES)]
+    }
+    if len(result.get("cells", ())) < 2:
+        return turning
     odd = unusual_cells(result)
     note = first_of(len(odd[:30]), len(odd), "such cells")
     every_cell = exhibits.robustness(result, MOST_CELLS // (len(result["estimates"]) + 3))
+    is_open = has_inference(result) and len(result["cells"]) <= MOST_PANELS  # the table is then what was asked for
     return {
         "What moves each estimate" if result["estimates"] else "What moves each moment": [
             Exhibit(["Cell to look at", "Finding", "Why"], odd[:30], (0, 1, 2), note).trimmed(),
             sweep_charts.estimates(result, MOST_PANELS) or sweep_charts.outcomes(result, MOST_PANELS),
-            Folded("The estimates in every cell", every_cell),
+            every_cell if is_open else Folded("The estimates in every cell", every_cell),
         ],
         "What moves each counterfactual": [_policy_ranges(result), sweep_charts.counterfactuals(result, 24)],
+        **turning,
     }
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from itertools import chain, zip_longest
 
+import numpy as np
+
 from estimation.report import policies
 from estimation.report.chart import BLUE, GREY, INK, ORANGE, PALE, Chart, Panel, marks
 from estimation.report.digits import ROUNDING
@@ -17,9 +19,12 @@ def _panel(title: str, baseline: float, se: float | None, found: Sequence[Move])
     found = [m for m in found[:MOST_ROWS] if abs(m.value - baseline) > ROUNDING * abs(baseline)] or found[:1]
     rows = range(len(found))
     shown = [marks("band", PALE, "± one standard error", baseline - se, 0, baseline + se)] if se else []
+    values, own = (np.array([getattr(move, key) for move in found], float) for key in ("value", "se"))
     shown += [
         marks("rule", INK, "baseline", baseline),
-        marks("bar", GREY, "", baseline, rows, [move.value for move in found]),
+        marks("bar", BLUE, "± one of the cell's own", values - own, rows, values + own)
+        if np.isfinite(own).any()
+        else marks("bar", GREY, "", baseline, rows, values),
         marks("dot", BLUE, "in the cell", [None if move.jumped else move.value for move in found], rows),
         marks("diamond", ORANGE, "in another basin", [move.value if move.jumped else None for move in found], rows),
         marks("cross", INK, "first-order prediction", [move.predicted for move in found], rows),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from estimation.report.findings import bounds_of
 from estimation.report.policies import Outcome
 from estimation.report.text import counted
-from estimation.result_types import Cell, Record
+from estimation.result_types import Cell, Numbers, Record
 
 ON_BOUND = 1e-9  # of the baseline's distance. Cells have no slopes to tell by, and some searches stop just short
 
@@ -16,6 +16,7 @@ class Move(NamedTuple):
     value: float
     predicted: float | None
     jumped: bool
+    se: float | None = None  # the cell's own
 
 
 class Effect(NamedTuple):
@@ -30,11 +31,30 @@ class Effect(NamedTuple):
 def moves(result: Record, parameter: str) -> list[Move]:
     """The cells that estimate this parameter, the farthest from the baseline first."""
     found = [
-        Move(name, value, cell["predicted"].get(parameter), cell["jumped"])
+        Move(
+            name,
+            value,
+            cell["predicted"].get(parameter),
+            cell["jumped"],
+            cell_errors(cell).get(parameter),
+        )
         for name, cell in result["cells"].items()
         if name != "baseline" and (value := cell["estimates"].get(parameter)) is not None
     ]
     return sorted(found, key=lambda move: -abs(move.value - result["estimates"][parameter]))
+
+
+def has_inference(result: Record) -> bool:
+    return any(cell.get("standard_errors") is not None for cell in result.get("cells", {}).values())
+
+
+def cell_errors(cell: Cell) -> Numbers:
+    return cell.get("standard_errors") or {}
+
+
+def j_p_value(cell: Cell) -> float | None:
+    test = cell.get("j_test")
+    return None if test is None else test["p_value"]
 
 
 def changes(result: Record, policy: str, outcome: Outcome) -> list[float | None]:

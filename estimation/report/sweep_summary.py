@@ -2,25 +2,43 @@
 
 from itertools import chain
 
+from estimation.report import breakdowns
 from estimation.report.policies import effects
-from estimation.report.sweep_findings import effect, moves, unusual_cells
+from estimation.report.sweep_findings import effect, has_inference, j_p_value, moves, unusual_cells
 from estimation.report.text import counted, number, paragraph, table
 from estimation.result_types import Record
 
 MOVERS_SHOWN = 3
+MOST_CELLS, MOST_ABREAST = 60, 4  # in the table of standard errors
 MOST_PARAMETERS, MOST_POLICIES, MOST_EXCEPTIONS = 20, 12, 10
 
 
 def sweep_summary(result: Record) -> str:
     cells = result["cells"]
     spent, baseline = sum(cell["evaluations"] for cell in cells.values()), cells["baseline"]["evaluations"]
-    count = len(cells) - 1
-    headline = (
-        f"Sweep: {counted(count, 'cell')} for {counted(spent - baseline, 'new evaluation')}, "
-        f"{(spent - baseline) / count:,.0f} each. The baseline took {baseline:,}."
-    )
-    parts = [paragraph(headline), _exceptions(result), _movers(result), _policies(result)]
-    return "\n\n".join(part for part in parts if part)
+    count, sentences = len(cells) - 1, []
+    if count:
+        sentences.append(
+            f"Sweep: {counted(count, 'cell')} for {counted(spent - baseline, 'new evaluation')}, "
+            f"{(spent - baseline) / count:,.0f} each."
+        )
+    if result.get("breakdown"):
+        sentences.append(f"Breakdown: {counted(breakdowns.evaluations(result), 'new evaluation')}.")
+    headline = paragraph(" ".join([*sentences, f"The baseline took {baseline:,}."]))
+    parts = [headline, _exceptions(result), _errors(result), _movers(result), _policies(result) if count else ""]
+    return "\n\n".join(part for part in (*parts, breakdowns.printed(result)) if part)
+
+
+def _errors(result: Record) -> str:
+    if not (has_inference(result) and result["estimates"]):
+        return ""
+    names, cells, rows = list(result["estimates"])[:MOST_ABREAST], result["cells"], []
+    for name, cell in list(cells.items())[:MOST_CELLS]:
+        pairs = [(number(cell["estimates"].get(p), 4), number(cell["standard_errors"].get(p), 3)) for p in names]
+        rows.append([name, *(text for pair in pairs for text in pair), number(j_p_value(cell), 3)])
+    header = ["cell", *(heading for name in names for heading in (name, "s.e.")), "p-value of J"]
+    is_cut = len(rows) < len(cells) or len(names) < len(result["estimates"])
+    return table(header, rows) + "\n(The rest is in sweep.csv.)" * is_cut
 
 
 def _exceptions(result: Record) -> str:

@@ -7,7 +7,8 @@ from typing import Any, Literal, NamedTuple
 from estimation.record.history import distinct
 from estimation.report.findings import effect_on, estimate_rows, prices
 from estimation.report.policies import curves
-from estimation.result_types import Record
+from estimation.report.sweep_findings import j_p_value
+from estimation.result_types import Cell, Record
 from estimation.tables.delimited import quote, write_lines
 
 
@@ -86,6 +87,7 @@ def sweep(result: Record) -> Table:
         return list(dict.fromkeys(name for cell in cells.values() for name in cell[block]))
 
     parameters, targets, predicted = keys("parameters"), keys("targets"), keys("predicted")
+    errors = _error_columns(result)
     moments = [] if result["estimates"] else keys("moments")  # with nothing to estimate, they are the result
     policies = [(name, moment) for name, moments in result["counterfactuals"].items() for moment in moments]
     solved = [(name, price) for name in result["counterfactuals"] for price, _ in prices(result, name)]
@@ -95,6 +97,7 @@ def sweep(result: Record) -> Table:
         *(f"target.{name}" for name in targets),
         *(f"moment.{name}" for name in moments),
         *(f"predicted.{name}" for name in predicted),
+        *errors,
         *(f"counterfactual.{name}.{moment}" for name, moment in policies),
         *(f"change.{name}.{moment}" for name, moment in policies),
         *(f"counterfactual.{name}.parameter.{price}" for name, price in solved),
@@ -108,6 +111,7 @@ def sweep(result: Record) -> Table:
             *map(cell["targets"].get, targets),
             *map(cell["moments"].get, moments),
             *map(cell["predicted"].get, predicted),
+            *_errors(cell, errors),
             *(effect_on(m, n, cell["counterfactuals"]).get(key) for key in ("value", "change") for n, m in policies),
             *(effect_on(price, n, cell["counterfactual_parameters"])["value"] for n, price in solved),
             *(cell.get(column) for column in trailing),
@@ -117,11 +121,29 @@ def sweep(result: Record) -> Table:
     return Table(header, rows)
 
 
+def _error_columns(result: Record) -> list[str]:
+    """Those of a sweep with `inference`."""
+    cells = [cell for cell in result.get("cells", {}).values() if cell.get("standard_errors") is not None]
+    names = dict.fromkeys(name for cell in cells for name in (*cell["estimates"], *cell["standard_errors"]))
+    return [*(f"se.{name}" for name in names), "j_p_value"] if cells else []
+
+
+def _errors(cell: Cell, columns: Sequence[str]) -> list[float | None]:
+    errors = [cell["standard_errors"].get(column.removeprefix("se.")) for column in columns[:-1]]
+    return [*errors, j_p_value(cell)] if columns else []
+
+
 def robustness(result: Record) -> Table:
     """The part of sweep.csv that a paper shows."""
     names, leading = list(result["estimates"]), ("cell", "status", "loss", "jumped")
+    errors = _error_columns(result)
     rows = [
-        [name, *(cell.get(column) for column in leading[1:]), *map(cell["estimates"].get, names)]
+        [
+            name,
+            *(cell.get(column) for column in leading[1:]),
+            *map(cell["estimates"].get, names),
+            *_errors(cell, errors),
+        ]
         for name, cell in result.get("cells", {}).items()
     ]
-    return Table([*leading, *distinct(names, leading, "parameter")], rows)
+    return Table([*leading, *distinct(names, leading, "parameter"), *errors], rows)

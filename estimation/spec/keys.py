@@ -1,5 +1,6 @@
 """The spec's keys and their types. What needs files or the model is checked in `build`."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -88,17 +89,30 @@ class Case(Counterfactual):
 
 
 class SweepSettings(Section):
-    targets: dict[str, Axis] = Field({}, description="By target: the values to try.")
+    targets: dict[str, Axis] = Field({}, description="By target, or family such as wealth[*]: the values to try.")
     parameters: dict[str, Axis] = Field({}, description="By parameter: the values at which to hold it.")
     options: dict[str, OptionAxis] = Field({}, description="By option: the values to try.")
     tables: dict[str, Any] = Field({}, description="By name: other tables of targets.")
     cases: dict[str, Case] = Field({}, description="By name: cells that change several things together.")
-    leave_one_out: bool = Field(False, description="Drop each target in turn.")
+    leave_one_out: bool | Literal["families"] = Field(False, description="Drop each target in turn, or each family.")
     weighting: Annotated[list[Any], BeforeValidator(listed)] = Field([], description="Other weightings.")
     seeds: list[Seed] = Field([], description="Other seeds.")
     combine: Literal["one_at_a_time", "grid"] = Field(
         "one_at_a_time", description="Change one thing at a time, or try every combination."
     )
+    inference: bool = Field(False, description="Standard errors and the J test in every cell.")
+    breakdown: dict[str, Annotated[Texts, Field(min_length=1)]] = Field(
+        {},
+        description="By counterfactual: the moments whose change the least move of the targets is to reverse.",
+    )
+
+    @field_validator("leave_one_out", mode="wrap")
+    @classmethod
+    def _one_message(cls, given: Any, handler: Callable[[Any], Any]) -> Any:
+        try:
+            return handler(given)
+        except ValueError:
+            raise ValueError(f"write true, false or families, and not {given!r:.60}") from None
 
 
 class Spec(Section):

@@ -9,7 +9,7 @@ from estimation.errors import InputError
 from estimation.model.source import LIVE
 from estimation.problem.build import build_problem
 from estimation.problem.problem import Problem
-from estimation.problem.sweep_plan import Cell, plan_cells
+from estimation.problem.sweep_plan import Cell, plan_breakdowns, plan_cells
 from estimation.record.directory import RunDirectory
 from estimation.record.files import read_json
 from estimation.record.provenance import code_location
@@ -76,7 +76,8 @@ def last_checks(problem: Problem, is_sweep: bool) -> list[Cell] | None:
                 "Give bounds to at least one, as in beta: [0.9, 0.999], or use `smm evaluate`."
             )
         return None
-    if not (cells := plan_cells(problem)):
+    cells = plan_cells(problem)
+    if not (plan_breakdowns(problem) or cells):
         raise InputError(
             "There is nothing to sweep. Use --targets 10% or --leave-one-out, or add `sweep:` to the spec."
         )

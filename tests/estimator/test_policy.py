@@ -83,6 +83,7 @@ def test_a_best_policy_on_a_limit_says_so_and_follows_the_limit(estimate):
     assert "on upper bound" in str(result)
 
 
+@pytest.mark.slow
 def test_the_best_shares_carry_a_fixed_parameters_error_in_the_specs_own_equilibrium(estimate):
     """The price is g s0, and the cost price * s0 + e s1² + c s2² is least at shares in the ratio 1/g : 1/e : 1/c."""
 
@@ -106,6 +107,7 @@ def test_the_best_shares_carry_a_fixed_parameters_error_in_the_specs_own_equilib
 DRAWS = np.random.default_rng(0).random(20_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("revenue", "tolerance"),
     [
@@ -123,6 +125,7 @@ def test_the_top_of_an_awkward_laffer_curve(estimate, revenue, tolerance):
     assert (found["value"], found["se"]) == pytest.approx((1 / (1 + E), SE[0] / (1 + E) ** 2), rel=tolerance)
 
 
+@pytest.mark.slow
 def test_a_policy_that_cannot_be_trusted_says_why(estimate):
     def model(p):
         if p["tax"] > 0.6:
@@ -145,6 +148,7 @@ def test_a_policy_that_cannot_be_trusted_says_why(estimate):
     assert warned(result, "'curve[1]'", "a revolt", "The same holds in 'curve[2]'")
 
 
+@pytest.mark.slow
 def test_a_stopped_search_for_a_policy_resumes_and_a_new_range_is_kept_to(tmp_path):
     calls, stop = [], [np.inf]
 
