@@ -32,7 +32,7 @@ with light_imports() if __name__ == "__main__" else nullcontext():
 
 FOLLOW_SECONDS = 2.0
 RETRY_SECONDS = 30.0
-PARENT_TAG = "mlflow.parentRunId"
+PARENT_TAG, PROVISIONAL_TAG = "mlflow.parentRunId", "smm.provisional"
 STATES = {"converged": "FINISHED", "budget": "FINISHED", "unidentified": "FINISHED", "failed": "FAILED"}
 
 
@@ -122,7 +122,8 @@ class Mirror:
     def follow_provisional(self) -> None:
         """It takes the result's own metrics and tags, so the result replaces it."""
         if self._is_new(self._directory.provisional) and (answer := _provisional(self._directory)):
-            run, tags = self._client.get_run(self._run), content.result_tags(answer) | {"smm.status": "provisional"}
+            run = self._client.get_run(self._run)
+            tags = content.result_tags(answer) | {"smm.status": "running", PROVISIONAL_TAG: "True"}
             self._log(run, _new_metrics(run, answer), {}, tags)
         if self._copied and self._directory.provisional.exists() and self._is_new(self._directory.report):
             self._client.log_artifact(self._run, str(self._directory.report))
@@ -142,7 +143,10 @@ class Mirror:
         result = addition.result if addition else read_json(self._directory.result)
         result = result or _provisional(self._directory) or {"status": "interrupted"}
         run = self._client.get_run(self._run)
-        self._log(run, _new_metrics(run, result), {}, content.result_tags(result))
+        tags = content.result_tags(result)
+        if result.get("provisional") or PROVISIONAL_TAG in run.data.tags:
+            tags[PROVISIONAL_TAG] = str(bool(result.get("provisional")))
+        self._log(run, _new_metrics(run, result), {}, tags)
         self._log_cells(result.get("cells", {}))
         for path in content.artifacts(self._directory):
             folder = path.parent.relative_to(self._directory.path).as_posix()

@@ -240,10 +240,10 @@ def test_finish_from_another_process_and_the_provisional_answer_in_mlflow(projec
         until((project.path / "run/provisional.json").exists, driver)
         until(lambda: time.sleep(0.5) or list(project.path.glob("mlflow-artifacts/*/artifacts/report.html")), driver)
         client = MlflowClient(store)
-        assert mirrored().tags["smm.status"] == "provisional" and mirrored().metrics["se.a"] > 0
+        assert mirrored().tags["smm.provisional"] == "True" and mirrored().metrics["se.a"] > 0
         result = json.loads(project.smm("finish", "run", "--json").stdout)
         assert "Provisional answer" in finished(driver).stderr
     finally:
         driver.kill()
     assert result["ended_by"] == "finish" and mirrored().metrics["se.a"] == result["standard_errors"]["a"]
-    assert mirrored().tags["smm.status"] == "budget"
+    assert (mirrored().tags["smm.status"], mirrored().tags["smm.provisional"]) == ("budget", "False")
