@@ -43,7 +43,9 @@ class _Done(NamedTuple):
 
 def sweep_cells(stages: Sequence[Stage], cells: Sequence[Cell]) -> Task[types.Record]:
     """What a sweep adds to the baseline's result."""
-    done: dict[str, _Done] = (yield Fork({cell.name: _cell(stages, cell) for cell in cells})) if cells else {}
+    done: dict[str, _Done] = (
+        (yield Fork({cell.name: _cell(stages, cell) for cell in cells}, are_apart=True)) if cells else {}
+    )
     seen = {key for stage in stages for key in stage.log.statuses}
     fits = [stage.fit for stage in stages if stage.fit is not None]
     rows = {"baseline": _row(Cell("baseline", ()), [fit.problem for fit in fits], fits)}

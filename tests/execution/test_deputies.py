@@ -6,19 +6,23 @@ from contextlib import closing
 import psutil
 import pytest
 
+import estimation
 from estimation.execution import deputies
 from estimation.execution.pool import InProcessPool
 from estimation.execution.scheduler import Scheduler
 from estimation.execution.tasks import Ask, Fork, Halt, Halted, StoredPoints
 from estimation.model.evaluation import Point
 from estimation.record.journal import Memory
+from estimation.workflows import driver
 from estimation.workflows.opening import open_problem
+from tests.helpers import HERE
 
 
 @pytest.fixture
 def problem(project, monkeypatch):
     """One worker then counts as enough for every deputy that there is a CPU for."""
     monkeypatch.setattr(deputies, "WORKERS_EACH", 0.25)
+    monkeypatch.setattr(deputies, "BUSY", 0)
     return open_problem(project.curve())
 
 
@@ -78,3 +82,17 @@ def test_a_true_error_and_a_refusal_reach_whom_they_would_have(problem):
         run(problem, broken, 2)
     found, _ = run(problem, refused, 2, halting=lambda need: need and Halt("max_time", False))
     assert set(found.values()) == {"search.max_time ran out."}
+
+
+def test_a_sweep_is_the_same_with_deputies(problem, project, monkeypatch):
+    keys = {"sweep": {"leave_one_out": True, "targets": {"sum": {"se": [-1, 1]}}}, "search": {"starts": 1}}
+    keys["sweep"]["inference"] = True
+    keys["counterfactuals"] = {"more": {"parameters": {"a": 0.5}}}
+    replies, exchange = [], deputies.Deputies.exchange
+    monkeypatch.setattr(deputies.Deputies, "exchange", lambda self: (done := exchange(self), replies.extend(done))[0])
+    for out, cpus in (("alone", 1), ("shared", 3)):
+        monkeypatch.setattr(driver, "usable_cpus", lambda cpus=cpus: cpus)
+        estimation.sweep("spec.yaml", out=out, **keys, **HERE)
+    assert project.result("shared") == project.result("alone")
+    kinds = [kind for _, (kind, value) in replies if kind != "return" or value is not None]
+    assert kinds.count("return") == 5 and "lost" not in kinds

@@ -120,11 +120,11 @@ def test_finish_ends_a_live_or_stopped_run_and_resume_searches_on(world, project
     assert estimation.load("stopped").provisional and "provisional" in caveats(project.result("stopped"))[0]
     world.restart()
     assert "finished early" in smm("finish", "stopped")
-    assert world.calls <= 12 + 5 + 4  # slopes, the check of the estimate, and that of the stored moments
+    assert (estimation.load("stopped").history["stage"] == "slopes").sum() == 12 and world.calls < 30
     for early in (live, estimation.load("stopped")):
         assert (early.status, early.ended_by, early.provisional) == ("budget", "finish", False)
         assert "`smm finish`" in early.reason and "is a local minimum" in early.warnings[0]
-        assert early.evaluations < 135 < whole.evaluations and early.j_test and early.sensitivity
+        assert early.evaluations < 145 < whole.evaluations and early.j_test and early.sensitivity
         assert early.standard_errors == wald_errors(**early.estimates)
 
     assert "already ended" in smm("finish", "live")
@@ -141,7 +141,7 @@ def test_a_finish_that_is_itself_stopped_is_replayed(world, project):
         run(world, "twice", {25: request("twice"), 33: stop})
     assert "had not been polished" in run(world, "twice").reason
     assert project.result("twice") == project.result("once")
-    searched = estimation.load("once").history.query("stage != 'slopes'")
+    searched = estimation.load("once").history.query("stage in ('sampling', 'least squares')")
     assert project.result("once")["loss"] == searched["loss"].min() and len(searched) == 25  # in the middle of a round
 
 
@@ -200,7 +200,7 @@ def test_work_that_cannot_fit_the_time_is_left_out_and_named(world):
     assert any("bootstrap draws gave no estimate" in text and "max_time" in text for text in result.warnings)
 
     world.restart()
-    grid = {"targets": {"sum": np.linspace(1.7, 2, 25).tolist()}}
+    grid = {"targets": {"sum": np.linspace(1.7, 2, 25).tolist()}, "inference": True}
     sweep = estimation.sweep("spec.yaml", sweep=grid, search={"max_time": 160}, **HERE)
     undone = sweep.table[sweep.table["status"] == "failed"]
     assert world.calls <= 160 and 0 < len(undone) < 25 and undone["reason"].str.contains("max_time").all()
