@@ -66,7 +66,7 @@ def export(folder: str, out: str | None, say: Callable[[str], None]) -> Package:
                     "script and has no quick check. For one, pass a function that has a name in its file, with plain "
                     "options."
                 )
-            text = readme(top, inputs, result, provenance, journal, run.read_progress())
+            text = readme(top, inputs, result, provenance, journal, run)
             (top / "README.md").write_text(text, encoding="utf-8")
             _zip(top, file)
     except OSError as error:

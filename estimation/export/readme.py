@@ -3,10 +3,12 @@
 import os
 import shlex
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from estimation.export.inputs import Inputs
+from estimation.record.directory import RunDirectory
 from estimation.record.journal import Journal
 from estimation.report import exhibits
 from estimation.report.exhibits import Exhibit
@@ -42,8 +44,9 @@ def readme(
     result: Record,
     provenance: Mapping[str, Any],
     journal: Journal,
-    progress: Mapping[str, Any],
+    run: RunDirectory,
 ) -> str:
+    had_head_start = bool(provenance.get("reused") or provenance.get("mixed")) or run.start.is_file()
     estimates, contents = exhibits.estimates(result), [[f"`{k}`", v] for k, v in CONTENTS.items() if (top / k).exists()]
     sections = {
         "": [
@@ -54,8 +57,8 @@ def readme(
             * bool(result["warnings"]),
         ],
         "Set up": _set_up(inputs, provenance),
-        **(_commands(result, provenance) if inputs.is_runnable else _script(inputs)),
-        "Hardware and time": _cost(provenance, journal, progress),
+        **(_commands(result, had_head_start) if inputs.is_runnable else _script(inputs)),
+        "Hardware and time": _cost(provenance, journal, run.read_progress()),
         "Contents": ["\n".join(["| Path | Holds |", "|---|---|", *(f"| {a} | {b} |" for a, b in contents)])],
         "Code and data": _files(top),
         "Changes made in packing": _changes(inputs.censor.changes),
@@ -90,8 +93,7 @@ def _set_up(inputs: Inputs, provenance: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def _commands(result: Record, provenance: Mapping[str, Any]) -> dict[str, list[str]]:
-    helped = [key for key in ("reused", "start_from", "mixed") if provenance.get(key)]
+def _commands(result: Record, had_head_start: bool) -> dict[str, list[str]]:
     return {
         "Check the estimate": [
             _block("python replicate.py check"),
@@ -109,7 +111,7 @@ def _commands(result: Record, provenance: Mapping[str, Any]) -> dict[str, list[s
             "Numbers count as the same if they differ by less than a millionth of their size or a hundredth of their "
             "standard error. Another processor can change the last digits.",
             "The original run built on an earlier one, or on an earlier version of its model. A run from the beginning "
-            "takes another path, and may end at a slightly different point." * bool(helped),
+            "takes another path, and may end at a slightly different point." * had_head_start,
             "The original run was ended by its author or by a time limit, so a new one may end elsewhere."
             * bool(result.get("ended_by")),
         ],
@@ -136,7 +138,10 @@ def _seconds(seconds: float) -> str:
 def _cost(provenance: Mapping[str, Any], journal: Journal, progress: Mapping[str, Any]) -> list[str]:
     starts, times = provenance["starts"], [each.seconds for each in journal.evaluations.values()]
     machines = dict.fromkeys(f"{each.get('hardware', 'not recorded')}; {each['system']}" for each in starts)
-    rows = [["Date", provenance["created"][:10]], *(["Machine", machine] for machine in machines)]
+    rows = [
+        ["Date", f"{datetime.fromisoformat(provenance['created']):%d %B %Y}"],
+        *(["Machine", machine] for machine in machines),
+    ]
     if times:
         each = f"{len(times):,}, of {_seconds(sum(times) / len(times))} on average"
         rows += [["Evaluations of the model", each], ["Time in the model, over all workers", _seconds(sum(times))]]

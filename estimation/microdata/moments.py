@@ -255,6 +255,15 @@ def _finite(names: tuple[str, ...], values: Array) -> Array:
     return values
 
 
+def _columns(output: Any, keys: tuple[str, ...] = ()) -> Iterator[tuple[Any, Any]]:
+    """A family may be a mapping of its own, as in a model's output."""
+    for key, item in output.items():
+        if isinstance(item, Mapping):
+            yield from _columns(item, keys + keys_of(key))
+        else:
+            yield keys + keys_of(key) if keys else key, item
+
+
 def _per_row(output: Any, frame: Any) -> tuple[tuple[str, ...], Array] | None:
     """The names and an (n, k) array, if the output has one value per row for each moment."""
     import pandas as pd
@@ -275,7 +284,7 @@ def _per_row(output: Any, frame: Any) -> tuple[tuple[str, ...], Array] | None:
         output = {("moment", j): column for j, column in enumerate(output.reshape(n, -1).T)}
     if not isinstance(output, Mapping | pd.DataFrame):
         return None
-    columns = list(output.items())
+    columns = list(_columns(output))
     full = [getattr(column, "shape", None) == (n,) for _, column in columns]
     if not any(full):
         return None

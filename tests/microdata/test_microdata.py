@@ -25,6 +25,12 @@ def ar1(n, rho=0.6):
     return pd.DataFrame({"y": lfilter([1], [1, -rho], np.random.default_rng(1).normal(size=n))})
 
 
+def test_a_family_of_values_per_row_may_be_a_mapping_of_its_own(panel):
+    targets, covariance = moments_from_data(panel, lambda d: {"mean": {"y": d.y, "z": d.z}})
+    assert targets.to_dict() == pytest.approx({"mean[y]": panel.y.mean(), "mean[z]": panel.z.mean()})
+    assert covariance.to_numpy() == pytest.approx(panel[["y", "z"]].cov().to_numpy() / len(panel))
+
+
 def test_means_have_the_sample_covariance_over_n_and_are_ready_for_estimation(panel):
     targets, covariance = moments_from_data(panel, lambda d: d[["y", "z"]])
     read = read_targets(targets)

@@ -28,7 +28,9 @@ def test_the_life_cycle_example_recovers_the_truth_and_compiles(project, monkeyp
     for name, value in truth.items():
         assert abs(result.estimates[name] - value) < 3 * result.standard_errors[name], name
     welfare = {name: effects["Welfare"]["value"] for name, effects in result.counterfactuals.items()}
-    assert max(welfare, key=welfare.get) == "best" and len(result.outputs["best/life cycle"]) == 12
+    assert (
+        max(welfare, key=welfare.get) == "best" and len(project.lines("runs/paper/outputs/best/life_cycle.csv")) == 13
+    )
 
     assert not write_figures(run, run, result._record, names=["families", "curves"])
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "paper.tex"]
