@@ -61,7 +61,7 @@ def exhibit(result: Record) -> Exhibit:
         notes += [f"{policy}, {outcome.label(result)}: {found['reason']}"] * bool(found["reason"])
         last = policy
     header = ["Counterfactual", "Moment", "Change", "Distance", "Targets moved most", "Move in s.e."]
-    return Exhibit(header, rows, (0, 1, 4), " ".join(notes), groups=0).trimmed()
+    return Exhibit(header, rows, (0, 1, 3, 4), " ".join(notes), groups=0).trimmed()
 
 
 def printed(result: Record) -> str:

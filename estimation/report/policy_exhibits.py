@@ -7,13 +7,14 @@ from statistics import NormalDist
 import numpy as np
 
 from estimation.report import policies
-from estimation.report.chart import BLUE, INK, ORANGE, Chart, Panel, marks, shaded
+from estimation.report.chart import BLUE, GREEN, INK, ORANGE, PURPLE, Chart, Panel, Shape, marks, shaded
 from estimation.report.digits import error, interval, writer
 from estimation.report.exhibits import Exhibit, first_of
 from estimation.report.policies import Curve, Outcome
 from estimation.result_types import Record
 
 MOST_DOTS = 30  # on a curve
+BEST: list[tuple[Shape, str]] = [("diamond", ORANGE), ("square", GREEN), ("cross", PURPLE)]  # best policies on one
 
 
 def table(result: Record, most: int = 200) -> Exhibit:
@@ -44,7 +45,7 @@ def _headed(title: str, rows: list[list[str]]) -> list[list[str]]:
 
 def _numbers(result: Record, policy: str, outcome: Outcome) -> list[str]:
     entry, before = outcome.under(policy, result), outcome.baseline(result)
-    level = writer(max(abs(entry["value"] or 0), abs(before or 0)), entry["se"])
+    level = writer(max(abs(entry["value"] or 0), abs(before or 0)), entry["se"] or entry["change_se"])
     change = writer(entry["change"], entry["change_se"], 3)
     numbers = [level(before), level(entry["value"]), error(level, entry["se"]), change(entry["change"])]
     return [*numbers, error(change, entry["change_se"]), policies.limit(result, policy, outcome)]
@@ -123,9 +124,9 @@ def _along(result: Record, curve: Curve, outcome: Outcome) -> Panel:
         marks("speck", BLUE, "", x, value if len(x) <= MOST_DOTS else np.nan),
         marks("ring", INK, "baseline", before if is_within else np.nan, outcome.baseline(result)),
     ]
-    for best in _best_on(result, curve):
+    for best, (shape, colour) in zip(_best_on(result, curve), BEST, strict=False):
         at = Outcome(curve.parameter, True).under(best, result)["value"]
-        shown.append(marks("diamond", ORANGE, policies.title(result, best), at, outcome.under(best, result)["value"]))
+        shown.append(marks(shape, colour, policies.title(result, best), at, outcome.under(best, result)["value"]))
     return Panel(shown, curve.axis(result), title=outcome.label(result))
 
 
