@@ -49,6 +49,7 @@ def run(
     address: str | None = None,
     tracking: PathLike | None = None,
     reuse: PathLike | Result | None = None,
+    start_from: PathLike | Result | None = None,
     set: Overrides = None,
     **keys: Unpack[SpecKeys],
 ) -> Result:
@@ -59,7 +60,9 @@ def run(
     """
     with _turn:
         flags = Flags.checked(workers, address, tracking)
-        directory = execute(open_problem(spec, keys, _dotted(set)), False, flags, out, _folder(reuse))
+        directory = execute(
+            open_problem(spec, keys, _dotted(set)), False, flags, out, _folder(reuse), start_from=_folder(start_from)
+        )
     result = load(directory.path)
     if isinstance(spec, Mapping) or LIVE in directory.spec.read_text(encoding="utf-8"):
         _live_specs[result] = dict(spec) if isinstance(spec, Mapping) else spec, dict(keys), _dotted(set)
@@ -77,6 +80,7 @@ def sweep(
     address: str | None = None,
     tracking: PathLike | None = None,
     reuse: PathLike | Result | None = None,
+    start_from: PathLike | Result | None = None,
     set: Overrides = None,
     **keys: Unpack[SweepKeys],
 ) -> Sweep:
@@ -98,7 +102,9 @@ def sweep(
         spec = {"model": spec}
     with _turn:
         flags, spec = Flags.checked(workers, address, tracking), _folder(spec)
-        directory = execute_sweep(spec, laid_over, dotted, move, leave_one_out, flags, out, _folder(reuse), baseline)
+        directory = execute_sweep(
+            spec, laid_over, dotted, move, leave_one_out, flags, out, _folder(reuse), baseline, _folder(start_from)
+        )
     result = load(directory.path)
     assert isinstance(result, Sweep)
     return result

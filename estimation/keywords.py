@@ -55,4 +55,5 @@ class EstimateKeywords(Settings, total=False):
     address: str | None
     tracking: PathLike | None
     reuse: PathLike | Result | None
+    start_from: PathLike | Result | None
     set: Overrides

@@ -163,6 +163,8 @@ class Result:
     """The parameters that the model gets as arrays or dicts."""
     conditions: dict[str, types.Condition]
     """How nearly each exact target, equilibrium condition and constraint on a moment holds."""
+    coarse: types.Coarse | types.MaybeNone
+    """With `search.coarse`: that model's estimates, and the `changes` from them to the real one's."""
     priors: dict[str, types.Prior]
     """By parameter, with each prior's part of the loss. The rest is the data's."""
     nothing_to_resume: bool

@@ -130,6 +130,14 @@ class Prior(TypedDict):
     loss: float | MaybeNone  # its part of the result's loss
 
 
+class Coarse(TypedDict):
+    options: dict[str, Any]
+    evaluations: int
+    loss: float
+    estimates: dict[str, float]
+    changes: dict[str, float]  # the real model's estimates less these
+
+
 class Effect(TypedDict):
     """One moment or price under a counterfactual, and its change from the estimate."""
 
@@ -258,6 +266,7 @@ class Record(TypedDict, total=False):
     blocks: dict[str, Block]
     conditions: dict[str, Condition]
     priors: dict[str, Prior]
+    coarse: Coarse | MaybeNone
     nothing_to_resume: bool
     cells: dict[str, Cell]
     breakdown: dict[str, dict[str, Breakdown]]

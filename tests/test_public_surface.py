@@ -22,8 +22,9 @@ from tests.helpers import HERE, QUIETLY, REPOSITORY, Project
 FLAGS = "out=None, workers=None, address=None, tracking=None"
 FUNCTIONS = {
     "estimate": "model, parameters, targets, **keywords",
-    "run": f"spec, *, {FLAGS}, reuse=None, set=None, **keys",
-    "sweep": f"spec, parameters=None, targets=None, *, leave_one_out=False, {FLAGS}, reuse=None, set=None, **keys",
+    "run": f"spec, *, {FLAGS}, reuse=None, start_from=None, set=None, **keys",
+    "sweep": f"spec, parameters=None, targets=None, *, leave_one_out=False, {FLAGS}, reuse=None, "
+    "start_from=None, set=None, **keys",
     "evaluate": "spec, at=None, *, set=None, **keys",
     "tabulate": f"model, cases, *, {FLAGS}, **keys",
     "load": "directory",
@@ -98,7 +99,7 @@ RESULT_KEYS = {
     "fixed_elasticities informativeness identification jacobian profiles bootstrap monte_carlo counterfactuals "
     "confidence_sets interval_methods interval_note degrees_of_freedom covariance_dof simulation_ratio tests "
     "uncorrected_standard_errors worst_case_j_test efficient_selection "
-    "counterfactual_parameters counterfactual_settings blocks conditions priors",
+    "counterfactual_parameters counterfactual_settings blocks conditions priors coarse",
     "failure_regions.*": "points example where",
     "minima.*": "loss starts estimates",
     "inherited_errors.*": "se worst_case_se",

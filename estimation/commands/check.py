@@ -15,12 +15,14 @@ from estimation.arrays import Array, named
 from estimation.commands.evaluate import default_values
 from estimation.commands.probe import Probe
 from estimation.errors import RunError
+from estimation.estimator.cold import CURE, difference_from_cold
 from estimation.estimator.comparison import ROUNDING, difference
 from estimation.estimator.evaluator import Evaluator, TaskLog
 from estimation.estimator.matrices import covariance_at
 from estimation.estimator.stages import inheriting
-from estimation.estimator.trials import Trial, pick
+from estimation.estimator.trials import Trial, pick, stacked
 from estimation.execution.tasks import Task
+from estimation.model.evaluation import Point
 from estimation.notices import listed
 from estimation.problem.loss_formula import loss_formula
 from estimation.problem.problem import FinishedStage, Problem
@@ -142,11 +144,13 @@ class _Checker:
                 found["deterministic"] = self._repeats(first)
                 self._deadline = time.monotonic() + self._seconds
                 self._try_extras(first)
+                coarse_seconds = self._try_coarse(first)
+                self._try_warm_start()
                 self._sample_until(FIRST_TRIES, share_of_time=1 / 3)
                 found["moves_nothing"] = self._idle_parameters(first) if found["deterministic"] else None
                 self._sample_until(MOST_SAMPLED, share_of_time=1)
                 self.best, found["untargeted"] = best_of(problem, [first, *self._sampled]), untargeted(problem, first)
-                found["forecast"] = forecast(problem, self._times.mean, self._times.first[0], workers)
+                found["forecast"] = forecast(problem, self._times.mean, self._times.first[0], workers, coarse_seconds)
                 if problem.space.n:
                     room = want_of_room(problem, Path.cwd(), len(first.names), first.covariance is not None)
                     self._warnings += filter(None, [room])
@@ -220,6 +224,36 @@ class _Checker:
             if (trial := self._answer(task, may_compile=True)[0]).status != "ok":
                 said = self._warnings if trial.status == "infeasible" else self._problems
                 said.append(f"The counterfactual '{name}' ended as '{trial.status}' at a trial point:\n{trial.message}")
+
+    def _try_coarse(self, first: Trial) -> float | None:
+        """The seconds that a call of the coarse model takes, if there is one and it solves here."""
+        if (coarse := self._problem.coarse) is None:
+            return None
+        point = Point(coarse.setups[0], tuple(first.values.tolist()))
+        *_, evaluation = (self._probe.evaluate(point, None) for _ in range(2))  # the first may compile
+        evaluator = Evaluator(coarse, TaskLog(has_succeeded=True))
+        if (trial := evaluator.lined_up(evaluator.averaged([(point, evaluation)], ""))).status == "ok":
+            return evaluation.seconds
+        said = self._warnings if trial.status == "infeasible" else self._problems
+        said.append(
+            f"With search.coarse, the model ended as '{trial.status}' where it has a solution:\n{trial.message}"
+        )
+        return None
+
+    def _try_warm_start(self) -> None:
+        """A new point, from the state of the others and then from cold."""
+        problem = self._problem
+        if not (problem.evaluation.warm_start and self._queue):
+            return
+        for values in self._queue[-FIRST_TRIES:]:
+            if not self._has_time():
+                break
+            (warm,) = self._answer(Evaluator(problem.searched, self._log).evaluate(values[None], "checking"))
+            if warm.status == "ok":
+                if change := difference_from_cold(problem, warm, self._evaluate(values), stacked([warm])):
+                    self._warnings.append(f"Warm starts change the moments: {change}. {CURE}")
+                return
+        self._untried.append("whether a warm start gives the cold moments")
 
     def _idle_parameters(self, first: Trial) -> list[str] | None:
         """The free parameters that move no targeted moment. Fixed ones that move no moment at all get a warning."""

@@ -12,6 +12,7 @@ from estimation.problem.problem import Problem
 from estimation.problem.weighting import standard_errors
 
 PHASE = "from cold"
+CURE = "Tighten the solver's tolerance. If the model has several equilibria, turn warm_start off."
 # A solver's tolerance may leave a moment this far from its cold value: a share of its standard error, or of its size.
 ERRORS, SHARE = 0.01, 1e-3
 
@@ -19,15 +20,20 @@ ERRORS, SHARE = 0.01, 1e-3
 def from_cold(evaluator: Evaluator, warm: Trial, seen: Stack) -> Task[tuple[Trial, bool]]:
     """The same point from cold, and whether the two agree. If they do not, that is warned of."""
     (cold,) = yield from evaluator.evaluate(warm.values[None], PHASE, need="first")
-    if (name := _differing(evaluator.problem, warm, cold, seen)) is not None:
+    if change := difference_from_cold(evaluator.problem, warm, cold, seen):
         evaluator.log.warn(
             Kind.WARM_START(
-                f"at the best point, from a nearby state and then from cold, {in_words(warm, cold, name)}. The search "
-                "went on from cold, so the result is the cold model's, but warm starts may have hidden a better "
-                "minimum. Tighten the solver's tolerance. If the model has several equilibria, turn warm_start off."
+                f"at the best point, {change}. The search went on from cold, so the result is the cold model's, but "
+                f"warm starts may have hidden a better minimum. {CURE}"
             )
         )
-    return cold, name is None
+    return cold, not change
+
+
+def difference_from_cold(problem: Problem, warm: Trial, cold: Trial, seen: Stack) -> str:
+    """In words; empty if it is no more than a solver's tolerance may leave."""
+    name = _differing(problem, warm, cold, seen)
+    return "" if name is None else f"from a nearby state and then from cold, {in_words(warm, cold, name)}"
 
 
 def _differing(problem: Problem, warm: Trial, cold: Trial, seen: Stack) -> str | None:

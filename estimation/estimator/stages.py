@@ -7,13 +7,13 @@ from functools import partial
 from estimation.errors import RunError
 from estimation.estimator.counterfactuals import counterfactuals, no_counterfactuals
 from estimation.estimator.evaluator import Evaluator, TaskLog
+from estimation.estimator.first_fit import coarse_estimate, first_fit
 from estimation.estimator.fit import Fit
 from estimation.estimator.hidden_state import begin_confirming, confirm
 from estimation.estimator.inheritance import Uncertainty
+from estimation.estimator.leads import EarlierRun
 from estimation.estimator.matrices import takes_rows
-from estimation.estimator.minimise import minimise
 from estimation.estimator.provisional import Provisional, provisional
-from estimation.estimator.reused import reused_trials
 from estimation.estimator.reweighting import reweighted
 from estimation.estimator.rounds import why_ended
 from estimation.estimator.seeds import check_replications
@@ -32,8 +32,10 @@ class Stage:
 
     problem: Problem
     log: TaskLog
+    start: EarlierRun | None = None  # its minima are followed up, unless its evaluations can be reused
     first_fit: Fit | None = None  # under the first step's weighting
     fit: Fit | None = None
+    coarse: Fit | None = None  # the coarse model's, under the same weighting
     provisional: Provisional | None = None  # the best minimum so far
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
     counterfactuals: Record = field(default_factory=no_counterfactuals)
@@ -119,11 +121,12 @@ def _estimate(stage: Stage, earlier: Uncertainty | None) -> Task[Fit]:
         for warning in stage.problem.weighting.warnings:
             log.warn(Kind.ASSUMPTION(warning))
     try:
-        first = yield from minimise(evaluator, (yield from reused_trials(evaluator)))
+        first = yield from first_fit(evaluator, stage.start)
     except RunError:
         if not log.has_succeeded:  # a wrong name says more than that every point failed
             log.returned.refuse_unknown(stage.problem)
         raise
+    stage.problem = replace(stage.problem, search=first.problem.search)
     if first.best.covariance is not None:
         first = _with_rows(stage, first)
     stage.first_fit = first
@@ -132,6 +135,7 @@ def _estimate(stage: Stage, earlier: Uncertainty | None) -> Task[Fit]:
     stage.provisional = yield from provisional(found, stage.provisional)
     warnings: list[Notice] = []
     try:
+        stage.coarse = yield from coarse_estimate(evaluator, first, found)
         confirming = yield from begin_confirming(evaluator, found)
         yield from check_replications(evaluator, found.best)
         stage.uncertainty = _or_provisional((yield from assess(evaluator, found, earlier)), stage)

@@ -200,6 +200,15 @@ class JournalWriter(Journal):
         self._append(encode({"record": "lift", "cause": cause}))
         super().lift_halts(cause)
 
+    def clear(self) -> None:
+        """Drop every evaluation, from the file too. What is known of the data stays."""
+        withdrawn = self.withdrawn + len(self.evaluations)
+        self._file.truncate(0)
+        Memory.__init__(self)
+        self.withdrawn, self.setups, self._names, self._name_ids = withdrawn, {}, {}, {}
+        for (model, path), sha256 in list(self.data_files.items()):
+            self.note_data(model, path, sha256)
+
     def note_data(self, model: str, path: str, sha256: str) -> None:
         self._append(encode({"record": "data", "model": model, "path": path, "sha256": sha256}))
         self.data_files[model, path] = sha256

@@ -19,6 +19,7 @@ from estimation.report import (
     sweep_charts,
 )
 from estimation.report.chart import Chart, HeatMap
+from estimation.report.coarse import coarse_table
 from estimation.report.digits import rounded
 from estimation.report.evaluations import Evaluations
 from estimation.report.exhibits import Exhibit, first_of
@@ -126,7 +127,7 @@ def _estimates(result: Record) -> list[Block | None]:
     held = replace(held, header=["Not estimated here", *held.header[1:]])
     selection = Folded("Estimates from the most telling targets", hypothesis_tables.selection(result))
     tests, priors = hypothesis_tables.wald(result), replace(exhibits.priors(result), note="")
-    return [table, tests, exhibits.resampling(result), priors, held, selection]
+    return [table, tests, exhibits.resampling(result), priors, coarse_table(result), held, selection]
 
 
 def _fit(result: Record) -> list[Block | None]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, cast
 
 from estimation.report import policies
+from estimation.report.coarse import coarse_table
 from estimation.report.digits import interval, writer
 from estimation.report.exhibits import conditions, loss_shares, priors, targeted, untargeted_error
 from estimation.report.findings import estimate_headings, estimate_rows, exact_targets, shown_range
@@ -28,6 +29,7 @@ def summary(result: Record) -> str:
         _priors(result),
         _tests(result),
         _minima(result),
+        _coarse(result),
         _counterfactuals(result),
         *(_curve(result, curve) for curve in policies.curves(result)),
         _failures(result),
@@ -99,6 +101,12 @@ def _conditions(result: Record) -> str:
 def _priors(result: Record) -> str:
     found = priors(result)
     return f"{table([heading.lower() for heading in found.header], found.rows)}\n{found.note}" if found.rows else ""
+
+
+def _coarse(result: Record) -> str:
+    found = coarse_table(result, is_labelled=False)
+    header = [heading.lower() for heading in found.header]
+    return f"{table(header, found.rows)}\n{paragraph(found.note)}" if found.rows else ""
 
 
 def _tests(result: Record) -> str:

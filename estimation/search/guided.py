@@ -59,6 +59,9 @@ class Guided(Refinement):
         if (unknown := np.asarray(~np.isfinite(J).all(axis=0))).any():
             yield from self._measure(J, unknown)
         if (yield from self._steps_on(J)) > self._spacing or not unknown.all():
+            # Where the slopes still ask for a long step, close probes would show a grid's kinks and not the way there.
+            ahead = float(norm(self._step_on(J, FIRST_RADIUS)[0]))
+            self._spacing = max(self._spacing, probes.OPENING * ahead / FIRST_RADIUS)
             yield from self._measure(J, np.ones(self.n, bool))
         self._progress = []
         if self.loss > 0 and (self.near.good.residuals == self.residual).all():  # flat so close, as counts are

@@ -16,6 +16,7 @@ POINTS = {"auto": (25, 600), "least_squares": (5, 100), "nelder_mead": (40, 1200
 POINTS_A_DRAW = (2, 20)  # the same for estimating again nearby, in a profile or a bootstrap
 POINTS_TO_SOLVE = (15, 80)  # a counterfactual's equilibrium and its best policy, times the unknowns plus one
 POINTS_A_PROFILE = 8
+POINTS_TO_FINISH = 5  # for each free parameter and one, from a coarse model's minimum
 SLOPES = {False: (6, 2), True: (24, 6)}  # points for each parameter, and rounds: of a smooth model, and a rough one
 CONFIRMING = 5  # calls that check the estimate, one after another
 FILL = 0.8  # of search.width, in a typical round
@@ -92,9 +93,11 @@ def _slopes_of_policies(problem: Problem, per_axis: int, n: int) -> int:
     return sum(per_axis * (n + len(each.solved)) * (1 + 2 * len(each.chosen)) for each in scenarios)
 
 
-def forecast(problem: Problem, seconds: float, first_seconds: float, workers: int | None) -> dict[str, Any] | None:
+def forecast(
+    problem: Problem, seconds: float, first_seconds: float, workers: int | None, coarse_seconds: float | None = None
+) -> dict[str, Any] | None:
     """Evaluations and seconds: few, many, and if the budget runs out. One call takes `seconds`, and a worker's first
-    `first_seconds`."""
+    `first_seconds`. If the box is searched on a coarse model, a call of that takes `coarse_seconds`."""
     n, search, inference = problem.space.n, problem.search, problem.inference
     if not n:
         return None
@@ -105,18 +108,20 @@ def forecast(problem: Problem, seconds: float, first_seconds: float, workers: in
     after = [
         solving + inference.enabled * (slopes + draws * each * (n + 1)) for each in (*POINTS_A_DRAW, POINTS_A_DRAW[1])
     ]
+    finishing = POINTS_TO_FINISH * (n + 1) * (problem.coarse is not None)  # these come one at a time
     cases = list(zip([*likely_points(problem), problem.budget], after, strict=True))
     repeats = problem.evaluation.replications
     a_round = max(FILL * search.batch_size, 1)
 
     def time_on(count: int, searched: int, more: int) -> float:
-        waves = searched / a_round * math.ceil(a_round * repeats / count) + math.ceil(more * repeats / count)
-        return RAY_SECONDS + first_seconds + waves * seconds + (searched + more) * ENGINE_SECONDS
+        searching = searched / a_round * math.ceil(a_round * repeats / count) * (coarse_seconds or seconds)
+        waves = finishing * math.ceil(repeats / count) + math.ceil(more * repeats / count)
+        return RAY_SECONDS + first_seconds + searching + waves * seconds + (searched + more) * ENGINE_SECONDS
 
     useful = search.batch_size * repeats
     counts = sorted({1, max(usable_cpus() // problem.evaluation.cpus, 1), useful, workers or 1})
     return {
-        "evaluations": [repeats * sum(case) for case in cases],
+        "evaluations": [repeats * (sum(case) + finishing) for case in cases],
         "useful_workers": useful,
         "seconds": {str(count): [time_on(count, *case) for case in cases] for count in counts},
     }

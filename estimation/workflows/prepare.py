@@ -18,6 +18,7 @@ from estimation.record.frozen import code_root, copy_code, freeze
 from estimation.record.journal import Journal, JournalWriter
 from estimation.record.live_code import keep_live_code
 from estimation.workflows.reuse import copy_evaluations
+from estimation.workflows.start_from import Beginning
 
 # From a run's stored digests, its models and its journal to the pieces that differ, as `provenance.changes` does.
 FindChanges = Callable[[Mapping[str, Mapping[str, str]], Mapping[str, ModelSource], Journal], list[str]]
@@ -64,7 +65,7 @@ def _check_same_run(
     if differing := [name for name, part in identity.items() if provenance["identity"].get(name) != part]:
         raise InputError(
             f"{directory} holds a run that differs in its {', '.join(differing)}. Choose another --out. "
-            f"With `--reuse {directory}`, the new run starts from the evaluations stored there."
+            f"With `--reuse {directory}`, the new run starts from the work stored there."
         )
 
 
@@ -95,8 +96,8 @@ def _check_same_code(
 def changed_model(directory: RunDirectory, changed: list[str]) -> InputError:
     return InputError(
         f"The model has changed since the run in {directory} began: {', '.join(changed)}. Old and new moments must not "
-        f"be mixed. Start a new run with another --out, or restore the files from {directory}/code. If the change "
-        "cannot alter any moment, use `smm resume --accept-changes`."
+        f"be mixed. Start a new run with another --out and `--start-from {directory}`, or restore the files from "
+        f"{directory}/code. If the change cannot alter any moment, use `smm resume --accept-changes`."
     )
 
 
@@ -160,18 +161,22 @@ def prepared(
     directory: RunDirectory,
     problem: Problem,
     kind: str,
-    reuse: RunDirectory | None = None,
+    beginning: Beginning | RunDirectory | None = None,
     baseline: RunDirectory | None = None,
     accept_changes: bool = False,
     find_changes: FindChanges = record.changes,
 ) -> Iterator[Start]:
     """`claimed`, for a run or a sweep: with its spec frozen, and the evaluations that it takes from other runs."""
+    if isinstance(beginning, RunDirectory):
+        beginning = Beginning.of(problem, beginning.path, None)
     baseline = None if directory.provenance.exists() else baseline
     if baseline is not None:
         _branch(baseline, directory, problem, find_changes)
     identity, sources = record.identity(problem), sources_of(problem)
     with claimed(directory, problem.name, kind, identity, sources, accept_changes, find_changes) as start:
-        if reuse is not None and start.is_new:
+        if beginning is not None and start.is_new:
+            beginning.write(directory)
+        if start.is_new and (reuse := beginning and beginning.reuse):
             start.provenance["warnings"] += copy_evaluations(reuse, problem, start.journal)
             start.provenance["reused"] = str(reuse.path)
             if start.journal.evaluations:
@@ -190,6 +195,8 @@ def _branch(baseline: RunDirectory, directory: RunDirectory, problem: Problem, f
     if any(not name.startswith("value") for name in changed):
         raise changed_model(baseline, changed)
     shutil.copyfile(baseline.journal, directory.journal)
+    if baseline.start.is_file():
+        shutil.copyfile(baseline.start, directory.start)
     keys = ("warnings", "identity", "models", "imports", "mixed", "successes_before_change")
     kept = {key: provenance[key] for key in keys if key in provenance}
     write_json(directory.provenance, record.new_provenance() | kept | {"kind": "sweep"})

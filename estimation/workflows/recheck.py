@@ -67,6 +67,8 @@ def recheck(
     if found.fault is not None and not has_only_reused(start):
         raise fault_at_known_point(found.fault, "Nothing was added to the run.")
     if found.change and not (start.accepts_changes or is_undated):
+        if has_only_reused(start) and directory.start.is_file():
+            return [_without_reused(directory, start, found.change)]
         raise _refusal(start.baseline or directory, start, found.change)
     warning = found.warning
     if found.change:
@@ -139,12 +141,24 @@ def _change(before: Evaluation, after: Evaluation, name: str) -> str:
     return f"at a stored point {in_words(before, after, name)}" + (cause and f" ({cause})")
 
 
+def _without_reused(directory: RunDirectory, start: Start, change: str) -> str:
+    """Empties the journal, so that the run begins at the other one's minima. Returns the warning."""
+    warning = f"Nothing was reused, as the model has changed: {change}. {_causes(start)}"
+    amend(directory, start.provenance, warnings=[warning])
+    start.journal.clear()
+    return warning
+
+
+def _causes(start: Start) -> str:
+    if upgraded := upgrades(start.provenance.get("imports", {}), start.journal.imports):
+        return f"These packages have changed: {', '.join(upgraded)}. So may its data or environment."
+    return "Look for data that was added or edited, an environment variable, a library, or state kept between calls."
+
+
 def _refusal(directory: RunDirectory, start: Start, change: str) -> StaleMoments:
     if start.suspects:
         return StaleMoments(str(changed_model(directory, start.suspects)))
-    causes = "Look for data that was added or edited, an environment variable, a library, or state kept between calls."
-    if upgraded := upgrades(start.provenance.get("imports", {}), start.journal.imports):
-        causes = f"These packages have changed: {', '.join(upgraded)}. So may its data or environment."
+    causes = _causes(start)
     if has_only_reused(start):
         return StaleMoments(f"--reuse: the model has changed: {change}. {causes} Run without --reuse.")
     cure = "Undo the change, or start a new run with another --out."

@@ -31,6 +31,7 @@ from estimation.workflows.outputs import make_outputs
 from estimation.workflows.prepare import Start, prepared, sources_of
 from estimation.workflows.recheck import ANSWERS, StaleMoments, comparable, has_only_reused, recheck
 from estimation.workflows.saving import save
+from estimation.workflows.start_from import Beginning, read_start
 from estimation.workflows.stopped import save_unfinished
 from estimation.workflows.stored_points import of_run
 
@@ -45,10 +46,11 @@ def execute(
     baseline: RunDirectory | None = None,
     retry_failed: bool = False,
     finishes: bool = False,
+    start_from: PathLike | None = None,
 ) -> RunDirectory:
     """Run to the end, or continue the same run in `out`. Whatever is raised, the directory is left fit to resume."""
     cells = last_checks(problem, is_sweep)
-    source = None if reuse is None else RunDirectory.existing(reuse)
+    beginning = Beginning.of(problem, reuse, start_from)
     for live in (each for each in (problem.model, problem.outputs) if flags.workers != 0 and each and each.is_live):
         Shipment.pack(live)
     is_made = out is None or not RunDirectory.at(out).path.exists()
@@ -57,7 +59,7 @@ def execute(
     with (
         explaining_full_disk(directory),
         directory.locked(),
-        prepared(directory, problem, kind, source, baseline, accept_changes) as start,
+        prepared(directory, problem, kind, beginning, baseline, accept_changes) as start,
     ):
         if finishes:
             directory.finish_request.touch()
@@ -116,6 +118,9 @@ def _carry_out(
         driver.monitor.warn(warning)
     driver.cells = len(cells or ())
     stages = driver.stages_of(problem)
+    earlier = read_start(directory)
+    for stage in stages:
+        stage.start = earlier.get(stage.problem.role("model"))
     has_begun = not journal.evaluations
 
     def task() -> Task[Record]:
@@ -123,6 +128,8 @@ def _carry_out(
         for warning in (yield from _checked(directory, problem, cells, start)):
             notes.append(warning)
             driver.monitor.warn(warning)
+        if not journal.evaluations:  # what was said of reused ones went with them
+            notes[:] = start.provenance["warnings"]
         has_begun = True
         _settle_failures(driver, journal, retry_failed)
         yield from estimate_stages(stages)
@@ -164,6 +171,7 @@ def execute_sweep(
     out: PathLike | None,
     reuse: PathLike | None,
     baseline: PathLike | None = None,
+    start_from: PathLike | None = None,
 ) -> RunDirectory:
     """`spec` may be a run directory, which is then the `baseline`. Its journal is copied and replayed."""
     if isinstance(spec, str | os.PathLike) and RunDirectory.at(spec).provenance.is_file():
@@ -171,4 +179,6 @@ def execute_sweep(
     else:
         problem = open_problem(spec, keywords, dotted)
     run = None if baseline is None else RunDirectory.existing(baseline)
-    return execute(with_flags(problem, move, leave_one_out), True, flags, out, reuse, baseline=run)
+    return execute(
+        with_flags(problem, move, leave_one_out), True, flags, out, reuse, baseline=run, start_from=start_from
+    )

@@ -38,7 +38,7 @@ def of_run(problem: Problem, cells: Sequence[Cell], stored: Stored) -> list[Poin
         return table
 
     chosen = []
-    for stage in problem.stages:
+    for stage in (*problem.stages, *(each.coarse for each in problem.stages if each.coarse)):
         setup = stage.setups[0]
         own = points(setup, stage.parameters.fixed)
         chosen += [Point(setup, tuple(own[i].tolist())) for i in _spread(own, _best(stage, own, stored))]

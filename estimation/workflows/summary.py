@@ -18,6 +18,7 @@ from estimation.problem.objective import Objective
 from estimation.problem.problem import FinishedStage, Problem
 from estimation.problem.weighting import standard_errors
 from estimation.record.files import FORMAT
+from estimation.record.frozen import plain
 from estimation.report.text import counted
 from estimation.workflows.naming import naming
 
@@ -72,6 +73,7 @@ def stage_result(stage: Stage, status: types.Status | None = None, reason: str =
         "blocks": {block.name: block.described() for block in parameters.blocks},
         "conditions": _conditions(objective, gaps, found),
         "priors": _priors(objective, gaps),
+        "coarse": _coarse(stage),
     }
 
 
@@ -84,6 +86,19 @@ def notices(stage: Stage, status: types.Status | None = None, reason: str = "") 
     doubts = map(Kind.DOUBTFUL_MINIMUM, outcome.doubts) if outcome.converged else [Kind.UNFINISHED(outcome.reason)]
     unmet, rival = unmet_targets(found, known.covariance), rival_notice(found, known.covariance, known.inflation)
     return [*doubts, *unmet, *rival, *stage.log.warnings]
+
+
+def _coarse(stage: Stage) -> types.Coarse | None:
+    if (coarse := stage.coarse) is None or stage.fit is None:
+        return None
+    own = {setup.key for setup in (*coarse.problem.setups, *coarse.problem.searched.setups)}
+    return {
+        "options": plain(stage.problem.search.coarse),
+        "evaluations": sum(key[0] in own for key in stage.log.statuses),
+        "loss": coarse.loss,
+        "estimates": coarse.estimates,
+        "changes": {name: value - coarse.estimates[name] for name, value in stage.fit.estimates.items()},
+    }
 
 
 def _conditions(objective: Objective, gaps: Array, found: Fit | None) -> dict[str, types.Condition]:

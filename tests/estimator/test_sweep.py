@@ -203,7 +203,8 @@ def test_reuse_under_a_loss_of_another_shape_says_that_a_basin_may_be_missed(pro
 def test_stored_moments_of_another_setting_are_not_reused_and_the_run_says_why(project, change, reason):
     first = estimation.estimate(linear, **LINEAR)
     fresh, second = (estimation.estimate(linear, reuse=reuse, **LINEAR, **change) for reuse in (None, first))
-    assert second.history.equals(fresh.history) and any(reason in warning for warning in second.warnings)
+    assert second.estimates == pytest.approx(fresh.estimates) and second.evaluations < fresh.evaluations
+    assert all(any(words in warning for warning in second.warnings) for words in (reason, "not searched again"))
 
 
 def plane(params):

@@ -16,6 +16,7 @@ from numba.experimental import jitclass
 import estimation
 from estimation import InputError
 from estimation.model.fingerprint import digest
+from estimation.record.journal import Journal
 from tests.helpers import HERE, RECHECKED
 
 LINE = {"parameters": {"x": (0, 4)}, "targets": {"y": 2}, "search": "least_squares", "inference": "off"}
@@ -168,11 +169,12 @@ def test_an_edit_to_a_helper_elsewhere_on_the_path_reaches_the_next_call(project
         assert x_of("study/model.py") == pytest.approx(2 / slope)
 
 
-def test_reuse_refuses_a_model_that_no_longer_gives_its_stored_moments(project, monkeypatch):
+def test_reuse_keeps_no_moment_that_the_model_no_longer_gives(project, monkeypatch):
     project.write("model.py", "import os\ndef moments(p): return {'y': float(os.environ['SLOPE']) * p['x']}")
     monkeypatch.setenv("SLOPE", "1")
     assert x_of("model.py", out="first") == x_of("model.py", reuse="first") == pytest.approx(2)
     monkeypatch.setenv("SLOPE", "2")
-    with pytest.raises(InputError, match=r"at a stored point 'y' was .* Run without --reuse"):
-        x_of("model.py", reuse="first", out="second")
-    assert x_of("model.py", out="second") == pytest.approx(1)
+    assert x_of("model.py", reuse="first", out="second") == x_of("model.py", out="second") == pytest.approx(1)
+    assert any("at a stored point 'y' was" in warning for warning in estimation.load("second").warnings)
+    stored = Journal(project.path / "second/journal.jsonl")
+    assert not stored.damaged and all(each.moments[0] == 2 * key[1][0] for key, each in stored.evaluations.items())

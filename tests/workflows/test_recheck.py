@@ -57,7 +57,7 @@ def record(folder):
     return [(folder / name).read_bytes() for name in ("result.json", "history.csv", "journal.jsonl")]
 
 
-def test_a_file_added_to_a_listed_folder_is_refused_by_every_command_and_harms_nothing(project):
+def test_a_file_added_to_a_listed_folder_is_noticed_by_every_command_and_harms_nothing(project):
     model = "import glob\ndef moments(p): return {'y': len(glob.glob('waves/*')) * p['x']}"
     spec = {"model": str(project.write("model.py", model)), "parameters": {"x": (0, 4)}, "targets": {"y": 2}}
     project.write("waves/2019", "")
@@ -68,13 +68,12 @@ def test_a_file_added_to_a_listed_folder_is_refused_by_every_command_and_harms_n
     for command in (
         lambda: estimation.run(spec, out="run", **HERE),
         lambda: estimation.sweep("run", targets="10%", out="sweep", **HERE),
-        lambda: estimation.run(spec, reuse="run", out="second", **HERE),
         lambda: estimation.tabulate("model.py", cases, out="table", **HERE),
     ):
         with pytest.raises(InputError, match=r"has changed.*at a stored point 'y' was"):
             command()
     assert record(first.directory) == before and not (project.path / "sweep").exists()
-    assert estimation.run(spec, out="second", **HERE).estimates["x"] == pytest.approx(1)
+    assert estimation.run(spec, reuse="run", out="second", **HERE).estimates["x"] == pytest.approx(1)
     added.unlink()
     assert record(estimation.run(spec, out="run", **HERE).directory) == before
 
