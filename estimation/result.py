@@ -1,6 +1,7 @@
 """What the Python functions return: a view of a run directory. Opening one never runs the model or any stored code."""
 
 import os
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, cast
@@ -205,6 +206,16 @@ class Result:
 
         points = Evaluations.of(self.history, list(self.bounds))
         return {chart.name: draw(chart) for name in CHARTS for chart in charts_of(name, self._record, points)}
+
+    @cached_property
+    def outputs(self) -> Mapping[str, Any]:
+        """What the spec's `outputs` gave, by name: DataFrames, arrays, and for a figure the path of its PNG.
+
+        Those of a counterfactual are called 'counterfactual/name'.
+        """
+        from estimation.record.output_files import Outputs, stored_outputs
+
+        return Outputs(stored_outputs(RunDirectory(self.directory), self.estimates))
 
     @cached_property
     def history(self) -> "pd.DataFrame":

@@ -35,8 +35,8 @@ FUNCTIONS = {
 }
 ERRORS = {"Infeasible": Exception, "InputError": ValueError, "RunError": RuntimeError}
 ATTRIBUTES = {  # beside the keys of result.json
-    "Result": "directory figures history study summary test",
-    "Sweep": "directory figures history study summary test baseline table",
+    "Result": "directory figures outputs history study summary test",
+    "Sweep": "directory figures outputs history study summary test baseline table",
 }
 DATA_MOMENTS = "targets covariance standard_errors method covariance_dof"
 

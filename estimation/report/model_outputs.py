@@ -9,6 +9,7 @@ from estimation.record.directory import RunDirectory
 from estimation.record.output_files import Stored, stored_outputs
 from estimation.report.digits import rounded, writer
 from estimation.report.exhibits import Exhibit
+from estimation.report.text import counted
 from estimation.result_types import Record
 
 MOST_ROWS, MOST_COLUMNS, LONGEST_CELL = 25, 12, 200
@@ -61,7 +62,7 @@ def _table(stored: Stored) -> tuple[Exhibit, str]:
         if dtype.startswith("float"):
             columns[i] = _numbers([float(cell or "nan") for cell in columns[i]])
     texts = [i for i, dtype in enumerate(types) if not dtype.startswith(("float", "int", "uint"))]
-    size = f"{entry['rows']:,} rows and {len(header) - entry['levels']:,} columns"
+    size = f"{counted(entry['rows'], 'row')} and {counted(len(header) - entry['levels'], 'column')}"
     is_cut = entry["rows"] > MOST_ROWS or len(header) > MOST_COLUMNS
     table = Exhibit(header[:MOST_COLUMNS], list(zip(*columns, strict=True)), texts)
     return table, size + ", of which these are the first" * is_cut

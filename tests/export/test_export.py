@@ -43,6 +43,7 @@ MODEL = """
 """
 SPEC = """
     model: model.py
+    outputs: model.py
     after: first.yaml
     data: [.env]
     options: {{table: "{home}/project/table.txt", api_token: made-up-token-1}}
@@ -98,7 +99,7 @@ def test_the_package_holds_code_data_results_and_pins(packed, folder):
         *(f"code/shared/{name}" for name in ("far.txt", "near.txt")),
     ]
     results = estimation.load("results")
-    assert results.estimates == result.estimates
+    assert results.estimates == result.estimates and results.outputs["twice"] == 2 * result.estimates["a"]
     assert all((folder / "results" / name).is_file() for name in ("report.html", "tables/fit.tex", "after/result.json"))
     pins = (folder / "requirements.txt").read_text().splitlines()[1:]
     needed = ("numpy", "hypothesis", "sortedcontainers", "llvmlite")  # the last two only through others
