@@ -22,7 +22,16 @@ from tests.helpers import HERE, REPOSITORY
 
 DOCS = REPOSITORY / "docs"
 PAGES = [REPOSITORY / "README.md", *sorted(DOCS.rglob("*.md"))]
-WALKTHROUGHS = ["../README.md", "tutorial.md", "models.md", "sweeps.md", "python.md", "coming-from.md", "recipes.md"]
+WALKTHROUGHS = [
+    "../README.md",
+    "tutorial.md",
+    "models.md",
+    "sweeps.md",
+    pytest.param("policy.md", marks=pytest.mark.slow),
+    "python.md",
+    "coming-from.md",
+    "recipes.md",
+]
 
 
 @pytest.mark.parametrize("page", WALKTHROUGHS)

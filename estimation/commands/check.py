@@ -14,11 +14,12 @@ import numpy as np
 from estimation.arrays import Array, named
 from estimation.commands.evaluate import default_values
 from estimation.commands.probe import Probe
-from estimation.errors import RunError
+from estimation.errors import RunError, suggestion
 from estimation.estimator.cold import CURE, difference_from_cold
 from estimation.estimator.comparison import ROUNDING, difference
 from estimation.estimator.evaluator import Evaluator, TaskLog
 from estimation.estimator.matrices import covariance_at
+from estimation.estimator.solutions import evaluated
 from estimation.estimator.stages import inheriting
 from estimation.estimator.trials import Trial, pick, stacked
 from estimation.execution.tasks import Task
@@ -26,6 +27,7 @@ from estimation.model.evaluation import Point
 from estimation.notices import listed
 from estimation.problem.loss_formula import loss_formula
 from estimation.problem.problem import FinishedStage, Problem
+from estimation.problem.scenario import Scenario
 from estimation.problem.sweep_plan import plan_cells
 from estimation.problem.weighting import standard_errors
 from estimation.record.frozen import left_out
@@ -50,7 +52,7 @@ HUNG_AFTER, LEAST_PATIENCE = 20, 10.0  # a point is given up after that many typ
 def check_problem(problem: Problem, seconds: float, workers: int | None, say: Callable[[str], None]) -> dict[str, Any]:
     """What was found for each stage, earliest first. `problems` would spoil the run, and `warnings` might."""
     cells = plan_cells(problem)
-    last_checks(problem, bool(cells))
+    last_checks(problem, bool(cells or problem.sweep.breakdown))
     first = problem.stages[0].earlier
     passed, stages = first.passes_on if isinstance(first, FinishedStage) else {}, []
     for stage in problem.stages:
@@ -215,15 +217,30 @@ class _Checker:
             self._answer(covariance_at(problem, first), may_compile=True)
         except RunError as error:
             self._problems.append(str(error))
-        for name, change in problem.counterfactuals.items():
-            if not self._has_time():
-                self._untried.append(f"the counterfactual '{name}'")
+        scenarios = list(problem.counterfactuals.items())
+        for i, (name, scenario) in enumerate(scenarios):
+            curves = {each.curve and each.curve.name for _, each in scenarios[max(i - 1, 0) : i + 2]}
+            if scenario.curve and 0 < i < len(scenarios) - 1 and len(curves) == 1:  # a curve's two ends will do
                 continue
-            values = named(problem.parameters.names, first.values) | change.parameters
-            task = evaluator.evaluate(np.array([list(values.values())]), "counterfactuals", change.options, False)
-            if (trial := self._answer(task, may_compile=True)[0]).status != "ok":
-                said = self._warnings if trial.status == "infeasible" else self._problems
-                said.append(f"The counterfactual '{name}' ended as '{trial.status}' at a trial point:\n{trial.message}")
+            if self._has_time():
+                self._try_counterfactual(evaluator, name, scenario, first)
+            else:
+                self._untried.append(f"the counterfactual '{name}'")
+
+    def _try_counterfactual(self, evaluator: Evaluator, name: str, scenario: Scenario, first: Trial) -> None:
+        parameters = self._problem.parameters
+        values = scenario.applied(parameters, first.values)
+        for j, ends in zip(parameters.columns(list(scenario.ranges)), scenario.ranges.values(), strict=True):
+            values[j] = np.clip(values[j], *ends)
+        (trial,) = self._answer(evaluated(evaluator, scenario, values[None]), may_compile=True)
+        if trial.status != "ok":
+            said = self._warnings if trial.status == "infeasible" else self._problems
+            said.append(f"The counterfactual '{name}' ended as '{trial.status}' at a trial point:\n{trial.message}")
+        elif unknown := [moment for moment in scenario.moments if moment not in trial.names]:
+            self._problems.append(
+                f"The counterfactual '{name}' needs the moment '{unknown[0]}', which the model does not return. "
+                + suggestion(unknown[0], trial.names)
+            )
 
     def _try_coarse(self, first: Trial) -> float | None:
         """The seconds that a call of the coarse model takes, if there is one and it solves here."""

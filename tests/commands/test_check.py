@@ -91,6 +91,13 @@ def test_it_tries_the_counterfactuals_and_every_stage(project):
     assert printed.startswith("first spec valid") and "'free' ended as 'error'" in stage["problems"][0]
 
 
+def test_it_scales_a_parameter_and_asks_for_a_policys_goal(project):
+    policies = "{none: {parameters: {tax: {scale: [1, 2, 0]}}}, best: {maximize: gian, over: {tax: [1, 2]}}}"
+    spec = SPEC.replace("b: [0, 1]", "b: [0, 1], tax: 1") + f"counterfactuals: {policies}"
+    stage, _ = checked(project, "return {'x': a, 'y': b, 'gain': 1 / p['tax']}", spec=spec)
+    assert "'none[2]' ended as 'error'" in stage["problems"][0] and "Did you mean 'gain'?" in stage["problems"][1]
+
+
 def test_what_there_was_no_time_for_is_not_passed(project):
     stage, printed = checked(project, "return {'x': a, 'y': a}", seconds=0)
     assert stage["moves_nothing"] is None and "Ready" not in printed

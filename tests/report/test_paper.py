@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from estimation.report import comparison, exhibits, figures, outputs
+from estimation.report import comparison, exhibits, figures, outputs, policy_exhibits
 from estimation.report.chart import Chart, Panel, Scale, marks
 from estimation.report.digits import error, writer
 from estimation.report.evaluations import Evaluations
@@ -85,7 +85,7 @@ def test_a_remark_or_a_policys_name_does_not_cut_a_small_table_in_two():
     record["identification"]["on_bound"] = {SLOPE: "lower"}
     effect = {"value": 0.0421, "se": 0.0012, "change": -0.00357, "change_se": 0.00025}
     record["counterfactuals"] = {"A higher unemployment benefit": {FORMULA: effect}}
-    tables = [latex(exhibit(record)) for exhibit in (exhibits.estimates, exhibits.fit, exhibits.counterfactuals)]
+    tables = [latex(exhibit(record)) for exhibit in (exhibits.estimates, exhibits.fit, policy_exhibits.table)]
     assert [table.count("toprule") for table in tables] == [1, 1, 1]
     assert re.search(r"substitution\S*\(a\).*\(a\)}On lower bound", tables[0], re.DOTALL)
     assert re.search(r"two.*\n.*emph{untargeted}.*\n.*revenue", tables[1])
