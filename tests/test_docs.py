@@ -28,6 +28,7 @@ WALKTHROUGHS = [
     "models.md",
     "sweeps.md",
     pytest.param("policy.md", marks=pytest.mark.slow),
+    pytest.param("outputs.md", marks=pytest.mark.slow),
     "python.md",
     "coming-from.md",
     "recipes.md",

@@ -34,6 +34,7 @@ from estimation.record.frozen import left_out
 from estimation.search.region import Region
 from estimation.workflows.forecast import Timings, forecast
 from estimation.workflows.opening import last_checks
+from estimation.workflows.outputs import faults_of
 from estimation.workflows.prepare import sources_of
 from estimation.workflows.room import want_of_room
 from estimation.workflows.summary import best_of, failure_regions, untargeted
@@ -217,6 +218,9 @@ class _Checker:
             self._answer(covariance_at(problem, first), may_compile=True)
         except RunError as error:
             self._problems.append(str(error))
+        if problem.outputs is not None:
+            faults = faults_of(problem.outputs.label, self._probe.evaluate(problem.outputs_at(first.values), None))
+            self._warnings += [f"At a trial point, {fault}" for fault in faults]
         scenarios = list(problem.counterfactuals.items())
         for i, (name, scenario) in enumerate(scenarios):
             curves = {each.curve and each.curve.name for _, each in scenarios[max(i - 1, 0) : i + 2]}

@@ -207,6 +207,7 @@ def test_a_packed_function_that_is_not_the_one_that_ran_is_said(project, monkeyp
     assert "does NOT pass its own check" in export("run", None, print).warnings[0]
 
 
+@pytest.mark.slow
 def test_a_module_that_was_found_on_pythons_path_is_put_where_the_packed_model_finds_it(project, monkeypatch):
     project.write("tools/ann_tools/__init__.py", "from .slopes import SLOPE")
     project.write("tools/ann_tools/slopes.py", "SLOPE = 2")
@@ -227,6 +228,7 @@ def test_a_guarded_script_is_imported_as_it_is_unless_the_guard_makes_the_model(
     assert module.endswith("go(1)\nx = 1\n")
 
 
+@pytest.mark.slow
 def test_what_cannot_be_exported_is_refused_and_nothing_is_overwritten(project):
     model = eval("lambda p: {'y': p['a']}", {})  # as in a notebook
     estimation.estimate(model, {"a": (0, 1)}, {"y": 0.5}, out="live", search="least_squares", **HERE)

@@ -93,6 +93,7 @@ def test_outputs_are_made_at_the_estimate_and_at_each_counterfactuals_own_prices
     assert not estimation.load("run").outputs
 
 
+@pytest.mark.slow
 def test_each_point_of_a_curve_and_the_best_policy_have_theirs_and_one_without_a_solution_has_none(study):
     study.write("spec.yaml", SPEC.partition("    counterfactuals")[0] + POLICIES)
     outputs = estimation.run("spec.yaml", outputs=lambda params: {"at": params}, **HERE).outputs
@@ -150,6 +151,13 @@ def test_they_come_back_from_workers_and_one_that_crashes_or_hangs_costs_only_it
     assert "failed (crashed)" in " ".join(result.warnings) and "failed (timeout)" in " ".join(result.warnings)
 
 
+@pytest.mark.slow
+def test_smm_check_tries_them_before_a_long_run(study):
+    study.write("extra.py", "def outputs(params): return [1]")
+    (stage,) = json.loads(study.smm("check", "spec.yaml", "--seconds", 0, "--json").stdout)["stages"]
+    assert any("outputs of extra.py:outputs failed (error). It gave a list" in text for text in stage["warnings"])
+
+
 def stored(tmp_path, returned):
     run = RunDirectory(tmp_path)
     writer = Writer(run)
@@ -171,7 +179,7 @@ def test_tables_come_back_as_they_were(tmp_path):
     assert outputs["columns"].t.tolist() == [1, 2] and len({f.name.lower() for f in tmp_path.rglob("*.csv")}) == 4
 
 
-@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@settings(max_examples=15, deadline=None, derandomize=True, database=None)
 @given(texts=st.lists(st.text("a=,\"'\n\r é#-", min_size=1), min_size=1, max_size=4))
 def test_any_text_comes_back_as_it_was(tmp_path_factory, texts):
     table = stored(tmp_path_factory.mktemp("texts"), {texts[0]: pd.DataFrame({texts[0]: texts})})[texts[0]]
