@@ -156,11 +156,12 @@ class Walk:
                 last[:] = [(y.tobytes(), float(level.share(r @ r)), 2 * r @ slopes @ B / level.rise)]
             return last[0][1:]
 
-        start, slopes = self.estimate(here)
-        pace = float(np.linalg.norm((slopes * scale) @ B)) / unit
+        start, first = self.estimate(here)
+        pace, is_axis = float(np.linalg.norm((first * scale) @ B)) / unit, np.count_nonzero(first) == 1
 
         def cost(y: Array) -> tuple[float, Array]:
-            value, slopes = self.estimate(np.clip(here + scale * (B @ y), 0, 1))
+            step = scale * (B @ y)
+            value, slopes = (start + first @ step, first) if is_axis else self.estimate(np.clip(here + step, 0, 1))
             own, rise = share(y)
             gain, rates = self.sign * (value - start) / unit, self.sign * (slopes * scale) @ B / unit
             return (caution * own - gain) / pace, (caution * rise - rates) / pace
