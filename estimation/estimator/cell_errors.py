@@ -1,7 +1,6 @@
-"""Wald errors and J for a variant of a run, from one Jacobian for each stage that it changes, and nothing dearer."""
+"""Standard errors and J for a variant of a run, in each stage that it changes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,8 +10,7 @@ from estimation.estimator.evaluator import Evaluator, TaskLog
 from estimation.estimator.fit import Fit
 from estimation.estimator.inheritance import Uncertainty
 from estimation.estimator.stages import Stage
-from estimation.estimator.trials import pick
-from estimation.estimator.uncertainty import analysed
+from estimation.estimator.uncertainty import errors_alone
 from estimation.execution.tasks import Task
 from estimation.inference.analysis import Analysis
 from estimation.inference.findings import findings, named
@@ -30,7 +28,7 @@ def analyses(stages: Sequence[Stage], fits: Sequence[Fit], log: TaskLog) -> Task
         if not (is_baseline := is_baseline and fit is stage.fit and analysis is not None):
             notices = list[Notice]()
             try:
-                analysis = yield from analysed(
+                analysis = yield from errors_alone(
                     Evaluator(fit.problem, log), fit, earlier.passed_on(fit.problem), notices
                 )
             except (RunError, InputError, np.linalg.LinAlgError, ArithmeticError) as error:
@@ -38,7 +36,6 @@ def analyses(stages: Sequence[Stage], fits: Sequence[Fit], log: TaskLog) -> Task
                 return None
             for notice in notices:
                 log.warn(notice)
-            analysis = _with_noise_of(stage.uncertainty.analysis, analysis)
         assert analysis is not None
         found.append(analysis)
         if is_baseline:
@@ -48,14 +45,6 @@ def analyses(stages: Sequence[Stage], fits: Sequence[Fit], log: TaskLog) -> Task
             report = findings(analysis, dict(zip(analysis.inherited.names, rows.T, strict=True)))
             earlier = Uncertainty.from_result(report, earlier)
     return found
-
-
-def _with_noise_of(baseline: Analysis | None, analysis: Analysis) -> Analysis:
-    """The simulation's noise is not measured again. It is taken to be what the baseline's seeds showed."""
-    if baseline is None or (noise := baseline.noise) is None:
-        return analysis
-    samples = np.array([pick(baseline.moment_names, row, analysis.moment_names) for row in noise.samples])
-    return analysis.amended(noise=replace(noise, samples=samples))
 
 
 def errors_of(found: Sequence[Analysis] | None) -> tuple[types.Numbers, types.JTest | None]:

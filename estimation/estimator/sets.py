@@ -20,6 +20,7 @@ from estimation.inference.analysis import Analysis
 from estimation.inference.intervals import Verdict
 from estimation.inference.level_sets import LevelSets, Sets
 from estimation.inference.wald_check import WaldCheck
+from estimation.model.evaluation import Key
 from estimation.problem.objective import Mask, Penalty
 from estimation.search.region import Region
 
@@ -57,10 +58,14 @@ def confidence_sets(evaluator: Evaluator, fit: Fit, analysis: Analysis, is_feign
     if not (fit.outcome.converged or asked is True):
         return replace(verdict, failure="the search did not run to its end, and `inference.sets` is not true")
     task = partial(_walked, fit, analysis, by, known_trials(evaluator, fit), others, wanted, possible)
+    log, before = evaluator.log, evaluator.log.rounds
     try:
-        return replace(verdict, sets=(yield from evaluator.fork({PHASE: (by.problem, task)}))[PHASE])
+        sets, trials = (yield from evaluator.fork({PHASE: (by.problem, task)}))[PHASE]
     except (RunError, InputError) as error:
         return replace(verdict, failure=str(error).partition("\n")[0].rstrip("."))
+    for key, trial in trials.items():  # they are points of the run's own model, so its history has them
+        log.trials.setdefault(key, trial._replace(round=min(before + trial.round, log.rounds), phase=PHASE))
+    return replace(verdict, sets=sets)
 
 
 def _noisy_holds(analysis: Analysis) -> Mask:
@@ -107,7 +112,7 @@ def _walked(
     wanted: Mask,
     possible: Mask,
     evaluator: Evaluator,
-) -> Task[Sets]:
+) -> Task[tuple[Sets, dict[Key, Trial]]]:
     problem, most = by.problem, allowance(fit)
     space, parameters, region = problem.space, problem.parameters, Region(problem.space)
     rises, own_levels = WaldCheck(by).rises, others if analysis.is_rejected and by is analysis else []
@@ -141,7 +146,8 @@ def _walked(
     table = stacked([*minima, *trials, *sampled])
     known = space.to_unit(parameters.x(table.values)), objective.residuals(table)
     walks = LevelSets(analysis, region, scale, ~penalty.binds, known, rises, [0, *own_levels], most - spent)
-    return replace((yield from answered(walks.found(wanted, possible), residuals)), is_by_other_loss=by is not analysis)
+    sets = yield from answered(walks.found(wanted, possible), residuals)
+    return replace(sets, is_by_other_loss=by is not analysis), dict(evaluator.log.trials)
 
 
 def _apart(trials: list[Trial], points: Array) -> list[Trial]:

@@ -141,7 +141,8 @@ def plain_analysis(
     of_rows, dof = None, problem.covariance_dof
     if best.covariance is not None and takes_rows(problem, best):
         of_rows = pick_square(best.names, best.covariance, objective.moments)
-        if dof is None and matters(best.covariance_dof, max(len(objective.targeted_names) - problem.space.n, 0)):
+        spare = int(np.sum(objective.data_weights.used | holds)) - problem.space.n
+        if dof is None and matters(best.covariance_dof, max(spare, 0)):
             dof = best.covariance_dof
     moments, noise = pick(best.names, best.moments, names), fit.outcome.noise_radius
     return Analysis(

@@ -12,7 +12,6 @@ from estimation.errors import InputError
 from estimation.problem.covariance import checked_semidefinite, spectrum
 from estimation.problem.table_inputs import spec_matrix
 from estimation.problem.targets import Targets
-from estimation.problem.weighting import standard_errors
 from estimation.spec.document import Document
 from estimation.spec.keys import Spec
 
@@ -49,18 +48,16 @@ def spec_joint(
 ) -> Joint | None:
     """An earlier stage's targets join the `covariance` if the spec's matrix has rows for them all.
 
-    A target with the same name and value in both stages is one and the same.
+    One of them that this stage has too, with the same value, is one and the same.
     """
-    if not stages or (covariance is None and targets.se is None):
+    if covariance is None:
         return None
-    V = np.diag(np.nan_to_num(standard_errors(targets, None)) ** 2) if covariance is None else covariance
     own = dict(zip(targets.names, targets.values.tolist(), strict=True))
-    joint = Joint(targets.names, V, ())
+    joint = Joint(targets.names, covariance, ())
     for stage in stages:
         shared = [name for name, each in stage.items() if name in own and isclose(own[name], each.value)]
-        joint = joint._replace(earlier=(*joint.earlier, *shared))
-        others = [name for name in stage if name not in joint.names]
-        if not others or covariance is None:
+        if not (others := [name for name in stage if name not in joint.names]):
+            joint = joint._replace(earlier=(*joint.earlier, *shared))
             continue
         names, matrix = (*joint.names, *others), None
         with suppress(InputError):
@@ -76,6 +73,6 @@ def spec_joint(
                 "standard error than that stage gave it. So its rows for that stage's targets are not used."
             )
         else:
-            matrix[: len(V), : len(V)] = V
-            joint = Joint(names, matrix, (*joint.earlier, *others))
+            matrix[: len(own), : len(own)] = covariance
+            joint = Joint(names, matrix, (*joint.earlier, *shared, *others))
     return joint._replace(earlier=tuple(dict.fromkeys(joint.earlier))) if joint.earlier else None

@@ -113,12 +113,12 @@ def test_one_entry_of_a_covariance_can_be_held_in_the_spec_in_a_cell_and_along_a
 
 
 @pytest.mark.parametrize("empty", range(3))
-def test_whichever_share_is_zero_is_on_its_bound_and_the_others_keep_their_errors(estimate, empty):
+def test_whichever_share_is_zero_is_on_its_bound_and_all_keep_their_errors(estimate, empty):
     targets = np.insert([0.7, 0.5], empty, -0.2)
     result = estimate(lambda p: {"s": p["share"]}, {"share": {"size": 3, "simplex": True}}, measured({"s": targets}))
     assert array(result.estimates) == pytest.approx(np.insert([0.6, 0.4], empty, 0), abs=1e-8)
     assert result.identification["on_bound"] == {f"share[{empty}]": "lower"}
-    assert array(result.standard_errors) == pytest.approx(np.insert([0.05 / 2**0.5] * 2, empty, np.nan), nan_ok=True)
+    assert array(result.standard_errors) == pytest.approx([0.05 * (2 / 3) ** 0.5] * 3)
     assert not result.identification["on_constraint"]
 
 

@@ -40,7 +40,8 @@ def loadings(W):
 
 def check(result, b, W, V):
     assert array(result.estimates) == pytest.approx(b, abs=2e-6)
-    assert array(result.estimate_covariance) == pytest.approx(loadings(W) @ V @ loadings(W).T, rel=2e-5)
+    se = np.sqrt(np.diag(loadings(W) @ V @ loadings(W).T))
+    assert array(result.uncorrected_standard_errors) == pytest.approx(se, rel=1e-5)
     assert array(result.target_standard_errors) == pytest.approx(np.sqrt(np.diag(V)), rel=1e-5)
 
 

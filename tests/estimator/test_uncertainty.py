@@ -142,10 +142,10 @@ def test_units_do_not_hide_identification_under_identity_weights(estimate):
     assert array(result.standard_errors) == pytest.approx([0.1 / 2**0.5] * 2)
 
 
-def test_default_inference_takes_three_rounds_and_six_evaluations_a_parameter(estimate):
+def test_default_inference_takes_four_rounds_and_eight_evaluations_a_parameter(estimate):
     spec = lambda p: by_name(curved(p)), CURVED, with_se(AT_TRUTH + 0.01, SE)
     on, off = estimate(*spec), estimate(*spec, inference={"enabled": False})
-    assert (on.evaluations - off.evaluations, on.rounds - off.rounds) == (6 * 2 + 2, 3)
+    assert (on.evaluations - off.evaluations, on.rounds - off.rounds) == (8 * 2 + 2, 4)
     assert on.estimates == off.estimates
     assert off.standard_errors is None
     assert estimate(*spec, inference={"fixed_parameters": False}).evaluations == on.evaluations - 2
@@ -249,12 +249,12 @@ def test_noise_in_simulated_slopes_does_not_pass_for_identification(estimate, se
 
 
 @pytest.mark.parametrize("method", ["least_squares", "nelder_mead"])
-def test_an_estimate_on_a_bound_is_flagged_and_the_others_get_errors(estimate, method):
+def test_an_estimate_on_a_bound_is_flagged_and_all_keep_their_errors(estimate, method):
     result = estimate_linear(estimate, Linear.parameters | {"a": (-5, 0.5)}, search={"method": method})
-    fixed = estimate_linear(estimate, Linear.parameters | {"a": 0.5})
+    free = estimate_linear(estimate, Linear.parameters)
     assert result.identification["on_bound"] == {"a": "upper"}
     assert warned(result, "'a'", "upper bound")
-    assert result.standard_errors == {"a": None, "b": pytest.approx(fixed.standard_errors["b"])}
+    assert result.standard_errors == pytest.approx(free.standard_errors)
     assert result.j_test["dof"] == 4
     assert not array(result.sensitivity)[0].any()
 
@@ -423,8 +423,8 @@ def test_optimal_weights_from_a_covariance_function_are_refused_and_not_made_dia
 
 @pytest.mark.parametrize(("ratio", "is_rival"), [(None, False), (1, True)])
 def test_a_second_minimum_is_a_rival_if_sampling_and_simulation_error_could_explain_the_gap(estimate, ratio, is_rival):
-    """The minimum near -1 has a loss of about 6.25, between 3.84 and twice that."""
-    targets = with_se([1, 1], [0.01, 0.8])
+    """The minimum near -1 has a loss L of about 22.7, whose error is 2√L. That is 2.4 errors, or 1.7 if S is 1."""
+    targets = with_se([1, 1], [0.01, 0.42])
     result = estimate(
         lambda p: by_name([p["a"] ** 2, p["a"]]), {"a": (-2, 2)}, targets, search="auto", simulation_ratio=ratio
     )

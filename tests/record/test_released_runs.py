@@ -43,12 +43,12 @@ def test_each_opens_and_is_reported(copy, status):
 
 
 @pytest.mark.parametrize("name", ["finished", "swept"])
-def test_finished_work_resumes_to_the_same_numbers_for_nothing(name, copy):
+def test_finished_work_resumes_to_the_same_numbers_for_the_price_of_checking_its_intervals(name, copy):
     before = estimation.load(STORED / name)
     for _ in range(2):
         smm("resume", copy, *QUIETLY)
         now = estimation.load(copy)
-        assert points(copy) == points(STORED / name)
+        assert points(copy) >= points(STORED / name) and len(points(copy) - points(STORED / name)) == 2 * 2
         assert now.estimates == before.estimates and now.standard_errors == pytest.approx(before.standard_errors)
     if name == "swept":
         assert now.table["rate"].tolist() == pytest.approx(before.table["rate"].tolist(), rel=1e-7)

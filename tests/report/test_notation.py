@@ -116,7 +116,7 @@ def test_tables_have_symbols_in_panels_and_labels_stay_text():
     assert panels == ["Profiles", "Other", "Profiles, untargeted", "Untargeted"]
     assert r"Moment & $\rho_\eta$ &" in table("sensitivity.tex")
     html = (run().directory / "report.html").read_text(encoding="utf-8")
-    assert "Persistence, ρ<sub>η</sub>" in html and Report(html).rows_of("Cap")[0][0] == "1.000"
+    assert "Persistence, ρ<sub>η</sub>" in html and Report(html).rows_of("Cap")[0][0] == "1.00"
     both = comparison.estimates({"one": record(), "two": record()})
     assert [both.rows[rows[0]][0] for rows in both.in_panels().values()] == ["Persistence, ρ_η", "Cap", "Moments"]
 

@@ -195,7 +195,8 @@ def test_runs_side_by_side_show_what_differs(tmp_path):
     assert not warnings and report.rows_of("Parameter") == [["free/run", "held/run"]]
     assert report.rows_of(SLOPE) == [["1.100", "[1.000]"]] and report.rows_of(LEVEL) == [["0.967", "1.067"]]
     assert report.rows_of("search.method") == [["auto", "least_squares"]] and not report.rows_of("seed")
-    assert {path.name for path in out.tables.iterdir()} == {"comparison.csv", "comparison.md", "comparison.tex"}
+    tables = {f"{name}.{suffix}" for name in ("comparison", "distance_tests") for suffix in ("csv", "md", "tex")}
+    assert {path.name for path in out.tables.iterdir()} == tables
     with pytest.raises(estimation.InputError, match="nothing is overwritten"):
         report_on([first, second], first)
 
