@@ -51,7 +51,9 @@ def test_families_move_together_and_each_cell_has_its_own_errors_and_j(sweep):
 
         outside = optimize.least_squares(residuals, [1.0], "3-point", ftol=1e-14, xtol=1e-14)
         p_value = stats.chi2.sf(2 * outside.cost, np.count_nonzero(own) - 1)
-        expected = [outside.x[0], 1 / np.linalg.norm(outside.jac), p_value]
+        a, slope = outside.x[0], np.linalg.norm(outside.jac)
+        bend = outside.fun @ (weights * [np.exp(a), 16 / 9 * np.exp(4 / 3 * a), 0, 2, 0])  # it counts if J rejects
+        expected = [a, slope / (slope**2 + bend * (p_value < 0.05)), p_value]
         assert table.loc[cell, ["a", "se.a", "j_p_value"]].tolist() == pytest.approx(expected, rel=1e-4)
     assert "p-value of J" in str(result) and "p-value" in (result.directory / "tables/robustness.tex").read_text()
     assert result_metrics(result.cells["without y"])["se.a"] == table.loc["without y", "se.a"]
