@@ -161,7 +161,9 @@ class Walk:
 
         def cost(y: Array) -> tuple[float, Array]:
             step = scale * (B @ y)
-            value, slopes = (start + float(first @ step), first) if is_axis else self.estimate(np.clip(here + step, 0, 1))
+            value, slopes = (
+                (start + float(first @ step), first) if is_axis else self.estimate(np.clip(here + step, 0, 1))
+            )
             own, rise = share(y)
             gain, rates = self.sign * (value - start) / unit, self.sign * (slopes * scale) @ B / unit
             return (caution * own - gain) / pace, (caution * rise - rates) / pace
