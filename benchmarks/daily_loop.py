@@ -1,6 +1,6 @@
 """What --start-from, warm starts and a coarse model save. All runs are in this process, so CPU time is all of theirs.
 
-python benchmarks/daily_loop.py edits     evaluations after an edit, against a search from nothing
+python benchmarks/daily_loop.py edits     evaluations after an edit, against one local search from the middle of the box
 python benchmarks/daily_loop.py warm      CPU time of a whole run of house_lock, with warm starts and without
 python benchmarks/daily_loop.py coarse    evaluations of house_lock's default grid, from the box alone
 
@@ -21,10 +21,10 @@ import numpy as np
 import estimation
 
 HERE: dict[str, Any] = {"workers": 0, "tracking": "off"}
+SEARCH = ["starting", "refining", "scaling", "sampling", "least squares", "looking around", "Nelder-Mead", "from cold"]
 PEOPLE = 4000
 SIZES = [(2, 4, False), (4, 4, False), (4, 8, False), (8, 14, False), (3, 6, True), (5, 9, True)]
 EDITS = {"none": 1e-12, "small": 0.01, "large": 0.1}  # about half a standard error in each moment, and five
-PAPERS = ["employment", "homelessness", "foreclosures"]
 
 
 def synthetic(params: dict[str, float], m: int, counts: bool, edit: float) -> dict[str, float]:
@@ -37,7 +37,7 @@ def synthetic(params: dict[str, float], m: int, counts: bool, edit: float) -> di
 
 
 def searched(result: estimation.Result) -> int:
-    return int((result.history.stage != "slopes").sum())
+    return int(result.history.stage.isin(SEARCH).sum())
 
 
 def row(name: str, edit: str, started: estimation.Result, fresh: estimation.Result) -> None:
@@ -56,19 +56,14 @@ def edits(folder: Path) -> None:
             "parameters": {f"p{i}": [0, 1] for i in range(n)},
             "targets": {name: {"value": value + se * rng.normal(), "se": se} for name, value in truth.items()},
             "options": {"m": m, "counts": counts, "edit": 0.0},
+            "search": "least_squares",
         }
         name = f"{'counts' if counts else 'smooth'}, n = {n}, m = {m}"
-        first = estimation.run(spec, out=folder / name, **HERE)
+        first = estimation.run(spec, out=folder / name, inference=False, **HERE)
         for edit, size in EDITS.items():
             changed = {"set": {"options.edit": size}, "inference": False, **HERE}
             fresh = estimation.run(spec, out=folder / f"{name}, {edit}", **changed)
             row(name, edit, estimation.run(spec, start_from=first, **changed), fresh)
-    for paper in PAPERS:
-        first = estimation.run(paper, out=folder / paper, inference=False, **HERE)
-        target, value = next((name, value) for name, value in first.targets.items() if name not in first.untargeted)
-        changed = {"set": {f"targets.{target}": 1.02 * value}, "inference": False, **HERE}
-        fresh = estimation.run(paper, out=folder / f"{paper}, moved", **changed)
-        row(paper, "target", estimation.run(paper, start_from=first, **changed), fresh)
 
 
 def timed(spec: str, out: Path, **keys: Any) -> estimation.Result:

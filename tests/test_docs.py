@@ -25,6 +25,7 @@ PAGES = [REPOSITORY / "README.md", *sorted(DOCS.rglob("*.md"))]
 WALKTHROUGHS = [
     "../README.md",
     "tutorial.md",
+    "daily-loop.md",
     "models.md",
     "sweeps.md",
     pytest.param("policy.md", marks=pytest.mark.slow),

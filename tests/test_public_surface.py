@@ -45,8 +45,8 @@ COMMANDS = {
     "examples": "",
     "evaluate": "SPEC --at --set --json",
     "check": "SPEC --workers --seconds --set --json",
-    "run": "SPEC --out --workers --address --set --tracking --reuse --json",
-    "sweep": "SPEC --out --workers --address --set --tracking --reuse --json --targets --leave-one-out",
+    "run": "SPEC --out --workers --address --set --tracking --reuse --start-from --json",
+    "sweep": "SPEC --out --workers --address --set --tracking --reuse --start-from --json --targets --leave-one-out",
     "finish": "DIR --workers --address --set --tracking --json",
     "resume": "DIR --workers --address --set --tracking --accept-changes --retry-failed --json",
     "report": "DIR... --out",
@@ -417,7 +417,10 @@ def code_in(*pages):
     [
         ([*FUNCTIONS, *ERRORS, *ATTRIBUTES, *ATTRIBUTES.values(), EVALUATION_KEYS], ["python.md"]),
         ([DATA_MOMENTS], ["microdata.md"]),
-        ([*COMMANDS, *COMMANDS.values(), *CHECK_KEYS.values(), ENVIRONMENT, REPLICATION_COLUMNS], ["commands.md"]),
+        (
+            [*COMMANDS, *COMMANDS.values(), *CHECK_KEYS.values(), ENVIRONMENT, REPLICATION_COLUMNS],
+            ["commands.md", "daily-loop.md"],
+        ),
         (SPEC_KEYS.values(), ["spec.md", "parameters.md", "search.md", "inference.md", "sweeps.md", "policy.md"]),
         (CLUSTER_KEYS.values(), ["cluster.md"]),
         ([*SWEEP_KEYS.values(), "nothing_to_resume"], ["run-directory.md", "inference.md"]),

@@ -34,6 +34,10 @@ Tracking = Annotated[
     ),
 ]
 Reuse = Annotated[str | None, Option("--reuse", metavar="DIR", help="Start from the evaluations of another run.")]
+StartFrom = Annotated[
+    str | None,
+    Option("--start-from", metavar="DIR", help="Begin at another run's minima, though the model has changed."),
+]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON and nothing else.")]
 
 _began: list[float] = []

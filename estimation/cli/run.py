@@ -10,6 +10,7 @@ def run(
     overrides: o.Set = None,
     tracking: o.Tracking = None,
     reuse: o.Reuse = None,
+    start_from: o.StartFrom = None,
     as_json: o.Json = False,
 ) -> None:
     """Estimate a model."""
@@ -18,4 +19,8 @@ def run(
         from estimation.workflows.run import execute
 
         dotted = o.assignments(overrides)
-        report(lambda: execute(open_problem(spec, dotted=dotted), False, flags, out, reuse), as_json, flags.tracking)
+        report(
+            lambda: execute(open_problem(spec, dotted=dotted), False, flags, out, reuse, start_from=start_from),
+            as_json,
+            flags.tracking,
+        )

@@ -18,6 +18,7 @@ def sweep(
     overrides: o.Set = None,
     tracking: o.Tracking = None,
     reuse: o.Reuse = None,
+    start_from: o.StartFrom = None,
     as_json: o.Json = False,
 ) -> None:
     """See how the estimates depend on the targets and the assumptions.
@@ -30,5 +31,7 @@ def sweep(
         dotted = o.assignments(overrides)
         warn_of_edits(spec)
         report(
-            lambda: execute_sweep(spec, {}, dotted, targets, leave_one_out, flags, out, reuse), as_json, flags.tracking
+            lambda: execute_sweep(spec, {}, dotted, targets, leave_one_out, flags, out, reuse, start_from=start_from),
+            as_json,
+            flags.tracking,
         )

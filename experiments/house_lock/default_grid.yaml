@@ -18,6 +18,6 @@ parameters:
   beta: 0.993
 targets: eight_targets.csv
 weighting: relative
-search: {coarse: {grid: coarse}, starts: 3, width: 2, max_evaluations: 900}
+search: {coarse: {grid: coarse}, starts: 3, width: 2, max_evaluations: 250}   # the cap is for each grid
 evaluation: {warm_start: true}
 inference: false
