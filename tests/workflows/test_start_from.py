@@ -37,7 +37,7 @@ def closed_form(shift=0.0, columns=(0, 1, 2), held=0.0):
 
 
 def searched(result):
-    return (result.history.stage != "slopes").sum()
+    return result.history.stage.isin(["starting", "refining", "scaling", "sampling", "least squares"]).sum()
 
 
 def says(result, words):
