@@ -41,7 +41,7 @@ ATTRIBUTES = {  # beside the keys of result.json
 DATA_MOMENTS = "targets covariance standard_errors method covariance_dof"
 
 COMMANDS = {
-    "init": "[EXPERIMENT] --out --schema",
+    "init": "[EXPERIMENT] --out --language --schema",
     "examples": "",
     "evaluate": "SPEC --at --set --json",
     "check": "SPEC --workers --seconds --set --json",
@@ -69,7 +69,7 @@ SPEC_KEYS = {
     "parameters.*": "bounds start scale value label se prior size names order simplex covariance latex group",
     "parameters.*.prior": "mean sd",
     "search": "method max_evaluations max_time width starts local sampler sampler_settings trials coarse",
-    "evaluation": "timeout cpus replications warm_start",
+    "evaluation": "timeout cpus gpus replications warm_start",
     "inference": "enabled level first_step fixed_parameters profiles bootstrap monte_carlo sets seeds tests",
     "counterfactuals.*": "parameters options maximize minimize over equilibrium",
     "counterfactuals.*.equilibrium.*": "moment bounds",

@@ -6,7 +6,12 @@ from typing import Annotated
 from typer import Argument, Option
 
 USES = {
-    "model.py": "a function from parameters to moments: put yours here",
+    **dict.fromkeys(
+        ("model.py", "model.jl", "model.R", "moments.m", "model.f90"),
+        "a function from parameters to moments: put yours here",
+    ),
+    "smm.f90": "reads the parameters and sends the moments",
+    "start.sh": "builds the model with gfortran and starts it, in each worker",
     "spec.yaml": "what to estimate, and between which bounds",
     "targets.csv": "the moments to match",
     "cluster.yaml": "where `smm submit` sends a run",
@@ -21,6 +26,10 @@ def init(
     out: Annotated[
         str, Option("--out", metavar="DIR", help="Where to write. Default: here.", show_default=False)
     ] = ".",
+    language: Annotated[
+        str | None,
+        Option("--language", metavar="NAME", help="Of the model: python (the default), julia, r, matlab or fortran."),
+    ] = None,
     schema: Annotated[bool, Option("--schema", help="Only print the spec's JSON Schema.")] = False,
 ) -> None:
     """Write a small working project, or copy a bundled paper. It never overwrites."""
@@ -39,7 +48,7 @@ def init(
             f"For a new project in a folder of that name: smm init --out {shlex.quote(experiment)}"
         )
     folder = Path(out).expanduser()
-    written, spec = workflow.init(experiment, folder)
+    written, spec = workflow.init(experiment, folder, language)
     counts = Counter("/".join(file.parts[:2]) for file in written)
     rows = [[f"  {name}", USES.get(name, f"{count} files")] for name, count in counts.items()]
     path = shlex.quote(str(folder / spec))

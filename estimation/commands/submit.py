@@ -12,6 +12,7 @@ from typing import Any
 
 from estimation.errors import InputError, RunError
 from estimation.launch.config import Config, read_config
+from estimation.launch.gpus import with_gpus, workers_with_gpus
 from estimation.launch.kinds import launcher_of, new_launcher
 from estimation.launch.launcher import Launcher, job_file, say
 from estimation.launch.ray_jobs import token_file
@@ -79,6 +80,7 @@ def _plan(request: Request) -> _Plan:
         problem = open_problem(request.spec, dotted=request.dotted)
     problem = with_flags(problem, request.move, request.leave_one_out)
     last_checks(problem, is_sweep)
+    config = with_gpus(config, _cpus_each(problem), _gpus_each(problem))
     return _Plan(config, problem, "sweep" if is_sweep else "run", out, baseline, tracking_uri(tracking))
 
 
@@ -102,7 +104,8 @@ def submit(request: Request) -> Launcher[Any]:
     launcher = new_launcher(plan.config, plan.out or RunDirectory.at(RUNS), plan.problem.name)
     launcher.check()
     begun = plan.out if plan.out is not None and plan.out.provenance.is_file() else None
-    problem = sized(plan.problem, launcher.workers(_cpus_each(plan.problem)), begun)
+    workers = workers_with_gpus(plan.config, launcher.workers(_cpus_each(plan.problem)), _gpus_each(plan.problem))
+    problem = sized(plan.problem, workers, begun)
     last_checks(problem, plan.kind == "sweep")
     is_new = plan.out is None or not plan.out.path.exists()
     launcher.directory = directory = plan.out or RunDirectory.new(problem.name)
@@ -127,6 +130,10 @@ def submit(request: Request) -> Launcher[Any]:
 
 def _cpus_each(problem: Problem) -> int:
     return max(stage.evaluation.cpus for stage in problem.stages)
+
+
+def _gpus_each(problem: Problem) -> int:
+    return max(stage.evaluation.gpus for stage in problem.stages)
 
 
 def sized(problem: Problem, workers: int | None, begun: RunDirectory | None) -> Problem:

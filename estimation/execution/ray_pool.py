@@ -11,6 +11,7 @@ from itertools import count
 from typing import Any
 
 from estimation.errors import InputError, RunError
+from estimation.execution.gpus import too_few
 from estimation.execution.loaded_models import Reply
 from estimation.execution.pool import DEAD, BatchResult, Models
 from estimation.execution.ray_session import ray_session, session_folder
@@ -60,17 +61,19 @@ class RayPool:
     call_seconds = 0.0032
 
     def __init__(self, models: Models, workers: int | None, address: str | None, session: Any = None) -> None:
-        """`workers` is the most to use: by default, as many as this machine or the cluster has CPUs for.
+        """`workers` is the most to use: by default, as many as this machine or the cluster has CPUs and GPUs for.
 
         `session` is a context that starts Ray in some other way than `ray_session` does.
         """
         shipments = {role: (Shipment.pack(source), limits) for role, (source, limits) in models.items()}
         self._limits = {role: limits for role, (_, limits) in models.items()}
         self._cpus = max(limits.cpus for limits in self._limits.values())
+        self._gpus = max(limits.gpus for limits in self._limits.values())
+        self._has_told_of_gpus = False
         self._most, self._began = workers, time.time()
         self._stack = ExitStack()
         local_cpus = (workers or max(1, usable_cpus() // self._cpus)) * self._cpus
-        self._ray = ray = self._stack.enter_context(session or ray_session(local_cpus, address))
+        self._ray = ray = self._stack.enter_context(session or ray_session(local_cpus, address, gpus=self._gpus > 0))
         self._elastic = address is not None
         self._memoryless = {role for role, (source, _) in models.items() if not source.model.has_memory}
         self._numbers = count(DEAD + 1)
@@ -87,7 +90,7 @@ class RayPool:
         self._grown_at = time.monotonic()
         try:
             self._shipments = ray.put(shipments)
-            self._actor_class = ray.remote(num_cpus=self._cpus, enable_task_events=False)(_Actor)
+            self._actor_class = ray.remote(num_cpus=self._cpus, num_gpus=self._gpus, enable_task_events=False)(_Actor)
             self._examine = ray.remote(num_cpus=0, max_retries=2)(examine)
         except BaseException:
             self._stack.close()
@@ -189,6 +192,8 @@ class RayPool:
             raise InputError(
                 f"evaluation.cpus is {self._cpus}, but no node of this Ray cluster has that many. Lower it."
             )
+        if self._gpus:
+            room = self._room_with_gpus(nodes, [int(node["Resources"].get("GPU", 0)) for node in alive])
         before, self._room = self._room, min(room, self._most or room)
         if self._room > before:
             self._grown_at = time.monotonic()
@@ -198,9 +203,25 @@ class RayPool:
             self._last_staffed = time.monotonic()
         elif time.monotonic() - self._last_staffed > PATIENCE_SECONDS:
             raise RunError(
-                f"No worker has started for {PATIENCE_SECONDS / 60:.0f} minutes. Each needs {self._cpus} free CPUs on "
-                f"one node, and the cluster's nodes have {nodes}. Check it with `ray status`, then resume."
+                f"No worker has started for {PATIENCE_SECONDS / 60:.0f} minutes. Each needs {self._cpus} free CPUs "
+                f"{f'and {self._gpus} GPUs ' * bool(self._gpus)}on one node, and the cluster's nodes have {nodes} "
+                "CPUs. Check it with `ray status`, then resume."
             )
+
+    def _room_with_gpus(self, cpus: list[int], gpus: list[int]) -> int:
+        room = sum(min(c // self._cpus, g // self._gpus) for c, g in zip(cpus, gpus, strict=True))
+        if not room and not self._elastic:
+            raise InputError(too_few(self._gpus, max(gpus)))
+        is_short = not room if self._elastic else room < (self._most or 0)
+        if is_short and not self._has_told_of_gpus:
+            self._has_told_of_gpus = True
+            sequel = (
+                "The run waits for a node that has enough" if self._elastic else f"So it has {room}, not {self._most}"
+            )
+            logging.getLogger("estimation").warning(
+                f"Each worker needs {self._gpus} of the GPUs, and this run can use {sum(gpus)}. {sequel}."
+            )
+        return room
 
     def _request(self, workers: int) -> None:
         """Tell an autoscaler, if there is one, the most that the search has been able to use.
@@ -214,7 +235,8 @@ class RayPool:
             if not self._requested:
                 self._stack.callback(_quietly, request_resources, bundles=[])
             self._requested, self._requested_at = max(workers, self._requested), time.monotonic()
-            _quietly(request_resources, bundles=[{"CPU": self._cpus}] * self._requested)
+            bundle = {"CPU": self._cpus} | ({"GPU": self._gpus} if self._gpus else {})
+            _quietly(request_resources, bundles=[bundle] * self._requested)
 
     def _started(self, worker: _WorkerState, reference: Any) -> None:
         try:

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -19,6 +20,7 @@ from unittest.mock import patch
 from urllib.parse import urlsplit
 
 from estimation.errors import InputError, RunError
+from estimation.execution.gpus import offered_gpus
 from estimation.execution.headroom import check_room_for_ray
 from estimation.execution.lean_ray import LEAN, leave_out_services, replace
 from estimation.private_names import UnsupportedVersion, find, required, warn_once
@@ -45,10 +47,13 @@ def import_ray() -> Any:
 
 
 @contextmanager
-def ray_session(cpus: int, address: str | None, host: str | None = None, token: str | None = None) -> Iterator[Any]:
+def ray_session(
+    cpus: int, address: str | None, host: str | None = None, token: str | None = None, gpus: bool = False
+) -> Iterator[Any]:
     """Yields the ray module, connected. A connection that the caller already has is used, and left open.
 
     A Ray that other nodes are to join is given this machine's address as `host`, and the `token` that they will use.
+    With `gpus`, a Ray that starts here looks for some.
     """
     ray = import_ray()
     if ray.is_initialized():
@@ -57,7 +62,7 @@ def ray_session(cpus: int, address: str | None, host: str | None = None, token: 
     check_room_for_ray(None if address else cpus)
     with ExitStack() as stack:
         stack.enter_context(patch.dict(os.environ, QUIET))
-        settings = _joining(address) if address else _starting(cpus, stack, host, token)
+        settings = _joining(address) if address else _starting(cpus, gpus, stack, host, token)
         # Ray would print a paragraph of guesses on standard output for each worker that dies. We report the cause.
         noisier = "Ray prints its own guesses when a worker dies"
         replace(stack, "ray._private.worker:listen_error_messages", lambda _: lambda *_: None, noisier)
@@ -65,7 +70,7 @@ def ray_session(cpus: int, address: str | None, host: str | None = None, token: 
         afterwards = stack.enter_context(ExitStack())
         stack.callback(ray.shutdown)
         try:
-            with _spared_by_slurm():
+            with _spared_by_slurm(), _without_jaxs_warning():
                 ray.init(**settings, logging_level=logging.ERROR, log_to_driver=False)
                 if threading.current_thread() is threading.main_thread() and on_term is not None:
                     signal.signal(signal.SIGTERM, on_term)  # Ray puts its own in place, which exits without saving
@@ -92,6 +97,17 @@ def _spared_by_slurm() -> Iterator[None]:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
+def _without_jaxs_warning() -> Iterator[None]:
+    """A model that uses JAX as it is imported has started JAX's threads here, and JAX then warns of every fork.
+
+    Ray's forks only set their signals and become another program, so they never need a lock that those threads hold.
+    """
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"os\.fork\(\) was called.*JAX", RuntimeWarning)
+        yield
 
 
 def session_folder() -> str:
@@ -132,12 +148,12 @@ def _joining(address: str) -> dict[str, Any]:
     return {"address": address}
 
 
-def _starting(cpus: int, stack: ExitStack, host: str | None, token: str | None) -> dict[str, Any]:
+def _starting(cpus: int, gpus: bool, stack: ExitStack, host: str | None, token: str | None) -> dict[str, Any]:
     folder = private_node(stack, token or secrets.token_hex(32), on_loopback=host is None)
     return {
         "address": "local",
         "num_cpus": cpus,
-        "num_gpus": 0,
+        "num_gpus": offered_gpus(gpus),
         "include_dashboard": False,
         "object_store_memory": OBJECT_STORE_BYTES,
         "_temp_dir": str(folder),

@@ -1,4 +1,4 @@
-"""Holds numba, BLAS and OpenMP to a worker's share of the CPUs, and counts the CPUs that may be used."""
+"""Holds numba, BLAS, OpenMP and JAX to a worker's share of the CPUs, and counts the CPUs that may be used."""
 
 import os
 import sys
@@ -16,6 +16,7 @@ LIBRARY_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
     "NUMEXPR_NUM_THREADS",
     "JULIA_NUM_THREADS",
+    "PJRT_NPROC",  # JAX
 )
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from estimation.errors import InputError
 from estimation.launch.config import SlurmConfig, seconds_in
 from estimation.launch.container import container_function
+from estimation.launch.gpus import asks_for_gpus
 from estimation.launch.host_programs import IN_CONTAINER, SERVER
 from estimation.launch.job_plan import (
     INVITATION,
@@ -106,7 +107,8 @@ def scripts(config: SlurmConfig, site: Site, name: str) -> dict[str, str]:
         )
     flags, has_workers = sbatch_flags(config, site, name), (config.worker_jobs or 1) > 1
     plan = JobPlan(config.cpus_per_node, config.max_requeues, config.worker_jobs or 1, str(site.run) * has_workers)
-    container = container_function(config.container, [str(site.run), *site.linked]) if config.container else ""
+    shown = [str(site.run), *site.linked]
+    container = container_function(config.container, shown, asks_for_gpus(config.sbatch)) if config.container else ""
     shared = {"setup": "".join(f"{line}\n" for line in config.setup), "attempt": ATTEMPT}
     driver = _BODY.format(
         directives=_directives(flags),

@@ -11,7 +11,7 @@ from estimation.launch.programs import shell_path
 HAS_PROGRAM = "{ hash apptainer || hash singularity; } 2>/dev/null"
 
 
-def container_function(image: str, shown: Iterable[str]) -> str:
+def container_function(image: str, shown: Iterable[str], gpus: bool = False) -> str:
     """It replaces the shell that calls it. The container sees `shown` and the node's TMPDIR, besides the usual."""
     mounts = "".join(f"        --mount {shlex.quote(_mount(path))} \\\n" for path in shown)
     return (
@@ -19,7 +19,7 @@ def container_function(image: str, shown: Iterable[str]) -> str:
         "    [[ -d $TMPDIR ]] || export TMPDIR=/tmp\n"
         "    local apptainer=apptainer\n"
         "    if { ! hash apptainer && hash singularity; } 2>/dev/null; then apptainer=singularity; fi\n"
-        f'    exec $apptainer exec --bind "$TMPDIR" \\\n{mounts}        {shell_path(image)} "$@"\n'
+        f'    exec $apptainer exec{" --nv" * gpus} --bind "$TMPDIR" \\\n{mounts}        {shell_path(image)} "$@"\n'
         "}\n"
         f"export -f {IN_CONTAINER}\n"
     )

@@ -20,6 +20,7 @@ from typing import Any
 from unittest.mock import patch
 
 from estimation.errors import RunError
+from estimation.execution.gpus import offered_gpus
 from estimation.execution.headroom import check_room_for_ray
 from estimation.execution.lean_ray import NODE
 from estimation.execution.ray_session import (
@@ -66,7 +67,7 @@ def main(name: str, cpus: int, file: Path | None = None) -> None:
             node_ip_address=address_towards(invitation["address"].rpartition(":")[0]),
             node_name=name,
             num_cpus=cpus,
-            num_gpus=0,
+            num_gpus=offered_gpus(),
             object_store_memory=OBJECT_STORE_BYTES,
             temp_dir=str(folder),
         )

@@ -98,3 +98,4 @@ class Limits(NamedTuple):
     cpus: int = 1
     replications: int = 1
     warm_start: bool = False
+    gpus: int = 0

@@ -1,9 +1,11 @@
 """Models in Python: a function or a class, from a file, from an installed module or from its user's own process."""
 
 import copy
+import os
 import sys
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,13 +25,15 @@ from estimation.model.rows import Rows
 from estimation.model.source import LIVE, ModelSource, find_model
 
 SPARE_INSTANCES = 8  # of a class, for other options and seeds than the run's own; each may hold much data
+JAX_PREALLOCATES = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 
 class PythonModel(Model):
     runs_in_worker = has_memory = True
 
     def examined(self) -> ModelSource:
-        source, loaded = with_files_read(self.source)
+        with _sparing_gpu_memory():
+            source, loaded = with_files_read(self.source)
         return replace(source, keywords=Signature(loaded.function(source)).options)
 
     def required_options(self) -> list[str]:
@@ -184,6 +188,19 @@ class PythonRunner(Runner):
             self._instances[setup.key] = self._function(**self._keywords(setup))
         self._instances.move_to_end(setup.key)
         return self._instances[setup.key]
+
+
+@contextmanager
+def _sparing_gpu_memory() -> Iterator[None]:
+    """JAX would take three quarters of a GPU's memory for a driver that only imports the model."""
+    if JAX_PREALLOCATES in os.environ:
+        yield
+        return
+    os.environ[JAX_PREALLOCATES] = "false"
+    try:
+        yield
+    finally:
+        os.environ.pop(JAX_PREALLOCATES, None)
 
 
 def _writable_copy(value: Any) -> Any:

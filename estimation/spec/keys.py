@@ -44,6 +44,7 @@ class TargetsFile(MatrixFile):
 class EvaluationSettings(Section):
     timeout: Annotated[Number, Field(gt=0)] | None = Field(None, description="Seconds; compiling is not counted.")
     cpus: int = Field(1, ge=1, description="Threads for one evaluation.")
+    gpus: int = Field(0, ge=0, description="GPUs that each worker has to itself.")
     replications: int = Field(1, ge=1, le=100_000, description="Seeds to average each point's moments over.")
     warm_start: bool = Field(False, description="In searches, give the model's `state` what a nearby point left there.")
 

@@ -64,6 +64,8 @@ def open_pool(models: Models, flags: Flags) -> Pool:
     from estimation.execution.ray_pool import RayPool
 
     cpus = flags.workers and flags.workers * max(limits.cpus for _, limits in models.values())
+    if any(limits.gpus for _, limits in models.values()):
+        cpus = None  # a node with enough CPUs for all the workers may lack their GPUs
     return RayPool(models, flags.workers, flags.address, None if flags.address else allocation_for(cpus))
 
 

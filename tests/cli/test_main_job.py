@@ -101,6 +101,11 @@ def test_the_wheel_carries_the_examples_and_runs_them_outside_the_checkout(proje
     )
     site = project.path / "site-packages"
     assert {path.name for path in site.iterdir() if "." not in path.name} == {"bin", "estimation"}
+    for folder in ("model/adapters", "starter"):  # what is in other languages travels too
+        ours, theirs = (top / "estimation" / folder for top in (REPOSITORY, site))
+        assert {file.relative_to(ours) for file in ours.rglob("*.*") if file.suffix != ".pyc"} == {
+            file.relative_to(theirs) for file in theirs.rglob("*.*")
+        }
     project.smm("run", "employment", "--out", "run", "--tracking", "off", PYTHONPATH=str(site))
     assert project.result("run")["estimates"] == pytest.approx(TABLE_3, abs=0.005)
     assert json.loads((project.path / "run/provenance.json").read_text())["code"]["root"].startswith(str(site))

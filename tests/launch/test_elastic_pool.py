@@ -7,7 +7,7 @@ from unittest.mock import MagicMock
 
 import pytest
 
-from estimation import RunError
+from estimation import InputError, RunError
 from estimation.execution import ray_pool
 from estimation.execution.loaded_models import Reply
 from estimation.execution.ray_session import import_ray
@@ -23,7 +23,7 @@ class Cluster:
 
     def __init__(self):
         self.exceptions, self.util, self.kill, self.put = import_ray().exceptions, MagicMock(), id, pickle.dumps
-        self.cpus, self.now, self.requests = 1, 1000.0, []
+        self.cpus, self.gpus, self.now, self.requests = 1, 0, 1000.0, []
         self.begin, self.serve, self.stop = ("node", "folder", ""), None, None
         self.examine = CrashReport(0, False, "", "", "")
 
@@ -35,7 +35,7 @@ class Cluster:
         return lambda what: SimpleNamespace(remote=lambda: actor) if isinstance(what, type) else self._call("examine")
 
     def nodes(self):
-        return [{"Alive": True, "NodeID": "node", "NodeName": "n1", "Resources": {"CPU": self.cpus}}]
+        return [{"Alive": True, "NodeID": "node", "NodeName": "n1", "Resources": {"CPU": self.cpus, "GPU": self.gpus}}]
 
     def wait(self, references, **_):
         return references, []
@@ -99,6 +99,19 @@ def test_workers_wait_beyond_the_clusters_room_once_a_request_has_gone_unmet(clu
         cluster.cpus, cluster.now = cpus, cluster.now + seconds
         pool.collect(0, 16)
         assert pool.size == workers
+
+
+def test_without_gpus_a_machine_refuses_and_a_cluster_that_may_grow_waits_for_them(cluster, tmp_path, caplog):
+    models, cluster.cpus, cluster.gpus = {"model": (ModelSource("command", tmp_path), Limits(gpus=2))}, 8, 1
+    with closing(ray_pool.RayPool(models, None, None, nullcontext(cluster))) as pool:  # noqa: SIM117
+        with pytest.raises(InputError, match=r"evaluation\.gpus is 2, but no machine of this run has more than 1"):
+            pool.collect(0, 4)
+    with closing(ray_pool.RayPool(models, None, "head:1", nullcontext(cluster))) as pool:
+        pool.collect(0, 4)
+        assert pool.size == 0 and "waits for a node" in caplog.text
+        cluster.gpus, cluster.now = 5, cluster.now + ray_pool.SURVEY_SECONDS + 1
+        pool.collect(0, 4)
+        assert pool.size == 2
 
 
 def test_a_series_for_a_new_worker_waits_for_one_and_takes_a_used_one_if_none_can_start(cluster, pool):

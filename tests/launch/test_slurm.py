@@ -12,7 +12,8 @@ import pytest
 
 from tests.helpers import CONFIRMING, RECHECKED, REPEATED, finished, until
 from tests.launch.study import Trail, local, write_study
-from tests.launch.testbed import ProjectOnLogin, sealed
+from tests.launch.testbed import ProjectOnLogin, needs, sealed
+from tests.model.languages.cases import JULIA
 
 pytestmark = pytest.mark.system
 
@@ -164,6 +165,34 @@ def test_smm_run_in_the_users_own_allocation_uses_all_its_nodes_and_not_the_logi
     assert trail.hosts() == {"n1", "n2"}
     assert user.result("run") == expected
     assert_nothing_is_left(bed)
+
+
+GPU_MODEL = """
+    include("parts/curve.jl")
+    const POWER = 2.1
+    function moments(params)
+        open(file -> println(file, gethostname(), " ", ENV["CUDA_VISIBLE_DEVICES"], " -"), ENV["TRAIL"], "a")
+        while length(unique(readlines(ENV["TRAIL"]))) < 2; sleep(0.1); end  # until both nodes take part
+        return curve(params["a"], params["b"])
+    end
+"""
+
+
+def test_a_frozen_julia_model_runs_on_both_nodes_and_each_worker_has_a_gpu_that_the_job_was_granted(user, bed):
+    """Someone else has the first GPU of n2. The devices are stand-ins."""
+    needs("conda-forge's julia", "julia")
+    expected = local(user)
+    user.write("study/model.jl", GPU_MODEL)
+    user.write("study/parts/curve.jl", JULIA["parts/curve.jl"].replace("> 2.5", "> 9"))
+    bed.run("sbatch", "-wn2", "--gres=gpu:1", "-o/dev/null", "--wrap=exec sleep 1000")
+    until(lambda: bed.run("squeue", "--noheader", "--states=running"))
+    changes = ["--set", "model=model.jl", "--set", "evaluation.gpus=1", "--tracking", "off"]
+    job = Job(user, bed, "run", TWO_NODES + "sbatch: {hold: true}", *changes)
+    user.write("study/parts/curve.jl", 'error("edited while the job waited")')
+    bed.run("scontrol", "release", job.id)
+    job.await_state("COMPLETED")
+    assert user.result("run")["estimates"] == pytest.approx(expected["estimates"], rel=1e-9)
+    assert set(job.trail.path.read_text().splitlines()) == {"n1 0 -", "n2 1 -"}
 
 
 def test_a_node_that_never_joins_is_named(user, bed):

@@ -104,10 +104,14 @@ MessageTimeout=60
 KillWait=60
 ReturnToService=2
 MailProg=/bin/true
-NodeName=n[1-2] CPUs=2 RealMemory=4000
+GresTypes=gpu
+NodeName=n[1-2] CPUs=2 RealMemory=4000 Gres=gpu:2
 PartitionName=main Nodes=ALL Default=YES MaxTime=60 PriorityTier=1
 PartitionName=urgent Nodes=ALL PriorityTier=2
 CONF
+    # Slurm takes any device file for a GPU.
+    for i in 0 1; do mknod $bed/gpu$i c 1 3; done
+    echo "Name=gpu File=$bed/gpu[0-1]" >$bed/gres.conf
     mungekey --create --keyfile $bed/munge.key
     munged --foreground --force --key-file $bed/munge.key --seed-file $bed/munge.seed --pid-file $bed/munge.pid \
         &>$bed/munged.log &

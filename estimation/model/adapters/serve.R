@@ -33,8 +33,9 @@ local(envir = new.env(parent = baseenv()), {
 
   described <- function(call) {
     place <- attr(call, "srcref")
-    where <- if (!is.null(place)) sprintf(" at %s:%d", attr(place, "srcfile")$filename, place[1])
-    paste0("\n  ", substr(deparse(call, nlines = 1), 1, 100), where)
+    is_the_error <- identical(call[[1]], quote(.handleSimpleError))  # which stands in the place of the line that failed
+    what <- if (!is_the_error) paste0(substr(deparse(call, nlines = 1), 1, 100), " ")
+    paste0("\n  ", what, sprintf("at %s:%d", attr(place, "srcfile")$filename, place[1]))
   }
 
   # The reply that `work` gives, or else its error, with the model's own calls that led to it.
