@@ -54,7 +54,7 @@ COMMANDS = {
     "replicate": "PAPER --out --workers --address --tracking",
     "ui": "--tracking --port",
     "sync": "DIR --tracking",
-    "submit": "SPEC --cluster --out --sweep --targets --leave-one-out --set --tracking --reuse --dry-run",
+    "submit": "SPEC --cluster --out --sweep --targets --leave-one-out --set --tracking --reuse --start-from --dry-run",
     "status": "DIR",
     "logs": "DIR --follow -f",
     "cancel": "DIR",
@@ -419,7 +419,7 @@ def code_in(*pages):
         ([DATA_MOMENTS], ["microdata.md"]),
         (
             [*COMMANDS, *COMMANDS.values(), *CHECK_KEYS.values(), ENVIRONMENT, REPLICATION_COLUMNS],
-            ["commands.md", "daily-loop.md"],
+            ["commands.md"],
         ),
         (SPEC_KEYS.values(), ["spec.md", "parameters.md", "search.md", "inference.md", "sweeps.md", "policy.md"]),
         (CLUSTER_KEYS.values(), ["cluster.md"]),

@@ -19,6 +19,7 @@ def submit(
     overrides: o.Set = None,
     tracking: o.Tracking = None,
     reuse: o.Reuse = None,
+    start_from: o.StartFrom = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print what would be sent, and send nothing.")] = False,
 ) -> None:
     """Run on Slurm, a Ray cluster, a cloud or Kubernetes.
@@ -29,7 +30,7 @@ def submit(
     from estimation.commands import submit as workflow
 
     dotted = o.assignments(overrides)
-    request = workflow.Request(spec, cluster, out, sweep, targets, leave_one_out, dotted, tracking, reuse)
+    request = workflow.Request(spec, cluster, out, sweep, targets, leave_one_out, dotted, tracking, reuse, start_from)
     with keeping_stdout_clean():
         outcome = workflow.preview(request) if dry_run else workflow.submit(request)
     if isinstance(outcome, str):

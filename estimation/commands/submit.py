@@ -32,6 +32,7 @@ from estimation.spec.search_settings import DEFAULT_WIDTH
 from estimation.workflows.opening import last_checks, open_problem, stored_problem
 from estimation.workflows.prepare import prepared, runs_from_copy, sources_of
 from estimation.workflows.saving import say_addition_is_unfinished
+from estimation.workflows.start_from import Beginning
 
 MOST_NAMED = 5  # files in one warning
 
@@ -49,6 +50,7 @@ class Request:
     dotted: Mapping[str, Any] = field(default_factory=dict)
     tracking: str | None = None
     reuse: str | None = None
+    start_from: str | None = None
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class _Plan:
     out: RunDirectory | None  # None for a new folder under runs/
     baseline: RunDirectory | None  # a run that this one begins as a copy of
     tracking: str | None
+    beginning: Beginning
 
 
 def _plan(request: Request) -> _Plan:
@@ -81,7 +84,8 @@ def _plan(request: Request) -> _Plan:
     problem = with_flags(problem, request.move, request.leave_one_out)
     last_checks(problem, is_sweep)
     config = with_gpus(config, _cpus_each(problem), _gpus_each(problem))
-    return _Plan(config, problem, "sweep" if is_sweep else "run", out, baseline, tracking_uri(tracking))
+    beginning = Beginning.of(problem, request.reuse, request.start_from)
+    return _Plan(config, problem, "sweep" if is_sweep else "run", out, baseline, tracking_uri(tracking), beginning)
 
 
 def _refuse_if_hopeless(run: RunDirectory) -> None:
@@ -100,7 +104,6 @@ def preview(request: Request) -> str:
 
 def submit(request: Request) -> Launcher[Any]:
     plan = _plan(request)
-    reuse = None if request.reuse is None else RunDirectory.existing(request.reuse)
     launcher = new_launcher(plan.config, plan.out or RunDirectory.at(RUNS), plan.problem.name)
     launcher.check()
     begun = plan.out if plan.out is not None and plan.out.provenance.is_file() else None
@@ -116,7 +119,7 @@ def submit(request: Request) -> Launcher[Any]:
         problem = _by_path(problem)
     try:
         with explaining_full_disk(directory), directory.locked():
-            linked, outside = _freeze(replace(plan, problem=problem), directory, reuse)
+            linked, outside = _freeze(replace(plan, problem=problem), directory)
         _mention(linked, outside, launcher.shares_files)
         with closing(launcher), _without_result(directory):
             launcher.submit(plan.tracking)
@@ -179,10 +182,10 @@ def _settle_earlier_job(directory: RunDirectory) -> None:
             )
 
 
-def _freeze(plan: _Plan, directory: RunDirectory, reuse: RunDirectory | None) -> tuple[list[Path], list[Path]]:
+def _freeze(plan: _Plan, directory: RunDirectory) -> tuple[list[Path], list[Path]]:
     """Returns the files that are linked and not copied, and those that the copy reads where they are."""
     with prepared(
-        directory, plan.problem, plan.kind, reuse, plan.baseline, find_changes=_changes_seen_from_here
+        directory, plan.problem, plan.kind, plan.beginning, plan.baseline, find_changes=_changes_seen_from_here
     ) as start:
         before, journal = start.provenance, start.journal
     sources, linked = list(sources_of(plan.problem).values()), []

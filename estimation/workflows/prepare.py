@@ -161,14 +161,12 @@ def prepared(
     directory: RunDirectory,
     problem: Problem,
     kind: str,
-    beginning: Beginning | RunDirectory | None = None,
+    beginning: Beginning | None = None,
     baseline: RunDirectory | None = None,
     accept_changes: bool = False,
     find_changes: FindChanges = record.changes,
 ) -> Iterator[Start]:
     """`claimed`, for a run or a sweep: with its spec frozen, and the evaluations that it takes from other runs."""
-    if isinstance(beginning, RunDirectory):
-        beginning = Beginning.of(problem, beginning.path, None)
     baseline = None if directory.provenance.exists() else baseline
     if baseline is not None:
         _branch(baseline, directory, problem, find_changes)

@@ -432,3 +432,12 @@ def test_a_run_that_was_not_submitted_has_a_status_but_no_job(user):
     assert jobs.status(directory).state == "finished"
     with pytest.raises(InputError, match="has no job"):
         jobs.cancel(directory)
+
+
+def test_a_job_starts_from_a_run_that_it_cannot_see(user):
+    first = estimation.run("study/spec.yaml", out="first", inference=False, search="least_squares", **HERE)
+    directory = send(start_from="first", dotted={"inference": False})
+    shutil.rmtree("first")
+    run_the_job(directory)
+    second = estimation.load(directory.path)
+    assert second.estimates == pytest.approx(first.estimates, rel=1e-5) and "not searched again" in second.reason
