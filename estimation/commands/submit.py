@@ -160,7 +160,8 @@ def _by_path(problem: Problem) -> Problem:
     earlier = _by_path(problem.earlier) if isinstance(problem.earlier, Problem) else problem.earlier
     found = {key: source.model.by_path() for key, source in problem.functions.items()}
     problem = replace(problem, covariance_function=found.get("covariance"), weighting_function=found.get("weighting"))
-    return replace(problem, model=problem.model.model.by_path(), earlier=earlier)
+    outputs = problem.outputs and problem.outputs.model.by_path()
+    return replace(problem, model=problem.model.model.by_path(), outputs=outputs, earlier=earlier)
 
 
 def _settle_earlier_job(directory: RunDirectory) -> None:
