@@ -1,8 +1,8 @@
 """The estimation repeated on targets drawn from their sampling distribution.
 
 The bootstrap draws around the data's targets. The Monte Carlo draws around the fitted moments, so that the estimate
-is the truth. Every draw keeps the run's seed, and so reuses its stored moments; the noise of simulation enters as the
-factor 1 + 1/S on the covariance.
+is the truth. Every draw keeps the run's seed, and so reuses its stored moments; the noise of simulation enters
+the targets' draws, as the factor 1 + 1/S or as the seeds measured it.
 """
 
 from collections.abc import Mapping
@@ -124,11 +124,12 @@ def _repeated(
     if not analysis.has_errors:
         reason = Kind.MISSING(f"There is no {kind}: it needs the targets' se or covariance.")
         return [], [reason]
-    root, shared = analysis.spectrum.root * np.sqrt(analysis.inflation), analysis.inherited.with_targets
+    stated, by_seed = (1.0, analysis.by_seed) if analysis.is_measured else (problem.inflation, analysis.by_seed[:, :0])
+    root, shared = analysis.spectrum.root * np.sqrt(stated), analysis.inherited.with_targets
     # Earlier estimates from the same data move with the targets, and only the rest of their error is drawn apart.
     along = np.zeros((len(analysis.inherited.names), root.shape[1]))
     if shared is not None:
-        along = (analysis.spectrum.inverse_root @ shared[objective.targeted]).T / np.sqrt(analysis.inflation)
+        along = (analysis.spectrum.inverse_root @ shared[objective.targeted]).T / np.sqrt(stated)
     inherited_root = square_root(analysis.inherited.covariance) if shared is None else _root_of_rest(analysis, along)
     inherited = np.array([problem.parameters.fixed[name] for name in analysis.inherited.names])
 
@@ -138,6 +139,9 @@ def _repeated(
         targets[objective.targeted] += root @ (shocks := rng.standard_normal(root.shape[1]))
         values = inherited + along @ shocks + inherited_root @ rng.standard_normal(inherited_root.shape[1])
         shifts = centre[objective.priors] + objective.prior_sd * rng.standard_normal(len(objective.prior_sd))
+        targets[objective.targeted] += by_seed[: objective.m][objective.targeted] @ rng.standard_normal(
+            by_seed.shape[1]
+        )
         drawn = dict(zip(analysis.inherited.names, values.tolist(), strict=True))
         if isinstance(found := (yield from _estimated(own, fit, targets, drawn, shifts)), str):
             return found

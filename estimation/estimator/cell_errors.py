@@ -43,7 +43,7 @@ def analyses(stages: Sequence[Stage], fits: Sequence[Fit], log: TaskLog) -> Task
         elif stage is not stages[-1]:
             rows = analysis.jacobian.slopes[: len(analysis.objective.moments), analysis.n :]
             report = findings(analysis, dict(zip(analysis.inherited.names, rows.T, strict=True)))
-            earlier = Uncertainty.from_result(report, earlier)
+            earlier = Uncertainty.from_result(report, earlier, analysis)
     return found
 
 

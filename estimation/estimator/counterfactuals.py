@@ -79,7 +79,7 @@ def _one(name: str, fit: Fit, analysis: Analysis | None, near: Solution | None, 
                 Kind.MISSING(
                     f"In the counterfactual '{name}', {listed(selected(solution.names, lacking))} lack a standard "
                     f"error: the model fails nearby, {flat}the slopes are mostly noise, or they depend on parameters "
-                    "that are not identified."
+                    "that have no error."
                 )
             )
         se[solution.on_bound] = change_se[solution.on_bound] = np.nan
@@ -93,8 +93,11 @@ def _errors(solution: Solution, slopes: Jacobian, by_seed: Array | None, analysi
     level, before = np.split(np.where(np.diag(analysis.sandwich) > 0, slopes.slopes, 0.0), 2)
     own = None if by_seed is None else by_seed[: len(level)]
     net = None if by_seed is None else by_seed[: len(level)] - by_seed[len(level) :]
-    se = analysis.errors_of(level, own) + level_blank
-    return se, analysis.errors_of(level - before, net) + level_blank + baseline_blank
+    after = slopes.part(slice(len(level)), slice(None))
+    se, change_se = (
+        analysis.unless_for_want(analysis.errors_of(*each), after) for each in ((level, own), (level - before, net))
+    )
+    return se + level_blank, change_se + level_blank + baseline_blank
 
 
 def _of_curves_once(found: Mapping[str, _Effects]) -> list[Notice]:

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from estimation.arrays import Array
 from estimation.inference.analysis import Analysis
-from estimation.inference.findings import no_findings
+from estimation.inference.findings import no_findings, table
 from estimation.inference.first_order import Inheritance
 from estimation.notices import Notice
 from estimation.problem.covariance import spectrum
@@ -27,18 +27,14 @@ class Uncertainty:
     loadings: Loadings = field(default_factory=dict)
 
     @classmethod
-    def from_result(cls, result: Record, earlier: "Uncertainty | None" = None) -> "Uncertainty":
+    def from_result(
+        cls, result: Record, earlier: "Uncertainty | None" = None, analysis: Analysis | None = None
+    ) -> "Uncertainty":
         """What a later stage needs of a result.json."""
         joint = result.get("estimate_covariance") or {}
         covariance = np.array([[joint[a][b] for b in joint] for a in joint], float) if joint else None
-        return cls(
-            no_findings(result),
-            [],
-            tuple(joint),
-            covariance,
-            None,
-            _loadings(result, earlier.loadings if earlier else {}),
-        )
+        loadings = _loadings(result, earlier.loadings if earlier else {}, analysis)
+        return cls(no_findings(result), [], tuple(joint), covariance, analysis, loadings)
 
     def passed_on(self, problem: Problem) -> Inheritance:
         """The errors of a later stage's fixed parameters: those that it takes over, and those that it gives an se.
@@ -64,25 +60,33 @@ class Uncertainty:
         )
 
 
-def _loadings(result: Record, earlier: Loadings) -> Loadings:
+def _loadings(result: Record, earlier: Loadings, analysis: Analysis | None) -> Loadings:
+    """A stored result has only its sensitivities, which are not its errors' loadings where it is on a limit."""
+    own, by_fixed = result.get("sensitivity") or {}, result.get("fixed_sensitivity") or {}
+    if analysis is not None:
+        L, names = (analysis.H @ analysis.L)[: analysis.k], analysis.names
+        own = table(names, analysis.problem.targets.names, L[:, : analysis.m])
+        by_fixed = table(names, analysis.inherited.names, L[:, len(analysis.gaps) :])
+    elif (limits := result.get("identification")) and (limits["on_bound"] or limits["on_constraint"]):
+        return {}
     found = dict(earlier)
-    for name, row in (result.get("sensitivity") or {}).items():
+    for name, row in own.items():
         found[name] = {target: slope for target, slope in row.items() if slope}
-        for fixed, slope in (result.get("fixed_sensitivity") or {}).get(name, {}).items():
-            for target, own in earlier.get(fixed, {}).items():
-                found[name][target] = found[name].get(target, 0.0) + (slope or 0.0) * own
+        for fixed, slope in by_fixed.get(name, {}).items():
+            for target, inner in earlier.get(fixed, {}).items():
+                found[name][target] = found[name].get(target, 0.0) + (slope or 0.0) * inner
     return found
 
 
 def _with_targets(problem: Problem, loadings: list[dict[str, float]], covariance: Array) -> Array | None:
     """The covariance of the problem's targets with earlier estimates that have these loadings and this covariance."""
-    if (joint := problem.joint) is None or not loadings:
+    if (joint := problem.joint) is None or not any(loadings):
         return None
     m = len(problem.targets.names)
     L = np.array([[row.get(name, 0.0) * (name in joint.earlier) for name in joint.names] for row in loadings])
     cross = joint.matrix[:m] @ L.T
     if not cross.any():
-        return None
+        return cross
     # Sensitivities are not quite the errors' own loadings, which must not push a correlation past one.
     correlations = spectrum(joint.matrix[:m, :m]).inverse_root @ cross @ spectrum(covariance, exact=True).inverse_root.T
     return cross / max(1.0, float(np.linalg.norm(correlations, 2)))

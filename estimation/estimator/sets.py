@@ -43,9 +43,8 @@ def confidence_sets(evaluator: Evaluator, fit: Fit, analysis: Analysis, is_feign
         return Verdict(failure="with exact targets they need a model that J does not reject" * (asked is True))
     doubted = possible & (~has_error | is_feigned)
     if asked == "auto":
-        own = by if _noisy_holds(analysis).any() else analysis
-        doubted |= yield from _checked(evaluator, fit, own, moves and by is not analysis)
-    others = rivals(fit, analysis.covariance, analysis.inflation)
+        doubted |= yield from _checked(evaluator, fit, analysis, moves and by is not analysis)
+    others = [i for i in rivals(fit, *analysis.of_targets) if _is_apart(analysis, fit.minima[i])]
     # Under a true model, a minimum belongs to the set if it is under the level. Under a false one, each has its own.
     excess = np.array([fit.outcome.minima[i].loss - fit.loss for i in others])
     has_rival = bool(others) and (
@@ -68,8 +67,10 @@ def confidence_sets(evaluator: Evaluator, fit: Fit, analysis: Analysis, is_feign
     return replace(verdict, sets=sets)
 
 
-def _noisy_holds(analysis: Analysis) -> Mask:
-    return analysis.objective.exact & (np.diag(analysis.V) > 0)
+def _is_apart(analysis: Analysis, other: Trial) -> bool:
+    """Whether another minimum differs in more than what is not identified."""
+    moves = np.abs(other.values[analysis.problem.parameters.is_free] - analysis.estimates)
+    return bool(np.any(~analysis.unidentified & (moves > 0.1 * np.nan_to_num(analysis.se[: analysis.k]))))
 
 
 def _criterion(evaluator: Evaluator, fit: Fit, analysis: Analysis, moves: bool) -> Task[Analysis | None]:
@@ -78,7 +79,7 @@ def _criterion(evaluator: Evaluator, fit: Fit, analysis: Analysis, moves: bool) 
     That is the estimate's own, unless the covariance moves or an exact target has an error. Then it is g'V⁻¹g, with V
     at each point and no target exact. It is about the same parameters only if the model is true.
     """
-    problem, noisy = analysis.problem, _noisy_holds(analysis)
+    problem, noisy = analysis.problem, analysis.noisy_holds
     is_regular = analysis.spectrum.rank == len(analysis.spectrum.sd)
     may_be_true = not analysis.is_rejected or (problem.weighting.scheme.is_efficient and not noisy.any())
     is_updated = moves and is_regular and may_be_true

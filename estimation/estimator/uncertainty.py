@@ -30,6 +30,7 @@ from estimation.inference.hypotheses import wald_test
 from estimation.inference.intervals import Verdict, interval_caveats, interval_findings
 from estimation.inference.jacobian import Jacobian, central_differences, jacobian
 from estimation.notices import Kind, Notice, listed
+from estimation.problem.problem import Problem
 from estimation.result_types import JTest, Record
 
 NOISY_STEP = 0.05  # the share by which a fixed parameter moves, if the moments are noisy
@@ -54,6 +55,7 @@ def assess(evaluator: Evaluator, fit: Fit, earlier: Uncertainty | None) -> Task[
         report |= findings(candidate, fixed_slopes) | interval_findings(candidate, verdict)
         report["tests"] = _tests(fit, report, warnings)
         warnings += [*interval_caveats(candidate, verdict), *caveats(candidate, report)]
+        warnings += _shared_draws(candidate, earlier)
         analysis = candidate
         asked = fit.problem.inference
         for is_asked, extra in (
@@ -67,7 +69,7 @@ def assess(evaluator: Evaluator, fit: Fit, earlier: Uncertainty | None) -> Task[
                 warnings += notes
     except FAILURES as error:
         warnings.append(Kind.MISSING(f"Inference could not be finished, so some of its results are null: {error}"))
-    return replace(Uncertainty.from_result(report, earlier), warnings=warnings, analysis=analysis)
+    return replace(Uncertainty.from_result(report, earlier, analysis), warnings=warnings)
 
 
 def _corrected(
@@ -97,6 +99,16 @@ def errors_alone(evaluator: Evaluator, fit: Fit, inherited: Inheritance, warning
     """For one of many estimates: standard errors and J, with no check, set or sensitivity."""
     plain = yield from analysed(evaluator, fit, inherited, warnings)
     return (yield from _corrected(evaluator, fit, plain, list(inherited.names), warnings, with_sets=False))[0]
+
+
+def _shared_draws(analysis: Analysis, earlier: Uncertainty | None) -> list[Notice]:
+    problem, before = analysis.problem, analysis.problem.earlier
+    if analysis.noise is None or not (problem.inherited and earlier and earlier.report.get("simulation_ratio")):
+        return []
+    if isinstance(before, Problem) and before.seed != problem.seed:
+        return []
+    text = "Both stages are simulated, and the errors take their draws as independent."
+    return [Kind.ASSUMPTION(f"{text} Give each stage a `seed` of its own.")]
 
 
 def _tests(fit: Fit, report: Record, warnings: list[Notice]) -> dict[str, JTest | None]:

@@ -12,10 +12,11 @@ import numpy as np
 from estimation.arrays import Array
 from estimation.inference import finite_sample
 from estimation.inference.first_order import FirstOrder
+from estimation.inference.jacobian import Jacobian
 from estimation.inference.linearisation import Linearisation, carried
 from estimation.inference.overidentification import JTest, unexplained
 from estimation.inference.sandwich import Inputs, delta_method, undetermined
-from estimation.inference.simulation import SeedNoise, Share
+from estimation.inference.simulation import SeedNoise, Share, chi_square
 from estimation.problem.covariance import Spectrum, spectrum
 from estimation.problem.objective import Mask
 from estimation.problem.weighting import standard_errors
@@ -66,8 +67,13 @@ class Analysis(FirstOrder):
             unknown[used].any() if used.any() else self.objective.exact.any() and unknown[self.objective.exact].all()
         )
 
+    @property
+    def noisy_holds(self) -> Mask:
+        """The exact targets that have an error."""
+        return self.objective.exact & (np.diag(self.V) > 0)
+
     @cached_property
-    def _by_seed(self) -> Array:
+    def by_seed(self) -> Array:
         """The gaps' deviations between seeds, shape (rows, seeds)."""
         if self.noise is None:
             return np.zeros((len(self.gaps), 0))
@@ -79,10 +85,10 @@ class Analysis(FirstOrder):
         """1/S, by the seeds. If their noise falls mostly where the J test looks, that is what counts."""
         if self.noise is None or not self.has_errors or not self.objective.targeted.any():
             return Share(0.0, 1.0)
-        whitened = self.spectrum.inverse_root @ self._by_seed[: self.m][self.objective.targeted]
+        whitened = self.spectrum.inverse_root @ self.by_seed[: self.m][self.objective.targeted]
         overall = Share.of(whitened, len(whitened))
         counted = self.tested.counted
-        found = unexplained(self.tested, self._by_seed, self.over_rows(self.V)[np.ix_(counted, counted)], False)
+        found = unexplained(self.tested, self.by_seed, self.over_rows(self.V)[np.ix_(counted, counted)], False)
         if found is None:
             return overall
         tested = Share.of(*found)
@@ -99,10 +105,17 @@ class Analysis(FirstOrder):
         """1 + 1/S, as stated or as measured."""
         return 1 + self.measured.value if self.is_measured else self.problem.inflation
 
-    def with_earlier_stages(self, V: Array, rows: Mask) -> tuple[Array, bool]:
+    @property
+    def of_targets(self) -> tuple[Array | None, float]:
+        """Ω among the targets, as a covariance (None if their errors say all) and a factor on it."""
+        if not self.is_measured:
+            return self.covariance, self.problem.inflation
+        return self.V + self.by_seed[: self.m] @ self.by_seed[: self.m].T, 1.0
+
+    def with_earlier_stages(self, V: Array, rows: Mask, inflation: float | None = None) -> tuple[Array, bool]:
         """Ω among these gaps, with what the inherited parameters add; and whether they add anything."""
         inherited, D = self.inherited, self.D[rows]
-        own = self.over_rows(V, self.inflation)[np.ix_(rows, rows)]
+        own = self.over_rows(V, inflation or self.inflation)[np.ix_(rows, rows)]
         if not (F := D @ square_root(inherited.covariance)).any():
             return own, False
         root = spectrum(own).root if own.any() else own[:, :0]
@@ -134,15 +147,26 @@ class Analysis(FirstOrder):
         objective, weighting, counted = self.objective, self.problem.weighting, self.tested.counted
         # After two steps J is, by convention, that of the covariance which gave the weights.
         V = self.V if weighting.inverts is None else weighting.inverts
-        Omega, is_staged = self.with_earlier_stages(V, counted)
+        stated = 1.0 if self.is_measured else self.problem.inflation
+        Omega, is_staged = self.with_earlier_stages(V, counted, stated)
         own = Omega if is_staged else self.over_rows(V)[np.ix_(counted, counted)]  # a factor would hide its digits
-        if (found := unexplained(self.tested, self.gaps, own, is_staged)) is None:
+        if (found := unexplained(self.tested, np.column_stack([self.gaps, self.by_seed]), own, is_staged)) is None:
             return None
-        statistic, dof = float(np.sum(found[0] ** 2)) / (1.0 if is_staged else self.inflation), found[1]
+        misses, dof = found[0][:, 0], found[1]
+        statistic = float(misses @ misses) / (1.0 if is_staged else stated)
         is_own_loss = weighting.kind == "cue" and np.all(weighting.factors == 1)
-        if is_own_loss and not (is_staged or objective.priors.any() or own[self.holds[counted]].any()):
-            statistic = float(objective.data_loss(self.moments[: self.m])) / self.inflation
-        return JTest(statistic, dof, finite_sample.p_value(statistic / self._unbiasing, dof, self.covariance_dof))
+        if self.is_measured:
+            statistic = chi_square(misses, found[0][:, 1:], dof)
+        elif is_own_loss and not (is_staged or objective.priors.any() or own[self.holds[counted]].any()):
+            statistic = float(objective.data_loss(self.moments[: self.m])) / stated
+        unbiased = statistic / self._unbiasing
+        return JTest(statistic, dof, finite_sample.p_value(unbiased, dof, self.covariance_dof, self.is_diagonal))
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.covariance is None or np.count_nonzero(self.covariance) == np.count_nonzero(
+            np.diag(self.covariance)
+        )
 
     @property
     def is_rejected(self) -> bool:
@@ -177,7 +201,7 @@ class Analysis(FirstOrder):
     @property
     def _spent_dof(self) -> int:
         """Weights that invert an estimated covariance use up the J test's degrees of freedom."""
-        is_inverted = self.problem.weighting.scheme.is_efficient and self.covariance is not None
+        is_inverted = self.problem.weighting.scheme.is_efficient and not self.is_diagonal
         return self.j_test.dof if is_inverted and self.j_test and self.j_test.dof < self.covariance_dof else 0
 
     def _data(self, inflation: float) -> Array:
@@ -195,7 +219,7 @@ class Analysis(FirstOrder):
     def _unstated(self) -> Array:
         """The seeds' deviations in the rows that no `simulation_ratio` speaks for."""
         is_spoken_for = (np.diag(self._data(1.0)) != 0) & (not self.is_measured)
-        return np.where(is_spoken_for[:, None], 0.0, self._by_seed)
+        return np.where(is_spoken_for[:, None], 0.0, self.by_seed)
 
     @cached_property
     def inputs(self) -> Inputs:
@@ -223,7 +247,7 @@ class Analysis(FirstOrder):
         if self.noise is None:
             return np.hypot(plain, np.linalg.norm(np.nan_to_num(deviations), axis=1))
         loadings = slopes @ self.L
-        by_seed = np.linalg.norm(deviations - loadings[:, : len(self.gaps)] @ self._by_seed, axis=1)
+        by_seed = np.linalg.norm(deviations - loadings[:, : len(self.gaps)] @ self.by_seed, axis=1)
         has_hidden_draws = self.measured.is_below(self.problem.inflation - 1)  # which no seed reaches
         rest = self._inputs(self._data(self.problem.inflation if has_hidden_draws else 1.0)).se(loadings)
         return np.where(np.isnan(by_seed) | ~deviations.any(axis=1), plain, np.hypot(rest, by_seed))
@@ -236,7 +260,8 @@ class Analysis(FirstOrder):
         steps = np.nan_to_num(self.jacobian.steps[: self.n])
         spread = np.sqrt(np.abs(np.diag(self.sandwich)[: self.n]))
         most = np.max(np.divide(spread, steps, out=np.zeros(self.n), where=steps > 0))
-        return np.sqrt(np.abs(np.diag(self.joint)[: self.k])) < 1e-8 * most * np.abs(self.H[: self.k, : self.n]) @ steps
+        rounding = 1e-8 * most * np.abs(self.H[: self.k, : self.n]) @ steps
+        return (np.sqrt(np.abs(np.diag(self.joint)[: self.k])) < rounding) & ~self.unidentified
 
     @cached_property
     def _blank(self) -> Array:
@@ -294,6 +319,12 @@ class Analysis(FirstOrder):
         is_judged = ~(linear.held | linear.unidentified) & (np.diag(shape) > 0)
         return np.divide(spread, np.diag(shape), out=np.zeros(self.n), where=is_judged)
 
+    def unless_for_want(self, errors: Array, slopes: Jacobian) -> Array:
+        """NaN in place of an error of 0, if that may be only because an estimate on a bound has none to pass on."""
+        is_stuck = np.isin(self.names, list(self.on_bound)) & np.isnan(self.se[: self.k]) & ~self.pinned
+        may_move = (slopes.slopes != 0).any(axis=1) | slopes.errors.any(axis=1)
+        return np.where((errors == 0) & may_move & is_stuck.any(), np.nan, errors)
+
     @cached_property
     def _moment_blank(self) -> Array:
         blank = undetermined(self.jacobian, self.moments, np.nan_to_num(self.sandwich), self.blind)
@@ -306,10 +337,10 @@ class Analysis(FirstOrder):
         se = self.errors_of(self.slopes)
         if self.holds.any():  # one that a condition pins down has no error but rounding
             se[se < 1e-6 * np.abs(self.slopes) @ np.sqrt(np.abs(np.diag(self.sandwich)))] = 0.0
+        others = ~np.pad(self.objective.needed, (0, len(se) - len(self.objective.moments)))
         if self.noise is not None:
-            others = ~np.pad(self.objective.needed, (0, len(se) - len(self.objective.moments)))
             se[others] = self.errors_of(self.slopes[others], self.noise.deviations[others])
-        return se + self._moment_blank
+        return np.where(others, self.unless_for_want(se, self.jacobian), se) + self._moment_blank
 
     @property
     def misfit_errors(self) -> tuple[Array, Array]:

@@ -61,10 +61,11 @@ def _weights(analysis: Analysis) -> Iterator[Notice]:
     opening = (
         f"Optimal weights on {len(analysis.objective.targeted_names)} targets can bias the estimates by several errors"
     )
-    is_diagonal = np.count_nonzero(analysis.covariance) == len(analysis.covariance)
     if nu < np.inf and test.dof >= FEW and test.dof**2 / nu > MANY:
         yield Kind.UNDERSTATED(f"{opening}, as the covariance has only {nu:,.0f} degrees of freedom. {cure}.")
-    elif problem.covariance_dof is None and analysis.of_rows is None and test.dof >= SEVERAL and not is_diagonal:
+    elif (
+        problem.covariance_dof is None and analysis.of_rows is None and test.dof >= SEVERAL and not analysis.is_diagonal
+    ):
         yield Kind.UNDERSTATED(
             f"{opening} if their covariance is an estimate. {cure}, and give its `covariance_dof` (.inf if it is "
             "known)."
@@ -150,7 +151,7 @@ def _identification(analysis: Analysis) -> Iterator[Notice]:
             )
             continue
         has_error = np.isfinite(analysis.se[analysis.names.index(name)]) or not analysis.has_errors
-        effect = "" if has_error else ", where it has no standard error"
+        effect = "" if has_error else ", where it has no standard error and the other errors take it as fixed"
         yield Kind.ON_LIMIT(f"'{name}' is on its {side} bound{effect}. Widen the bound, unless theory sets it.")
     if found["on_constraint"]:
         is_held = analysis.loose.binding[2 * analysis.n :].any() or analysis.pinned.any()
@@ -220,7 +221,7 @@ def _errors(analysis: Analysis, walked: Container[str]) -> Iterator[Notice]:
         yield (
             Kind.MISSING(
                 f"The untargeted moments {listed(doubtful)} have no standard error: their slopes are mostly noise, or "
-                "they depend on parameters that are not identified."
+                "they depend on parameters that have none."
             )
         )
 
@@ -254,7 +255,12 @@ def _stages(analysis: Analysis) -> Iterator[Notice]:
             "known; `inference: {bootstrap: 200}` lets it move."
         )
     if set(measured) & set(problem.inherited) and analysis.has_errors and analysis.inherited.with_targets is None:
+        cure = "If they are not, give a covariance with rows for both stages' targets."
+        if problem.joint is not None:
+            cure = (
+                "To use the joint covariance when an earlier estimate is on a limit, name that stage's spec in `after`."
+            )
         yield Kind.ASSUMPTION(
             "The errors include the uncertainty of the earlier stage, and assume that its data are independent of "
-            "these targets. If they are not, give a covariance with rows for both stages' targets."
+            f"these targets. {cure}"
         )

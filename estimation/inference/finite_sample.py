@@ -19,10 +19,12 @@ def matters(nu: float, dof: int) -> bool:
     return (dof + 1.2) / nu > MATERIAL or dof**2 / nu > MANY
 
 
-def p_value(statistic: float, dof: int, nu: float = inf) -> float:
+def p_value(statistic: float, dof: int, nu: float = inf, is_diagonal: bool = False) -> float:
     """Of a quadratic form in `dof` normal numbers and the inverse of their estimated covariance."""
     if nu == inf:
         return float(chdtrc(dof, statistic))
+    if is_diagonal:  # variances alone lose nothing to being inverted
+        return float(fdtrc(dof, nu, statistic / dof))
     left = max(nu - dof + 1, 1.0)
     return float(fdtrc(dof, left, statistic * left / (nu * dof)))
 

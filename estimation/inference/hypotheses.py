@@ -63,8 +63,7 @@ def distance_test(full: Record, restricted: Record) -> JTest | None:
     # J takes an estimate on a bound as fixed, but the restriction is judged against a run in which it was free.
     if (dof := _dof(restricted, second) - _dof(full, first)) <= 0:
         return None
-    inflations = [1 + 1 / (run.get("simulation_ratio") or inf) for run in (full, restricted)]
-    rise = second["statistic"] * inflations[1] / inflations[0] - first["statistic"]
+    rise = second["statistic"] - first["statistic"]
     if rise < 0 and not isclose(second["statistic"], first["statistic"], rel_tol=0.1, abs_tol=0.5):
         return None
     statistic, nu = max(rise, 0.0), full.get("covariance_dof") or inf

@@ -11,6 +11,7 @@ from estimation.inference.findings import intervals, selected
 from estimation.inference.level_sets import Sets
 from estimation.notices import Kind, Notice, listed
 from estimation.problem.objective import Mask
+from estimation.problem.parameters import Free
 from estimation.result_types import Record
 
 MISLEADING = 0.5  # an end of a set this share of the Wald interval's half from that interval's end is worth a warning
@@ -67,6 +68,11 @@ def _note(analysis: Analysis, verdict: Verdict) -> str:
     return f"Intervals: {methods}." + f" Errors allow for {allowed}." * bool(allowed)
 
 
+def _is_endless(entry: Free, pieces: list[list[float]]) -> bool:
+    sides = zip((pieces[0][0], pieces[-1][1]), entry.within(), (entry.lower, entry.upper), strict=True)
+    return any(end == reach != bound for end, reach, bound in sides)
+
+
 def interval_caveats(analysis: Analysis, verdict: Verdict) -> Iterator[Notice]:
     names, sets, wald = analysis.names, verdict.sets, analysis.wald_intervals
     if verdict.failure:
@@ -92,15 +98,32 @@ def interval_caveats(analysis: Analysis, verdict: Verdict) -> Iterator[Notice]:
             apart.append(name)
         if reached and not analysis.unidentified[j]:
             unbounded.append(name)
-        if len(pieces) == 1 and not reached and np.abs(hull - wald[j]).max() > MISLEADING * analysis.half_widths[j]:
+        is_comparable = not sets.is_by_other_loss or (verdict.is_checked and verdict.doubted[j])
+        if (
+            is_comparable
+            and len(pieces) == 1
+            and not reached
+            and np.abs(hull - wald[j]).max() > MISLEADING * analysis.half_widths[j]
+        ):
             unlike.append(name)
+    if outside := [names[j] for j, own in sets.pieces.items() if not own[0][0] <= analysis.estimates[j] <= own[-1][1]]:
+        yield Kind.WEAK(
+            f"The estimate of {listed(outside)} lies outside its own interval. That comes from weighing every target "
+            "by its precision at each point, so compare with `weighting: cue` and no exact targets."
+        )
     if apart:
         first = " and ".join(f"[{low:.4g}, {high:.4g}]" for low, high in sets.pieces[names.index(apart[0])][:4])
         yield Kind.WEAK(
             f"The confidence set of {listed(apart)} is in several pieces, such as {first}. The interval spans them "
             "all, and the standard error describes only one."
         )
-    if unbounded:
+    free = analysis.problem.parameters.free
+    if endless := [name for name in unbounded if _is_endless(free[name], sets.pieces[names.index(name)])]:
+        yield Kind.WEAK(
+            f"The confidence set of {listed(endless)} has no end on its open side: the figure is only where the search "
+            "stops. Report it as unbounded, and not the standard error."
+        )
+    if unbounded := [name for name in unbounded if name not in endless]:
         yield Kind.WEAK(
             f"The confidence set of {listed(unbounded)} reaches a bound, so on that side it is the bound and not the "
             "targets that limits it. Report the interval, and not the standard error."

@@ -10,6 +10,7 @@ from estimation.arrays import Array
 
 CHANCE = 0.002  # a measurement contradicts a stated ratio if chance would give it this seldom,
 MATERIAL = 1.1  # and if the variances that follow differ by this factor
+STANDS_OUT = 4.0  # a direction with so many times the noise of all the others is not averaged with them
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,20 @@ class Share(NamedTuple):
 
     def _below(self, stated: float) -> float:
         return float(chdtr(self.dof, self.dof * self.value / stated)) if stated else 1.0
+
+
+def chi_square(misses: Array, by_seed: Array, k: int) -> float:
+    """Of misses in k directions, when the seeds add noise. Both are in units of the data's errors.
+
+    A few seeds cannot tell a whole covariance. So their noise is spread evenly, but for directions that stand out.
+    """
+    directions, sizes, _ = np.linalg.svd(by_seed, full_matrices=False)
+    variances, apart = sizes[: min(k, by_seed.shape[1] - 1)] ** 2, 0
+    while apart < len(variances) - 1 and variances[apart] > STANDS_OUT * variances[apart + 1 :].sum():
+        apart += 1
+    along = directions[:, :apart].T @ misses
+    rest = misses - directions[:, :apart] @ along
+    return float(along**2 @ (1 / (1 + variances[:apart])) + rest @ rest / (1 + variances[apart:].sum() / (k - apart)))
 
 
 def is_feigned(slopes: Array) -> bool:

@@ -23,8 +23,9 @@ class WaldCheck:
     def _paths(self) -> tuple[Array, Array]:
         """Each estimate's profile to first order, shape (k, n), for a unit move; and the loss that the move costs."""
         analysis = self.analysis
-        H = analysis.H[: analysis.k, : analysis.n]
-        paths = H @ analysis.loose.inverse_hessian
+        H, n = analysis.H[: analysis.k, : analysis.n], analysis.n
+        # The loss does not see an exact target's error. Then the estimates' own covariance gives the way.
+        paths = H @ (analysis.sandwich[:n, :n] if analysis.noisy_holds.any() else analysis.loose.inverse_hessian)
         softness = np.sum(paths * H, axis=1)
         softness = np.where((softness > 0) & (analysis.half_widths > 0), softness, np.nan)
         return paths / softness[:, None], 1 / softness
@@ -72,6 +73,9 @@ class WaldCheck:
         bend = (change - steps @ linear.G.T)[:, counted] @ analysis.flat.pull(analysis.gaps)[counted]
         expected = self._shares[taken] ** 2 * self.rises[owner]
         rise = (linear.weighting.residuals(change) ** 2).sum(axis=1) + 2 * bend
+        if analysis.noisy_holds.any():  # and the rise is that which the estimate's answer to the change implies
+            L = (analysis.H @ analysis.L)[owner][:, : len(counted)]
+            rise = np.sum(L[:, counted] * change[:, counted], axis=1) ** 2 * self._paths[1][owner]
         ratios = [rise / expected]
         if covariances is not None:
             ratios += [self._by_own_covariance(rise, gaps, covariances, owner) / expected]

@@ -82,9 +82,10 @@ def notices(stage: Stage, status: types.Status | None = None, reason: str = "") 
     found, analysis = stage.fit, stage.uncertainty.analysis
     if found is None or status is not None:
         return [*[Kind.UNFINISHED(reason)] * bool(reason), *stage.log.warnings]
-    outcome, known = found.outcome, found.problem if analysis is None else analysis
+    outcome, problem = found.outcome, found.problem
+    covariance, inflation = (problem.covariance, problem.inflation) if analysis is None else analysis.of_targets
     doubts = map(Kind.DOUBTFUL_MINIMUM, outcome.doubts) if outcome.converged else [Kind.UNFINISHED(outcome.reason)]
-    unmet, rival = unmet_targets(found, known.covariance), rival_notice(found, known.covariance, known.inflation)
+    unmet, rival = unmet_targets(found, covariance), rival_notice(found, covariance, inflation)
     return [*doubts, *unmet, *rival, *stage.log.warnings]
 
 

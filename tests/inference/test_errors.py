@@ -255,3 +255,44 @@ def test_a_simulated_market_passes_its_noise_to_the_price(estimate):
     se, after = result.standard_errors["price"], result.counterfactual_parameters["taxed"]["price"]
     assert se == pytest.approx(np.hypot(0.1, 0.2), rel=0.1)
     assert [after["se"], after["change_se"]] == pytest.approx([1.5 * se, 0.5 * se], rel=1e-5)
+
+
+def test_noise_in_one_target_neither_blunts_j_nor_spreads_to_the_other_draws(estimate):
+    def model(p, seed):
+        noise = np.random.default_rng(seed).standard_normal()
+        return by_name([p["a"] + noise, p["a"], p["b"], p["b"]])
+
+    box, se = {"a": (-5, 5), "b": (-5, 5)}, [0.01, 0.01, 0.1, 0.1]
+    result = estimate(model, box, with_se([1, 1, 0, 1], se), inference={"bootstrap": 30, "sets": False})
+    assert 50 <= result.j_test["statistic"] < 60
+    assert result.bootstrap["standard_errors"]["b"] == pytest.approx(0.1 / 2**0.5, rel=0.35)
+
+
+def test_estimated_variances_alone_leave_j_its_power(estimate):
+    targets = with_se(np.linspace(-4, 4, 31), np.ones(31))
+    result = estimate(lambda p: by_name([p["a"]] * 31), {"a": (-5, 5)}, targets, covariance_dof=39)
+    assert result.j_test["p_value"] == pytest.approx(stats.f.sf(result.loss / 30, 30, 39))
+
+
+def test_what_rests_on_a_bound_parameter_without_an_error_has_none_and_not_zero(estimate):
+    def model(p, t=1.0):
+        return by_name([p["a"] + p["s"] ** 2, p["s"] ** 2]) | {"w": 1 + t * p["s"] ** 2}
+
+    spec = {"counterfactuals": {"more": {"options": {"t": 2.0}}}}
+    result = estimate(model, {"a": (-3, 3), "s": (0, 3)}, with_se([1, -0.02], [0.01, 0.1]), **spec)
+    assert result.moment_fit["w"]["se"] is None
+    assert result.counterfactuals["more"]["w"]["change_se"] is None
+    assert result.confidence_intervals["s"] == pytest.approx(
+        [0, ((0.02**2 + (Z95 * 0.1) ** 2) ** 0.5 - 0.02) ** 0.5], abs=2e-3
+    )
+
+
+def test_an_earlier_estimate_on_its_bound_is_still_correlated_with_the_later_targets(estimate, tmp_path):
+    (tmp_path / "one.py").write_text("def moments(p): return {'u': p['g']}")
+    (tmp_path / "two.py").write_text("def moments(p): return {'m': p['a'] + p['g']}")
+    (tmp_path / "first.yaml").write_text("model: one.py\nparameters: {g: [1.01, 5]}\ntargets: {u: {value: 1, se: 0.1}}")
+    joint = pd.DataFrame([[0.01, -0.008], [-0.008, 0.01]], ["u", "m"], ["u", "m"])
+    second = [str(tmp_path / "two.py"), {"a": (-5, 5)}, {"m": 3.0}]
+    result = estimate(*second, covariance=joint, after=tmp_path / "first.yaml")
+    assert result.standard_errors["a"] == pytest.approx(0.036**0.5)
+    assert warned(estimate(*second, covariance=joint, after=result.directory / "after"), "name that stage's spec")

@@ -6,6 +6,7 @@ from scipy import optimize, stats
 
 from estimation import Infeasible, Rows
 from estimation.estimator import sets
+from estimation.inference.walk import CLOSE
 from tests.inference.cases import array, by_name, estimate_fixture, frame, warned, with_se  # noqa: F401
 
 Z95 = stats.norm.ppf(0.975)
@@ -146,3 +147,34 @@ def test_a_set_that_is_cut_short_says_so_and_is_no_shorter_than_walds(estimate, 
     half = Z95 * result.standard_errors["gamma"]
     assert warned(result, "cut short")
     assert low <= 2.5 - half + 1e-6 < 2.5 + half - 1e-6 <= high
+
+
+def exact(targets):
+    return targets | {"m0": targets["m0"] | {"exact": True}}
+
+
+def test_the_check_follows_an_exact_targets_error_into_the_other_estimates(estimate):
+    def model(p):
+        return by_name([p["a"], p["a"] * p["b"], p["b"], p["a"]])
+
+    targets = exact(with_se([0.4, 0.2, 2, 0.1], [0.2, 0.05, 3, 0.05]))
+    result = estimate(model, {"a": (-2, 2), "b": (-30, 30)}, targets)
+    assert result.interval_methods["b"] == "profile"
+    assert interval(result, "b")[1] > 2
+
+
+def test_an_idle_parameter_is_no_rival_and_changes_no_other_interval(estimate):
+    def model(p):
+        return by_name([p["a"], p["a"] + p["b"], p["b"], p["a"] - p["b"]])
+
+    box, targets = {"a": (-5, 5), "b": (-5, 5)}, exact(with_se([1.02, 3.3, 2, -0.7], [0.15, 0.03, 0.03, 0.03]))
+    plain, idle = (estimate(model, box | more, targets, search="auto") for more in ({}, {"c": (0, 1)}))
+    assert interval(idle, "a") == pytest.approx(interval(plain, "a"))
+    assert not idle.identification["on_constraint"]
+    assert warned(estimate(model, box, targets, inference={"sets": True}), "'a'", "outside its own interval")
+
+
+def test_a_set_with_no_end_on_an_open_side_says_so(estimate):
+    result = estimate(lambda p: {"m0": 1 / p["a"]}, {"a": {"bounds": [0.1, np.inf], "start": 5}}, with_se([0.1], [0.1]))
+    assert 10 - interval(result, "a")[0] == pytest.approx(10 - 1 / (0.1 + Z95 * 0.1), rel=CLOSE)
+    assert warned(result, "no end on its open side")
