@@ -7,7 +7,7 @@ way, so each direction in which the targets move the estimates is tried too.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -27,12 +27,14 @@ from estimation.estimator.solutions import Solution, solution_of
 from estimation.estimator.stages import Stage
 from estimation.execution.tasks import Halt, Halted, Task
 from estimation.inference.analysis import Analysis, square_root
+from estimation.inference.sandwich import undetermined
 from estimation.notices import listed
 from estimation.problem.sweep_plan import FURTHEST_BREAKDOWN, Cell, Change
 
 PRECISION = 2e-3  # a share of the distance
 LONGEST_STEP = 1.5  # along a ray, so that a short stretch of the other sign is seldom stepped over
 MOST_STEPS, MOST_TURNS, MOST_AXES = 14, 4, 8
+ROUNDING = 1e-10  # a share of the outcome's size. A smaller change has no sign to speak of
 REVERSED = 1e-7  # a share of the baseline's change. Less is rounding, as where a gain touches zero and rises again
 
 
@@ -59,13 +61,17 @@ def breakdown(stages: Sequence[Stage], policy: str, outcome: str, evaluator: Eva
     fits, solution = [stage.fit for stage in stages if stage.fit is not None], stages[-1].solutions[policy]
     if solution.values is not None and outcome not in solution.names:
         return _none(None, f"The model returns no moment '{outcome}'. {suggestion(outcome, solution.names)}")
-    if not np.isfinite(change := _change(solution, fits[-1], outcome)) or not change:
+    if not np.isfinite(change := _change(solution, fits[-1], outcome)):
+        return _none(change, "Its change could not be worked out in the baseline.")
+    if abs(change) <= ROUNDING * abs(solution.level[solution.names.index(outcome)]):
         return _none(change, "The baseline has no change whose sign could be reversed.")
     found = yield from analyses(stages, fits, evaluator.log)
     search = _Search(stages, policy, outcome, change, found or (), evaluator)
     if not found or not search.root.size:
         return _none(change, "No target that this run estimates from has a standard error to be moved by.")
     try:
+        if (yield from _is_arbitrary(evaluator, fits[-1], found[-1], solution, outcome)):
+            return _none(change, "The change depends on parameters that the targets do not identify.")
         best = yield from search.shortest(_Try(np.zeros(search.root.shape[1]), 1.0, fits, solution))
     except Halted as refusal:
         return _none(change, str(refusal))
@@ -74,6 +80,17 @@ def breakdown(stages: Sequence[Stage], policy: str, outcome: str, evaluator: Eva
 
 def _change(solution: Solution, fit: Fit, outcome: str) -> float:
     return float(solution.change(fit)[solution.names.index(outcome)]) if outcome in solution.names else np.nan
+
+
+def _is_arbitrary(evaluator: Evaluator, fit: Fit, analysis: Analysis, solution: Solution, outcome: str) -> Task[bool]:
+    """What is not identified stays put whatever the targets do, and that would pass for robustness."""
+    if not analysis.blind.any():
+        return False
+    both, _ = yield from slopes_of(evaluator.with_problem(fit.problem), fit, analysis, solution)
+    i = solution.names.index(outcome)
+    new, old = (both.part(slice(at, at + 1), slice(None)) for at in (i, i + len(solution.names)))
+    change = replace(new, slopes=new.slopes - old.slopes, errors=new.errors + old.errors)
+    return bool(np.isnan(undetermined(change, solution.level[[i]], 0 * np.eye(len(analysis.blind)), analysis.blind))[0])
 
 
 def _none(change: float | None, reason: str) -> types.Breakdown:

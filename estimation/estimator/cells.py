@@ -32,6 +32,7 @@ IN_CELLS = {  # how the sweep sums up the cells that have a warning of each kind
     Kind.MODEL_FAILED: "The model raised errors, hung or crashed",
     Kind.NO_CHANGE: "A target or seed is moved to no effect",
     Kind.UNFINISHED: "The budget ran out",
+    Kind.MISSING: "Some counterfactuals or standard errors are missing",
 }
 
 
@@ -90,6 +91,10 @@ def _breakdowns(stages: Sequence[Stage], seen: set[Key]) -> Task[types.Record]:
         if own["status"] == "failed":
             what = f"The counterfactual '{policy}' has no breakdown point for '{outcome}'."
             stages[-1].log.warn(Kind.MISSING(f"{what} {own['reason']}"))
+        elif faults := _faults(log):
+            doubt = f"{faults[0].detail} They may have kept the estimate from a shorter way to the other sign."
+            own["reason"] = f"{own['reason']} {doubt}".lstrip()
+            stages[-1].log.warn(Kind.MODEL_FAILED(f"The breakdown of '{outcome}' in '{policy}' is in doubt. {doubt}"))
     return {"breakdown": found}
 
 
@@ -134,7 +139,8 @@ def _cell(stages: Sequence[Stage], cell: Cell) -> Task[_Done]:
     news = [notice for notice in log.warnings if all(notice not in stage.log.warnings for stage in stages)]
     notes = [*([Kind.UNFINISHED(row["reason"])] if row["reason"] else []), *notes, *news, *_faults(log)]
     row["reason"] = " ".join(texts(notes))
-    return _Done(row, {notice.kind for notice in notes} | ({Kind.JUMP} if row["jumped"] else set()), list(log.statuses))
+    kinds = {each.kind for each in notes if each.kind is not Kind.MISSING or each not in stages[-1].log.warnings}
+    return _Done(row, kinds | ({Kind.JUMP} if row["jumped"] else set()), list(log.statuses))
 
 
 def _check_for_no_change(stages: Sequence[Stage], cell: Cell, problems: Sequence[Problem], log: TaskLog) -> Task[None]:

@@ -118,6 +118,34 @@ def test_a_curved_breakdown_point_is_the_nearest(sweep, gain, distance):
     assert (found["distance"] or np.inf) == pytest.approx(distance, rel=0.005)
 
 
+def test_a_change_that_is_rounding_or_not_identified_has_no_breakdown_point(sweep):
+    def model(p, on=False):
+        total = p["a"] + p["b"]
+        return {"m0": total, "m1": total, "same": 1 + on * 1e-15, "open": on * p["a"], "known": p["a"] + on * total}
+
+    spec = {
+        "counterfactuals": {"on": {"options": {"on": True}}},
+        "sweep": {"breakdown": {"on": ["same", "open", "known"]}},
+    }
+    result = sweep(model, {"a": (-9, 19), "b": (-9, 9)}, with_se([1, 1], [1, 1]), **spec)
+    assert [each["distance"] for each in result.breakdown["on"].values()] == [None, None, pytest.approx(2**0.5, 0.005)]
+    assert warned(result, "'same'", "no change") and warned(result, "'open'", "do not identify")
+
+
+def test_failures_in_a_cells_counterfactual_or_on_the_way_to_a_breakdown_are_warned_of(sweep):
+    def model(p, on=False):
+        if on and p["a"] > 2:
+            raise ValueError("no solution")
+        return {"m0": p["a"], "gain": on * (3 - p["a"])}
+
+    axes = {"targets": {"m0": [1.5, 2.5]}, "breakdown": {"on": "gain"}}
+    result = sweep(
+        model, {"a": (0, 9)}, with_se([1], [1]), counterfactuals={"on": {"options": {"on": True}}}, sweep=axes
+    )
+    assert warned(result, "are missing in 1 of the sweep's cells: m0=2.5")
+    assert result.breakdown["on"]["gain"]["status"] == "none" and warned(result, "breakdown of 'gain'", "in doubt")
+
+
 def test_breakdown_takes_an_estimate_off_its_bound(sweep):
     def model(p, on=False):
         return {"m0": p["a"], "m1": p["b"], "gain": on * (1 - p["a"])}
