@@ -261,6 +261,15 @@ def test_folders_far_apart_do_not_spell_out_the_authors_paths():
         ("DB_PASSWORD = 'made up'; f(api_key='abcd')", "DB_PASSWORD = 'REMOVED'; f(api_key='REMOVED')"),
         ("get('https://x.example/?token=abcd12345&y=1')", "get('https://x.example/?token=REMOVED&y=1')"),
         ("connect('made-up-from-env')", "connect('REMOVED')"),
+        ("'pg://ann:p@ss@db/x' 'redis://:abc@db'", "'pg://REMOVED@db/x' 'redis://REMOVED@db'"),
+        ("https://madeup0123456789abcdef@x.example", "https://REMOVED@x.example"),
+        ("f(password=r'abcd'); token = '''abcd'''", "f(password=r'REMOVED'); token = '''REMOVED'''"),
+        ("os.environ.setdefault('API_TOKEN', 'abcd')", "os.environ.setdefault('API_TOKEN', 'REMOVED')"),
+        ("get --token madeup123 x; ['--token', 'abcd']", "get --token REMOVED x; ['--token', 'REMOVED']"),
+        ("TOKEN=madeup123 # x\nPassword=madeup123;", "TOKEN=REMOVED # x\nPassword=REMOVED;"),
+        ("'/Users/Ann Lee/My Papers/x.csv' '/mnt/lab/ann/y.csv'", "'REMOVED/x.csv' 'REMOVED/y.csv'"),
+        ("'/home/ann/paper/solve data/x in=/home/ann/y' -I/home/ann/z", "'solve data/x in=REMOVED/y' -IREMOVED/z"),
+        ("add_argument('--token', '-tok'); ['token', 'price']; BASE + '/data/ann/x.csv'; password: SecretStr", None),
         ("token = os.environ['TOKEN']; tokens = 'a b'; y = a/u/b + (c)/u/2 + c /u/d", None),
         ("risk-aversion-and-a-long-name,1.5\n/usr/bin/env", None),
     ],
@@ -270,3 +279,18 @@ def test_secrets_and_paths_are_found_in_text_and_nothing_else_is_touched(monkeyp
     censor = Censor(Layout(Path("/home/ann/paper"), []), [])
     assert censor.file(text.encode(), "f")[0].decode() == (expected or text)
     assert bool(censor.changes) == bool(expected)
+
+
+def test_settings_give_away_no_secret_however_they_are_nested():
+    censor, workdir = Censor(Layout(Path("/home/ann/paper"), []), []), Path("/home/ann/paper")
+    private = {
+        "command": ["solve", "--token", "made-up-a"],
+        "authToken": "made-up-b",
+        "api_key": {"values": ["made-up-c"]},
+        "credentials": {"pass": "made-up-d"},
+        "cache": "/store/made-up/cache",
+    }
+    assert "made-up" not in str(censor.setting(private, "spec", workdir)) and len(censor.changes) == len(private)
+    plain = {"token": {"maximize": "welfare"}, "command": ["solve", "--no-token", "--fast", "/usr/share/x"], "a": "/"}
+    assert censor.setting(plain, "spec", workdir) == plain
+    assert censor.file(b"db:\n  password: made.up!\n", "code/db.yaml")[0] == b"db:\n  password: REMOVED\n"
