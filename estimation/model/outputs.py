@@ -53,7 +53,9 @@ def packed(returned: Any) -> dict[str, Output]:
     found: dict[str, Output] = {}
     for key, value in returned.items():
         if not (name := name_of(keys_of(key))) or name in found or "/" in name:
-            found[repr(key)] = Unusable("Give it a name of its own, without a slash.")
+            found[f"{name} (again)" if name in found else name] = Unusable(
+                "Give it a name of its own, without a slash."
+            )
             continue
         try:
             found[name] = _output(value)
