@@ -57,7 +57,7 @@ TABLES: dict[str, tuple[Callable[[Record], tables.Table], Callable[[Record], Exh
     "fixed": (parameter_tables.fixed_numbers, parameter_tables.fixed),
     "main_targets": (parameter_tables.main_target_numbers, parameter_tables.main_targets),
     "sensitivity": (tables.sensitivity, lambda r: exhibits.sensitivity(r, result_charts.influential(r))),
-    "counterfactuals": (tables.counterfactuals, policy_exhibits.table),
+    "counterfactuals": (tables.counterfactuals, lambda result: policy_exhibits.table(result, is_brief=True)),
     "robustness": (tables.robustness, lambda result: exhibits.robustness(result, MOST_CELLS)),
     "breakdown": (breakdowns.numbers, breakdowns.exhibit),
 }

@@ -1,5 +1,6 @@
 """Tables and charts of the counterfactuals."""
 
+import math
 import re
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -14,11 +15,12 @@ from estimation.report.policies import Curve, Outcome
 from estimation.result_types import Record
 
 MOST_DOTS = 30  # on a curve
+BRIEF_ROWS, BRIEF_STEPS = 22, 10  # of a curve in a paper's table
 BEST: list[tuple[Shape, str]] = [("diamond", ORANGE), ("square", GREEN), ("cross", PURPLE)]  # best policies on one
 
 
-def table(result: Record, most: int = 200) -> Exhibit:
-    """At most about `most` rows for each counterfactual or curve."""
+def table(result: Record, most: int = 200, is_brief: bool = False) -> Exhibit:
+    """At most about `most` rows for each counterfactual or curve. In a brief one, a curve takes half a page."""
     rows, hidden = [], 0
     for policy in policies.single(result):
         outcomes = policies.outcomes(result, policy)
@@ -26,17 +28,24 @@ def table(result: Record, most: int = 200) -> Exhibit:
         own = [[each.label(result), *_numbers(result, policy, each)] for each in outcomes[:most]]
         rows += _headed(policies.title(result, policy), own)
     for curve in policies.curves(result):
-        count = max(most // len(curve.points), 1)
-        hidden += len(curve.outcomes[count:]) * len(curve.points)
+        points = _spread(curve) if is_brief else list(curve.points)
+        count = max((BRIEF_ROWS if is_brief else most) // len(points), 1)
         own = [
             [f"{each.label(result)} at {curve.place(result, point)}", *_numbers(result, point, each)]
             for each in curve.outcomes[:count]
-            for point in curve.points
+            for point in points
         ]
+        hidden += len(curve.outcomes) * len(curve.points) - len(own)
         rows += _headed(curve.name, own)
     note = "Moments that do not change are left out." + f" {hidden:,} more are in counterfactuals.csv." * bool(hidden)
     header = ["Counterfactual", "Moment", "Baseline", "Value", "Std. error", "Change", "Std. error", ""]
     return Exhibit(header, rows, (0, 1, 7), note, groups=0, remarks=7).trimmed()
+
+
+def _spread(curve: Curve) -> list[str]:
+    """Its two ends, and points at even steps between them."""
+    *points, last = curve.points
+    return [*points[:: math.ceil(len(points) / BRIEF_STEPS) or 1], last]
 
 
 def _headed(title: str, rows: list[list[str]]) -> list[list[str]]:
@@ -81,8 +90,13 @@ def changes(result: Record, most: int) -> Chart | None:
         ]
         if np.isfinite(change).any():
             panels.append(Panel(shown, title=outcome.label(result), rows=names))
-    omitted = first_of(most, len(outcomes), "outcomes")
-    return Chart("counterfactuals", "Each outcome under each counterfactual.", panels, omitted) if panels else None
+    caption = _caption("Each outcome under each counterfactual.", most, outcomes)
+    return Chart("counterfactuals", caption, panels) if panels else None
+
+
+def _caption(text: str, most: int, outcomes: Sequence[Outcome]) -> str:
+    """Each panel stands by itself, so that there are more is said in the report, and not inside a paper's figure."""
+    return f"{text} {first_of(most, len(outcomes), 'outcomes')}".rstrip()
 
 
 def curves(result: Record, most: int) -> list[Chart]:
@@ -91,9 +105,8 @@ def curves(result: Record, most: int) -> list[Chart]:
     return [
         Chart(
             name,
-            f"The counterfactual '{curve.name}', point by point.",
+            _caption(f"The counterfactual '{curve.name}', point by point.", most, curve.outcomes),
             [_along(result, curve, outcome) for outcome in curve.outcomes[:most]],
-            first_of(most, len(curve.outcomes), "outcomes"),
         )
         for curve, name in zip(found, _file_names([curve.name for curve in found]), strict=True)
     ]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import estimation
+from estimation.report import policy_exhibits
 from tests.helpers import HERE
 from tests.inference.cases import estimate_fixture, warned, with_se  # noqa: F401
 
@@ -212,3 +213,14 @@ def test_blocks_are_scaled_and_run_over_grids_and_keep_their_own_names(estimate)
     found = {name: [each["value"] for each in moments.values()] for name, moments in result.counterfactuals.items()}
     assert found == {"set": [5, 3], "both[0]": [6, 1], "both[1]": [24, 8]}
     assert result.counterfactual_settings["both[1]"]["along"] == "rates[1]"
+
+
+def test_a_long_curve_is_brief_on_paper_and_whole_in_the_csv(estimate):
+    policies = {"rates": {"parameters": {"tax": {"values": np.arange(21) / 20}}}}
+    result = estimate(lambda p: {"y": p["tax"] * np.arange(1, 9)}, {"tax": 0.2}, {}, counterfactuals=policies)
+    tex, numbers = ((result.directory / f"tables/counterfactuals.{end}").read_text() for end in ("tex", "csv"))
+    places = [line.partition(" = ")[2].split()[0] for line in tex.splitlines() if " at tax = " in line]
+    assert places == [f"{i / 10:g}" for i in range(11)] * 2
+    assert "146 more are in" in tex and numbers.count(",y[") == 21 * 8
+    (chart,) = policy_exhibits.curves(result._record, 6)
+    assert "The first 6 of 8 outcomes" in chart.caption and not chart.omitted  # which is printed inside the figure
