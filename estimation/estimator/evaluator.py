@@ -5,7 +5,7 @@ keeps the log of what was asked. The log follows the order of asking, so no cloc
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -51,6 +51,11 @@ class TaskLog:
     @property
     def failures(self) -> dict[str, int]:
         return dict(Counter(status for status in self.statuses.values() if status != "ok"))
+
+    def trusted(self, trials: Iterable[Trial]) -> list[Trial]:
+        """Once a warm start has given other moments than a cold one, only cold ones are the model's."""
+        has_differed = any(notice.kind is Kind.WARM_START for notice in self.warnings)
+        return [trial for trial in trials if not (has_differed and trial.is_warm)]
 
     def warn(self, notice: Notice) -> None:
         if notice not in self.warnings:
@@ -151,8 +156,10 @@ class Evaluator:
             each = [pick_square(e.names, e.covariance, first.names) for e in evaluations if e.covariance is not None]
             covariance = np.mean(each, axis=0) if each else None
         values, number = np.array(replications[0][0].values), self.log.rounds + 1
-        names, dof = first.names, first.covariance_dof
-        return Trial(values, first.status, names, moments, None, first.message, number, phase, covariance, dof)
+        names, dof, is_warm = first.names, first.covariance_dof, replications[0][0].setup.is_warm
+        return Trial(
+            values, first.status, names, moments, None, first.message, number, phase, covariance, dof, is_warm=is_warm
+        )
 
     def status_of(self, replication: tuple[Point, Evaluation], targeted: bool = True) -> Status:
         """Of one evaluation, whatever the others at its point gave."""

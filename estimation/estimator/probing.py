@@ -28,7 +28,8 @@ def allowance(fit: Fit) -> int:
 
 def known_trials(evaluator: Evaluator, fit: Fit) -> list[Trial]:
     """The successes of the search and of inference so far. Of very many, the latest and those that fit best."""
-    trials = {trial.values.tobytes(): trial for trial in (*fit.trials, *evaluator.log.trials.values())}
+    log = evaluator.log
+    trials = {trial.values.tobytes(): trial for trial in log.trusted((*fit.trials, *log.trials.values()))}
     found = [trial for trial in trials.values() if trial.status == "ok"]
     if len(found) <= MOST_KNOWN:
         return found

@@ -135,7 +135,7 @@ def _walked(
         again = yield from minimise_again(
             evaluator, replace(fit, problem=problem, trials=[*trials, *sampled]), budget=most // 3
         )
-        minima, trials = list(again.minima), list(evaluator.log.trials.values())
+        minima, trials = list(again.minima), evaluator.log.trusted(evaluator.log.trials.values())
         spent += len(evaluator.log.trials) - before
     objective = problem.penalised(replace(penalty, binds=np.ones_like(penalty.binds))).objective
 

@@ -30,6 +30,7 @@ class Trial(NamedTuple):
     covariance: Array | None = None  # of the moments, if the model returned `Rows`
     covariance_dof: float = np.inf
     matrix: Array | None = None  # over the targets, for a continuous weighting: their covariance here, or W
+    is_warm: bool = False  # whether it may have begun from another point's state
 
     @property
     def matched(self) -> Array:

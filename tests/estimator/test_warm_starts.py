@@ -51,12 +51,22 @@ def test_warm_starts_save_work_and_change_no_reported_figure(project):
     assert np.mean(saved["least squares"]) < 0.8 and set(saved["slopes"]) == {1}
 
 
-def test_a_state_that_changes_the_moments_is_warned_of_and_the_answer_is_the_cold_one(project):
-    def sticky(params, state):
-        bonus = 0.05 * bool(state)
-        state["seen"] = True
-        return {f"m{i}": value + bonus for i, value in enumerate(fixed_point(params))}
+def sticky(params, state):
+    bonus = 0.05 * bool(state)
+    state["seen"] = True
+    return {f"m{i}": value + bonus * (i == 1) for i, value in enumerate(fixed_point(params))}
 
+
+def test_warm_moments_that_differ_reach_neither_the_errors_nor_the_sets(project):
+    keys = {"inference": {"sets": True}, "set": {"targets.m1.value": 1.7}}
+    cold, warm = estimate(sticky, **keys), estimate(sticky, **keys | WARM)
+    assert warm.standard_errors == pytest.approx(cold.standard_errors, rel=1e-3)
+    for name, ends in cold.confidence_intervals.items():
+        assert warm.confidence_intervals[name] == pytest.approx(ends, abs=0.05 * cold.standard_errors[name])
+    assert len(warm.warnings) == len(cold.warnings) + 1
+
+
+def test_a_state_that_changes_the_moments_is_warned_of_and_the_answer_is_the_cold_one(project):
     cold, warm = (estimate(sticky, inference=False, **keys) for keys in ({}, WARM))
     assert warm.estimates == pytest.approx(cold.estimates, rel=1e-6) and warm.status == "converged"
     assert warm.warnings[0].startswith("Warm starts change the moments")
