@@ -98,6 +98,21 @@ def test_it_scales_a_parameter_and_asks_for_a_policys_goal(project):
     assert "'none[2]' ended as 'error'" in stage["problems"][0] and "Did you mean 'gain'?" in stage["problems"][1]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("nodes", "bonus"), [(5, 0), (0, 0.1)], ids=["sound", "faulty"])
+def test_it_tries_the_coarse_model_and_a_warm_start(project, nodes, bonus):
+    top = f"""
+def solved(p, state, nodes=50):
+    extra, state["seen"] = {bonus} * bool(state), True
+    return {{"x": p["a"] + 1 / nodes, "y": p["b"] + extra}}
+"""
+    keys = f"search: {{coarse: {{nodes: {nodes}}}}}\nevaluation: {{warm_start: true}}\n"
+    stage, printed = checked(project, "pass", top, SPEC.replace(":moments", ":solved") + keys)
+    assert (len(stage["problems"]), len(stage["warnings"]), stage["not_checked"]) == (not nodes, bool(bonus), [])
+    assert ("With search.coarse" in printed and "ZeroDivisionError" in printed) == (not nodes)
+    assert ("Warm starts change the moments" in printed and "'y'" in printed) == bool(bonus)
+
+
 def test_what_there_was_no_time_for_is_not_passed(project):
     stage, printed = checked(project, "return {'x': a, 'y': a}", seconds=0)
     assert stage["moves_nothing"] is None and "Ready" not in printed
