@@ -31,6 +31,7 @@ def on_coarse(evaluator: Evaluator, task: Callable[[Evaluator], Task[T]]) -> Tas
     finally:
         log.rounds, log.searches = own.rounds, own.searches
         log.ended_by, log.was_refused = log.ended_by or own.ended_by, log.was_refused or own.was_refused
+        log.unpolished |= own.unpolished
         for notice in own.warnings:
             log.warn(notice._replace(detail=f"{notice.detail} This was with the options of search.coarse."))
 

@@ -37,11 +37,16 @@ def first_fit(evaluator: Evaluator, earlier: EarlierRun | None) -> Task[Fit]:
 
 
 def coarse_estimate(evaluator: Evaluator, first: Fit, final: Fit) -> Task[Fit | None]:
-    """The coarse model's estimate under the final weighting, so that only the options set the two apart."""
-    if (coarse := final.coarse or first.coarse) is None or final.coarse is not None:
+    """The coarse model's estimate under the final weighting, so that only the options set the two apart.
+
+    Nor may a search that was ended for want of time: its best point is polished first.
+    """
+    if (coarse := final.coarse or first.coarse) is None:
+        return None
+    if coarse is final.coarse and coarse.best.values.tobytes() not in evaluator.log.unpolished:
         return coarse
     try:
         return (yield from on_coarse(evaluator.with_problem(final.problem), lambda own: minimise_again(own, coarse)))
     except RunError as error:
-        evaluator.log.warn(Kind.MISSING(f"The coarse model has no estimate under the final weighting. {error}"))
+        evaluator.log.warn(Kind.MISSING(f"The coarse model has no estimate to compare with the real one's. {error}"))
         return None

@@ -63,6 +63,7 @@ class Activity:
     failures: Counter[str] = field(default_factory=Counter)
     model_seconds: float = 0.0
     seconds_each: float | None = None  # a running mean
+    seconds_by_setup: dict[str, float] = field(default_factory=dict)  # the same for each, by its key
     workers: int = 0
     busy: int = 0
     tasks_done: int = 0  # of the outermost fork
@@ -123,7 +124,7 @@ class Scheduler:
         self._ready: deque[_Running] = deque()
         self._unstarted: list[Iterator[_Running]] = []
         self._ticked = -math.inf
-        self._timed = count()
+        self._timed, self._timed_by_setup = count(), Counter[str]()
         self._unsteadiness = 0.0
         self._due: dict[Key, float] = {}  # when each batch in flight should be back, by its first point
         self._due_sum = 0.0
@@ -391,7 +392,7 @@ class Scheduler:
             for running, i in self._wanted.pop(point.key)[1]:
                 self._deliver(running, i, (point, evaluation))
             if point.is_recorded:
-                self._note(evaluation)
+                self._note(evaluation, point.setup.key)
 
     def _requeue(self, points: list[Point]) -> None:
         for point in reversed(points):
@@ -408,7 +409,7 @@ class Scheduler:
             assert self._pool is not None
             self._pool.replace(worker)
 
-    def _note(self, evaluation: Evaluation) -> None:
+    def _note(self, evaluation: Evaluation, setup: str) -> None:
         activity = self.activity
         activity.evaluated += 1
         activity.model_seconds += evaluation.seconds
@@ -421,6 +422,9 @@ class Scheduler:
             change = math.log(now / (before or now))
             activity.seconds_each = (before or now) * math.exp(weight * change)
             self._unsteadiness += weight * (abs(change) - self._unsteadiness)
+            self._timed_by_setup[setup] += 1
+            own, weight = activity.seconds_by_setup.get(setup, now), max(0.1, 1 / self._timed_by_setup[setup])
+            activity.seconds_by_setup[setup] = own * (now / own) ** weight
 
     def _tick(self) -> None:
         if self._clock() - self._ticked >= TICK_SECONDS:

@@ -15,7 +15,7 @@ def coarse_table(result: Record, is_labelled: bool = True) -> Exhibit:
         write, se = writer(result["estimates"][name], errors.get(name)), errors.get(name)
         both = [write(coarse["estimates"][name]), write(result["estimates"][name])]
         label = parameter_label(result, name) if is_labelled else name
-        rows.append([label, *both, rounded(change), f"{change / se:.2f}" if se else ""])
+        rows.append([label, *both, rounded(change), f"{round(change / se, 2) + 0.0:.2f}" if se else ""])
     options = ", ".join(f"{name} = {value}" for name, value in coarse["options"].items())
     note = (
         f"The box was searched on the coarse model ({options}), in {counted(coarse['evaluations'], 'evaluation')}. "

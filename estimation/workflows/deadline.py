@@ -96,8 +96,11 @@ class Deadline:
             essential, optional = self._seconds_after_search(i)
             most = MOST_KEPT_BACK * length
             stage = self._stages[i]
-            if need == "spare" and stage.problem.coarse is not None and stage.provisional is None:
-                return left <= most  # the real model has not been timed yet
+            if stage.problem.coarse is not None:  # a coarse model's points give no errors, so it never searches on
+                if self._seconds_each(i) is None:
+                    return left <= most
+                if need == "spare" or stage.provisional is not None:
+                    return left <= max(essential, min(essential + optional, most))
             # If inference cannot be afforded, the search may as well go on, as its own points then give the errors.
             if need == "spare" and essential / MARGIN <= left <= max(essential, min(essential + optional, most)):
                 return True
@@ -111,9 +114,16 @@ class Deadline:
         share = ((limits[-1] or math.inf) - start) / (len(limits) - i)
         return start, start + min(share, limits[i] or math.inf)
 
+    def _seconds_each(self, i: int) -> float | None:
+        """Of the real model, of which a coarse one's times say nothing. None until it has been timed."""
+        problem = self._stages[i].problem
+        if problem.coarse is None:
+            return self._activity.seconds_each
+        return self._activity.seconds_by_setup.get(problem.searched.setups[0].key)
+
     def _seconds_after_search(self, i: int) -> tuple[float, float]:
         """For the standard errors, and for all else that was asked for."""
-        stage, each = self._stages[i], self._activity.seconds_each or 0.0
+        stage, each = self._stages[i], self._seconds_each(i) or 0.0
         is_rough = stage.provisional is not None and stage.provisional.fit.outcome.noise_radius > 0
         cells = self._cells * (i == len(self._stages) - 1)
         workers, repeats = max(self._activity.workers, 1), stage.problem.evaluation.replications

@@ -23,7 +23,7 @@ MODEL = """
     import math, sys
 
     def moments(params, seed, bias=0):
-        sys.modules["tests.workflows.test_ending_early"].WORLD.call()
+        sys.modules["tests.workflows.test_ending_early"].WORLD.call(is_coarse=bool(bias))
         a, b = params["a"], params["b"] + bias
         return {"sum": a + b, "product": a * b, "decay": math.exp(-a * b * b), "gap": b - a}
 
@@ -47,18 +47,22 @@ def world(project, monkeypatch):
     """`world.at[k]` is done during the model's call number k."""
     project.write("model.py", MODEL)
     project.write("spec.yaml", SPEC)
-    WORLD.calls, WORLD.at, WORLD.seen = 0, {}, None
+    WORLD.calls, WORLD.at, WORLD.seen, WORLD.used, WORLD.coarse_seconds = 0, {}, None, 0.0, 1.0
 
-    def call():
+    def call(is_coarse=False):
         WORLD.calls += 1
+        WORLD.seconds = WORLD.coarse_seconds if is_coarse else 1.0
+        WORLD.used += WORLD.seconds
         WORLD.at.get(WORLD.calls, lambda: None)()
 
     def restart():
-        WORLD.calls, WORLD.at, began = 0, {}, time.monotonic()
-        monkeypatch.setattr(deadline, "time", SimpleNamespace(monotonic=lambda: began + WORLD.calls))
+        WORLD.calls, WORLD.used, WORLD.at, began = 0, 0.0, {}, time.monotonic()
+        monkeypatch.setattr(deadline, "time", SimpleNamespace(monotonic=lambda: began + WORLD.used))
 
     WORLD.call, WORLD.restart, note = call, restart, scheduler.Scheduler._note
-    monkeypatch.setattr(scheduler.Scheduler, "_note", lambda self, each: note(self, each._replace(seconds=1.0)))
+    monkeypatch.setattr(
+        scheduler.Scheduler, "_note", lambda self, each, setup: note(self, each._replace(seconds=WORLD.seconds), setup)
+    )
     monkeypatch.setattr(scheduler, "TICK_SECONDS", 0)
     monkeypatch.setattr(saving, "write_outputs", lambda *_: [])  # they would take most of the time
     return WORLD
@@ -194,6 +198,19 @@ def test_a_coarse_search_leaves_time_for_the_real_model(world):
 
 
 @pytest.mark.slow
+def test_a_second_coarse_search_leaves_time_by_the_real_models_speed(world):
+    world.coarse_seconds, search = 0.2, {"max_time": 130, "coarse": {"bias": 0.05}, "starts": 40, "width": 4}
+    covariance = np.array([[100, 20, 0], [20, 25, 0], [0, 0, 16]]) / 1e4
+    result = run(world, "run", search=search, weighting="two_step", covariance=covariance)
+    assert world.used <= 130 and result.ended_by == "max_time" and result.j_test and result.sensitivity
+
+
+def test_the_grids_effect_is_not_taken_from_a_coarse_point_that_is_no_minimum(world):
+    result = run(world, "run", {5: request("run")}, search={"coarse": {"bias": 0.05}}, inference=False)
+    assert result.ended_by == "finish" and result.coarse["changes"] == pytest.approx({"a": 0, "b": 0.05}, abs=2e-3)
+
+
+@pytest.mark.slow
 def test_work_that_cannot_fit_the_time_is_left_out_and_named(world):
     result = run(world, "draws", search={"max_time": 160}, inference={"bootstrap": 30})
     assert world.calls <= 160 and result.standard_errors == wald_errors(**result.estimates)
@@ -208,10 +225,10 @@ def test_work_that_cannot_fit_the_time_is_left_out_and_named(world):
 
 def test_the_searchs_own_points_give_the_errors_if_the_model_slows_down(world):
     def late():
-        world.calls += 1000
+        world.used += 1000
 
     result = run(world, "run", {130: late}, search={"max_time": 600})
-    assert world.calls == 1130 and result.j_test is None and result.standard_errors == wald_errors(**result.estimates)
+    assert world.calls == 130 and result.j_test is None and result.standard_errors == wald_errors(**result.estimates)
     assert any("search's own points" in text for text in result.warnings)
 
 
