@@ -1,4 +1,6 @@
-"""Our estimates, errors and sensitivity measures beside estimagic's, on one synthetic nonlinear problem.
+"""Our estimates, errors and measures of informativeness beside estimagic's, on one synthetic nonlinear problem.
+
+The sensitivities are not compared, as ours allow for the curvature under a misfit and its do not.
 
 uv venv /tmp/peer && uv pip install -p /tmp/peer -e . optimagic==0.5.3
 /tmp/peer/bin/python benchmarks/inference/against_estimagic.py
@@ -58,9 +60,7 @@ def main():
 
     pairs = {
         "estimates": (ours.estimates, theirs.params),
-        "standard_errors": (ours.standard_errors, theirs.se()),
-        # estimagic's is the response to a bias in model - target, so it has the other sign.
-        "sensitivity": (ours.sensitivity, -theirs.sensitivity("bias", return_type="array")),
+        "standard_errors": (ours.uncorrected_standard_errors, theirs.se()),
     }
     for name, kind in MEASURES.items():
         pairs[name] = ours.informativeness[name], theirs.sensitivity(kind, return_type="array")

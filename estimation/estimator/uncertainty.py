@@ -30,6 +30,7 @@ from estimation.inference.hypotheses import wald_test
 from estimation.inference.intervals import Verdict, interval_caveats, interval_findings
 from estimation.inference.jacobian import Jacobian, central_differences, jacobian
 from estimation.notices import Kind, Notice, listed
+from estimation.problem.hypotheses import restrictions
 from estimation.problem.problem import Problem
 from estimation.result_types import JTest, Record
 
@@ -53,7 +54,7 @@ def assess(evaluator: Evaluator, fit: Fit, earlier: Uncertainty | None) -> Task[
         fixed_slopes = yield from _fixed_slopes(evaluator, fit, candidate, warnings)
         candidate, verdict = yield from _corrected(evaluator, fit, candidate, list(fixed_slopes), warnings)
         report |= findings(candidate, fixed_slopes) | interval_findings(candidate, verdict)
-        report["tests"] = _tests(fit, report, warnings)
+        report["tests"] = _tests(fit, report, [candidate.names[j] for j in np.flatnonzero(verdict.doubted)], warnings)
         warnings += [*interval_caveats(candidate, verdict), *caveats(candidate, report)]
         warnings += _shared_draws(candidate, earlier)
         analysis = candidate
@@ -111,7 +112,7 @@ def _shared_draws(analysis: Analysis, earlier: Uncertainty | None) -> list[Notic
     return [Kind.ASSUMPTION(f"{text} Give each stage a `seed` of its own.")]
 
 
-def _tests(fit: Fit, report: Record, warnings: list[Notice]) -> dict[str, JTest | None]:
+def _tests(fit: Fit, report: Record, doubted: list[str], warnings: list[Notice]) -> dict[str, JTest | None]:
     problem, found = fit.problem, dict[str, JTest | None]()
     at = Record(
         estimates=fit.estimates, fixed=problem.fixed, inherited={}, moments=named(fit.best.names, fit.best.moments)
@@ -122,6 +123,19 @@ def _tests(fit: Fit, report: Record, warnings: list[Notice]) -> dict[str, JTest 
         except InputError as error:
             found[name] = None
             warnings.append(Kind.MISSING(f"The test '{name}' could not be made. {error}"))
+            continue
+        tested = {
+            each
+            for excess in restrictions(texts, at["moments"] | problem.fixed | fit.estimates)
+            for each in excess.slopes
+        }
+        if weak := [each for each in doubted if each in tested]:
+            warnings.append(
+                Kind.WEAK(
+                    f"The test '{name}' rests on the standard error of {listed(weak)}, which failed its check. Run the "
+                    "restricted model too, and `smm report` on both gives a distance test."
+                )
+            )
     return found
 
 

@@ -158,6 +158,7 @@ def test_a_finished_run_is_a_baseline_for_free_and_stays_as_it_was(project, monk
     assert all(file.read_bytes() == content for file, content in before.items())
 
 
+@pytest.mark.slow
 def test_cells_of_the_employment_model_equal_fresh_runs_for_a_tenth_of_their_evaluations(project):
     moved = {"find_rate_1m": 0.302, "share_employed_2": 0.035}
     axes = {"targets": {name: {"scale": [1.05]} for name in moved}}
@@ -285,6 +286,7 @@ def test_another_table_keeps_the_order_of_an_unlabelled_covariance_function(proj
     assert not any("one local search" in warning for warning in sweep.warnings)
 
 
+@pytest.mark.slow
 def test_a_model_that_explodes_in_most_of_its_box_makes_no_false_tie(project):
     def wells(params):
         return {"square": np.exp(params["x"] ** 2 - 1) - 1, "tilt": 0.1 * params["x"]}

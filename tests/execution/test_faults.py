@@ -77,7 +77,7 @@ def test_a_lasting_fault_stops_the_run_soon_and_it_resumes_to_the_clean_answer(p
 
 def test_a_disk_that_fills_during_inference_stops_the_run_and_it_resumes_to_the_clean_answer(project, machine):
     clean = estimation.estimate(economy, **SPEC, **HERE)
-    assert clean.history["stage"].iloc[-1] == "slopes"
+    assert clean.history["stage"].iloc[-1] == "confidence sets"
     machine.calls, machine.bad = 0, range(machine.calls - 1, 10**6)
     with pytest.raises(RunError, match="No space left on device"):
         estimation.estimate(economy, **SPEC, out="run", **HERE)

@@ -65,6 +65,7 @@ def test_one_run_survives_a_jitted_hang_an_abort_an_error_and_nan(project):
     assert "Aborted" in result.failure_regions["crashed"]["example"]
 
 
+@pytest.mark.slow
 def test_a_death_inside_a_batch_costs_that_point_alone_and_its_cause_is_kept(project):
     project.write(
         "model.py",

@@ -139,6 +139,7 @@ def test_numba_blas_and_openmp_are_held_to_the_workers_share(project, workers, c
     assert row[["numba", "most", "least", "children"]].tolist() == [cpus] * 4
 
 
+@pytest.mark.slow
 def test_a_closure_with_a_typed_kernel_may_write_to_its_options_and_later_calls_see_them_clean(project):
     @njit("f8(f8[::1], f8)")
     def scale_in_place(shocks, factor):

@@ -7,7 +7,7 @@ from scipy import stats
 import estimation
 from estimation import InputError
 from estimation.commands.report import report_on
-from tests.inference.cases import Linear, array, by_name, estimate_fixture, frame, linear, warned  # noqa: F401
+from tests.inference.cases import Linear, array, by_name, estimate_fixture, frame, linear, warned, with_se  # noqa: F401
 
 SIGMA = np.linalg.inv(Linear.G.T @ np.linalg.solve(Linear.V, Linear.G))
 
@@ -74,3 +74,11 @@ def test_a_comparison_tests_a_run_that_restricts_another(estimate, tmp_path, wei
     for row, text in zip(rows, ("b == -0.3", "a == -b"), strict=True):
         assert list(map(float, row[2:])) == pytest.approx(list(efficient.test(text).values()), rel=1e-5)
     assert "Distance tests" in target.report.read_text()
+
+
+def test_a_wald_test_of_a_parameter_whose_interval_failed_its_check_is_warned_of(estimate):
+    box, tests = {"a": (0.3, 50), "b": (-5, 5)}, {"weak": "a == 1", "sound": "b == 1"}
+    targets = with_se([0.4, 1], [0.15, 0.1])
+    result = estimate(lambda p: by_name([1 / p["a"], p["b"]]), box, targets, inference={"tests": tests})
+    assert warned(result, "'weak'", "distance test")
+    assert not warned(result, "'sound'")

@@ -46,7 +46,8 @@ def test_nist_certified_estimates_and_errors(estimate, name, start):
     parameters = {f"b{j}": {"bounds": bounds[j], "start": first[j]} for j in range(len(first))}
     # From MGH17's far start, one local search ends in a true local minimum on these bounds.
     search = {"method": "auto" if (name, start) == ("MGH17", "start1") else "least_squares"}
-    result = estimate(model, parameters, {"y": {"value": response, "se": case["residual_sd"]}}, search=search)
+    targets = {"y": {"value": response, "se": case["residual_sd"]}}
+    result = estimate(model, parameters, targets, search=search, inference={"sets": False})
     # Terms can swap places, so compare the parameters in order of size.
     order, certified_order = np.argsort(array(result.estimates)), np.argsort(certified)
     assert array(result.estimates)[order] == pytest.approx(certified[certified_order], rel=1e-5, abs=0)

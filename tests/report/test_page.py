@@ -70,6 +70,7 @@ def test_a_sweep_ranks_what_moves_each_estimate_and_counterfactual():
     assert sorted(path.name for path in (result.directory / "figures").iterdir()) == ["sweep.pdf", "sweep.png"]
 
 
+@pytest.mark.slow
 def test_a_large_run_leads_with_its_worst_moment_and_stays_small():
     directory = runs.large().directory
     report = Report.at(directory)

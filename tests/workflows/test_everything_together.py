@@ -53,6 +53,7 @@ def findings(result):
     return {key: result[key] for key in KEYS.split()}
 
 
+@pytest.mark.slow
 def test_it_is_checked_run_resumed_from_its_frozen_spec_and_reported(study):
     checked = json.loads(study.smm("check", "spec.yaml", "--seconds", "2", "--json").stdout)
     assert checked["ok"], checked

@@ -17,6 +17,7 @@ def by_policy(m, name):
     return [m[f"{policy}_{name}"] for policy in POLICIES]
 
 
+@pytest.mark.slow
 def test_san_francisco_baseline_and_income_shocks():
     m = moments({})
     assert [m["base_homeless"], m["base_vacant_land"]] == as_printed("17688.53 485838.5")
