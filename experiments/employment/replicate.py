@@ -14,7 +14,7 @@ LABELS = [
     "Table 3 is a true replication. The paper does not state its loss or how earnings are averaged; squared relative "
     "errors and averages over months of work were chosen because they match.",
     "The paper reports no sample size, standard errors or J test. Ours rest on the covariance that the model itself "
-    "implies, and are scaled to one person: divide errors by the root of a sample size, and multiply J by it.",
+    "implies, as if it were true. They are scaled to one person: divide errors by the root of a sample size, and multiply J by it.",
 ]
 
 
@@ -36,7 +36,7 @@ def replicate(out: Path, **flags: Any) -> dict[str, float]:
         "at_published": {**at_published["moments"], "loss": at_published["loss"]},
         "at_estimate": exact.moments,
         "sd": {name: math.sqrt(omega.loc[name, name]) for name in exact.moments},
-        "se": {name: se * math.sqrt(SAMPLE_SIZE) for name, se in exact.standard_errors.items()},
+        "se": {name: se * math.sqrt(SAMPLE_SIZE) for name, se in exact.uncorrected_standard_errors.items()},
         "j_test": {"per_person": exact.j_test["statistic"] / SAMPLE_SIZE, "dof": exact.j_test["dof"]},
         "efficient": {**efficient.estimates, "loss_per_person": efficient.loss / SAMPLE_SIZE},
         "one_type": {**one_type.estimates, "loss": one_type.loss},

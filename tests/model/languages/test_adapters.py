@@ -77,9 +77,11 @@ def test_what_it_returns_is_named_as_in_python(served):
     expected |= {"cube": np.arange(1, 9).reshape(2, 2, 2, order="F"), "nested": {"young": {"renter": 0.1}}}
     expected |= {"prices": {"rent": 2.5, "wage": 3}}
     assert served.moments("shapes") == pytest.approx(named(expected), nan_ok=True, rel=0, abs=0)
-    names, means, covariance = reduced(Rows({"x": [1, 2, 4, 9]}, cluster=["a", "a", "b", "c"]))
+    names, means, covariance, dof = reduced(Rows({"x": [1, 2, 4, 9]}, cluster=["a", "a", "b", "c"]))
     rows = served("rows")
-    assert (rows.names, rows.moments, rows.covariance) == (names, means, covariance), rows.message
+    assert (rows.names, rows.moments, rows.covariance, rows.covariance_dof) == (names, means, covariance, dof), (
+        rows.message
+    )
     if served.language == "r":
         cells = {("young", "low"): 1, ("young", "high"): 3, ("old", "low"): 2, ("old", "high"): 4}
         assert served.moments("frame") == {f"wage[{row},{column}]": v for (row, column), v in cells.items()}
