@@ -109,13 +109,18 @@ def _footnotes(exhibit: Exhibit) -> tuple[list[str], list[str]]:
     return [marks[remark] if remark else "" for remark in remarks], notes
 
 
+def _length(text: str) -> int:
+    """In characters of average width. Capitals and most signs are half as wide again."""
+    return len(text) + len(re.findall(r"[A-Z<>=+&%@#]", text)) // 2
+
+
 def _widths(exhibit: Exhibit) -> list[int]:
     """Of each column, in characters, once long text is wrapped."""
     widths = []
     for i, heading in enumerate(exhibit.header):
         cells = [row[i] for row in exhibit.rows]
         if i in exhibit.text_columns:
-            widths.append(min(max(map(len, (heading, *cells))), WRAP_AT))
+            widths.append(min(max(map(_length, (heading, *cells))), WRAP_AT))
         else:  # a power of ten is written out
             widths.append(max(*(len(cell) + 3 * ("e" in cell) for cell in cells), *map(len, _heading_lines(heading))))
     return widths
@@ -148,7 +153,7 @@ def _column_groups(exhibit: Exhibit) -> Iterator[Exhibit]:
 
 def _tabulars(exhibit: Exhibit, groups: Sequence[str], marks: Sequence[str]) -> Iterator[str]:
     texts, widths = exhibit.text_columns, _widths(exhibit)
-    longest = {i: max(len(row[i]) for row in (exhibit.header, *exhibit.rows)) for i in texts}
+    longest = {i: max(_length(row[i]) for row in (exhibit.header, *exhibit.rows)) for i in texts}
     for i in sorted(texts, key=longest.__getitem__, reverse=True):  # the longest takes what is spare, or gives first
         spare = LINE_CHARACTERS - sum(widths) - GUTTER * (len(widths) - 1)
         widths[i] = max(min(widths[i] + spare, longest[i]), min(widths[i], NARROWEST_LABEL))

@@ -14,13 +14,15 @@ LABELS = [
     "Table 3 is a true replication. The paper does not state its loss or how earnings are averaged; squared relative "
     "errors and averages over months of work were chosen because they match.",
     "The paper reports no sample size, standard errors or J test. Ours rest on the covariance that the model itself "
-    "implies, as if it were true. They are scaled to one person: divide errors by the root of a sample size, and multiply J by it.",
+    "implies, as if it were true. They are scaled to one person: divide errors by the root of a sample size, and "
+    "multiply J by it.",
 ]
 
 
 def replicate(out: Path, **flags: Any) -> dict[str, float]:
     def run(spec: str, name: str, **overrides: Any) -> Any:
-        return estimation.run(HERE / spec, out=out / name, **overrides, **flags)
+        # The table has no intervals, so none is worth a confidence set.
+        return estimation.run(HERE / spec, out=out / name, set={"inference.sets": False}, **overrides, **flags)
 
     options = {"sample_size": SAMPLE_SIZE}
     exact = run("spec.yaml", "exact", options=options)

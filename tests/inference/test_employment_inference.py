@@ -30,7 +30,7 @@ def test_errors_and_j_under_relative_weights(tmp_path):
 
 @pytest.mark.slow
 def test_the_second_step_finds_the_basin_that_a_local_search_misses(tmp_path):
-    result = run("employment/efficient", tmp_path)
+    result = run("employment/efficient", tmp_path, inference={"sets": False})
     assert array(result.estimates) == pytest.approx([0.7197, 0.2880, 0.9823, 0.8077, 1.4343, 0.2553], rel=0.01)
     assert result.j_test["statistic"] / PEOPLE == pytest.approx(0.16488, rel=0.001)
     assert result.j_test["dof"] == 7
