@@ -36,6 +36,7 @@ WALKTHROUGHS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", WALKTHROUGHS)
 def test_the_examples_run_in_an_empty_folder(project, monkeypatch, page):
     """A block with a title is that file. To save time, runs evaluate in this process and are not tracked."""

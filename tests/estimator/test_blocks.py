@@ -135,6 +135,7 @@ def starts(block, count=1024):
     return parameters.values(parameters.space.from_unit(points))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 6])
 def test_starts_cover_each_block_evenly(size):
     shares, ordered = (

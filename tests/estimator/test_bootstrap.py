@@ -12,6 +12,7 @@ def twice(p):
     return by_name([p["a"] + p.get("c", 0)] * 2)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_and_the_monte_carlo_agree_with_a_linear_sandwich(estimate):
     inference = {"bootstrap": DRAWS, "monte_carlo": DRAWS}
     result = estimate(twice, {"a": (-5, 5)}, with_se([0.9, 1.1], [0.1, 0.1]), simulation_ratio=1, inference=inference)

@@ -212,7 +212,7 @@ def test_random_conditions_in_any_units_give_the_best_point_that_meets_them(esti
         return by_name(A @ x + 0.3 * np.sin(B @ x)) | {"far": unit * np.sum((x - c) ** 2)}
 
     targets = with_se(A @ d + rng.normal(size=3) / 3, 10.0 ** rng.uniform(-2, 0, 3))
-    result = estimate(model, AB, targets, constraints=f"far {sign} {unit * radius}", search="auto")
+    result = estimate(model, AB, targets, constraints=f"far {sign} {unit * radius}", search="auto", inference="off")
     room = {
         "type": "eq" if sign == "==" else "ineq",
         "fun": lambda x: (radius - np.sum((x - c) ** 2)) * (-1 if sign == ">=" else 1),

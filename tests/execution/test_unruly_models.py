@@ -91,6 +91,7 @@ def test_a_death_inside_a_batch_costs_that_point_alone_and_its_cause_is_kept(pro
     assert all(cause in journal for cause in ("Segmentation fault", "ran out of memory", "SystemExit: 3"))
 
 
+@pytest.mark.slow
 def test_time_spent_compiling_does_not_count_against_the_limit(project):
     project.write(
         "model.py",
@@ -137,6 +138,7 @@ def test_a_worker_that_is_out_of_reach_but_alive_leaves_its_point_blameless(proj
         assert examine(pool._workers[0].folder).index == (0 if killed else None)
 
 
+@pytest.mark.slow
 def test_a_model_that_hangs_in_its_own_pool_of_processes_is_timed_out(project):
     project.write(
         "model.py",

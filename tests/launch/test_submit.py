@@ -188,6 +188,7 @@ def test_what_the_job_reads_in_place_is_named_and_an_edit_to_it_is_never_mixed_i
     assert "far_helper.py" in user.smm("resume", directory.path, expect=2, PYTHONPATH=str(helper.parent)).stderr
 
 
+@pytest.mark.slow
 def test_a_run_whose_data_the_copy_would_lack_is_refused_unharmed_with_a_cure_that_works(user):
     elsewhere = user.write("elsewhere/scale.txt", "1")
     user.write("study/model.py", MODEL.replace("a, b = ", f"open({str(elsewhere)!r}).close(); a, b = "))

@@ -80,6 +80,7 @@ def test_a_large_run_leads_with_its_worst_moment_and_stays_small():
     assert (directory / "report.html").stat().st_size < 1e6
 
 
+@pytest.mark.slow
 def test_the_heat_map_keeps_the_strongest_moment_of_every_parameter():
     result = runs.large()
     heat_map = result_charts.sensitivity(json.loads((result.directory / "result.json").read_text()))

@@ -37,6 +37,7 @@ def test_optima_next_to_a_bound_are_all_found(cases, budget, within):
             assert np.linalg.norm(found.x - optimum) < within
 
 
+@pytest.mark.slow
 def test_every_corner_leads_to_the_optimum():
     for corner in itertools.product([0, 1], repeat=3):
         found = run(box([0] * 3, [1] * 3, corner), lambda x: x - [0.03, 0.5, 0.98], method="nelder_mead", width=4)

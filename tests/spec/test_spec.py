@@ -120,6 +120,7 @@ def test_yaml_is_version_1_2_and_names_stay_text():
     assert data == {"a": 0.001, "no": "off", "2020": "2020-01-01", "base": {"x": 1, "y": 2}, "merged": {"x": 1, "y": 3}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text",
     [

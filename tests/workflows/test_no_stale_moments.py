@@ -56,6 +56,7 @@ def test_options_that_differ_have_different_digests_and_equal_ones_the_same():
     assert digest(opaque[0]) != digest(opaque[1])
 
 
+@pytest.mark.slow
 def test_workers_see_a_live_models_modules_and_jitclasses_as_they_are_in_memory(project, users_modules, shared_ray):
     project.write("users_config.py", "SLOPE = 1.0")
     config = importlib.import_module("users_config")
@@ -93,6 +94,7 @@ def test_refusing_a_changed_closure_leaves_the_finished_run_as_it_was(project):
     assert project.result("run") == before
 
 
+@pytest.mark.slow
 def test_numbas_own_cache_cannot_hide_an_edit_from_a_live_model(project):
     jitted = "from numba import njit\n{}\n@njit(cache=True)\ndef {}"
     project.write("outer.py", jitted.format("from inner import slope", "line(x): return slope() * x"))
