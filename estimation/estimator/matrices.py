@@ -19,6 +19,11 @@ def takes_rows(problem: Problem, trial: Trial) -> bool:
     return trial.covariance is not None and problem.covariance is None and problem.covariance_function is None
 
 
+def covariance_moves(problem: Problem, trial: Trial) -> bool:
+    """Whether it depends on the parameters."""
+    return problem.covariance_function is not None or takes_rows(problem, trial)
+
+
 def covariance_at(problem: Problem, trial: Trial) -> Task[Array | None]:
     """None if there is none. RunError if the user's function fails, and InputError if it returns no covariance."""
     wanted = problem.targets.names

@@ -11,7 +11,7 @@ from estimation.estimator.probing import allowance, answered, known_trials, move
 from estimation.estimator.trials import stacked
 from estimation.execution.tasks import Task
 from estimation.inference.analysis import Analysis
-from estimation.inference.curvature import Measured, Misfit
+from estimation.inference.curvature import Misfit
 from estimation.inference.first_order import Curvature
 from estimation.notices import Kind, Notice
 
@@ -33,8 +33,7 @@ def with_curvature(
     if fit.outcome.is_exact or is_square or not linear.factors[0].size or fit.problem.weighting.is_continuous:
         return analysis
     table, is_rough = stacked(known_trials(evaluator, fit)), linear.jacobian.rough.any()
-    found: Measured | None = misfit.from_known(fit.problem.parameters.x(table.values), analysis.objective.gaps(table))
-    assert found is not None
+    found = misfit.from_known(fit.problem.parameters.x(table.values), analysis.objective.gaps(table))
     is_chance = analysis.has_errors and not analysis.is_rejected
     is_wanted = analysis.is_rejected or (found.size > max(LARGE, found.doubt) if is_chance or is_rough else True)
 

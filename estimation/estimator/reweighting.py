@@ -8,7 +8,7 @@ from estimation.arrays import Array
 from estimation.errors import RunError
 from estimation.estimator.evaluator import Evaluator
 from estimation.estimator.fit import Fit
-from estimation.estimator.matrices import covariance_at, covariances_at, takes_rows
+from estimation.estimator.matrices import covariance_at, covariance_moves, covariances_at
 from estimation.estimator.minimise import minimise, minimise_again
 from estimation.execution.tasks import Task
 from estimation.inference.analysis import Analysis
@@ -49,7 +49,7 @@ def reweighted(evaluator: Evaluator, fit: Fit, baseline: Fit | None = None) -> T
             fit = yield from _searched_afresh(evaluator, fit, before)
         move = np.linalg.norm(weighting.residuals((fit.best.matched - before.best.matched)[: problem.objective.m]))
         settled = move <= (SETTLED_IF_ROUGH if fit.outcome.noise_radius > 0 else SETTLED)
-        moves = problem.covariance_function is not None or takes_rows(problem, fit.best)
+        moves = covariance_moves(problem, fit.best)
         if choice == "two_step" or not moves or settled or not fit.outcome.converged:
             break
     else:
@@ -104,7 +104,7 @@ def with_first_step(evaluator: Evaluator, fit: Fit, analysis: Analysis) -> Task[
     For iterated weights that earlier estimate is the estimate itself. It costs the covariance at n more points.
     """
     problem, weighting, linear = fit.problem, fit.problem.weighting, analysis.loose
-    moves = problem.covariance_function is not None or takes_rows(problem, fit.best)
+    moves = covariance_moves(problem, fit.best)
     if not moves or weighting.follows is None or weighting.inverts is None or analysis.j_test is None:
         return analysis
     (values, first), space, own = weighting.follows, problem.space, linear.jacobian

@@ -10,7 +10,7 @@ from estimation.arrays import Array
 from estimation.errors import InputError, RunError
 from estimation.estimator.evaluator import Evaluator
 from estimation.estimator.fit import Fit
-from estimation.estimator.matrices import covariance_at, covariances_at, takes_rows
+from estimation.estimator.matrices import covariance_at, covariance_moves, covariances_at
 from estimation.estimator.minimise import minimise_again
 from estimation.estimator.probing import allowance, answered, known_trials
 from estimation.estimator.rivals import rivals
@@ -37,7 +37,7 @@ def confidence_sets(evaluator: Evaluator, fit: Fit, analysis: Analysis, is_feign
     possible = has_error | analysis.unidentified | np.isin(analysis.names, list(analysis.on_bound))
     if asked is False or not (analysis.has_errors and analysis.n and possible.any()):
         return Verdict()
-    moves = problem.covariance_function is not None or takes_rows(problem, fit.best)
+    moves = covariance_moves(problem, fit.best)
     by = yield from _criterion(evaluator, fit, analysis, moves)
     if by is None:
         return Verdict(failure="with exact targets they need a model that J does not reject" * (asked is True))

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
-from scipy.special import ndtri
 
 from estimation import result_types as types
 from estimation.arrays import Array
@@ -68,10 +67,6 @@ def table(rows: Sequence[str], columns: Sequence[str], values: Array) -> dict[st
 def intervals(names: Sequence[str], lower: Array, upper: Array) -> dict[str, list[float] | None]:
     ends = np.column_stack([lower, upper])
     return {name: pair.tolist() if np.isfinite(pair).all() else None for name, pair in zip(names, ends, strict=True)}
-
-
-def critical_value(level: float) -> float:
-    return float(ndtri((1 + level) / 2))
 
 
 def findings(analysis: Analysis, fixed_slopes: dict[str, Array]) -> Record:
