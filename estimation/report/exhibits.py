@@ -147,7 +147,12 @@ def fit(result: Record) -> Exhibit:
     others = sorted(result["untargeted"], key=lambda name: name not in result["targets"])
     hidden = len(others[MOST_UNTARGETED:])
     note = f"{hidden:,} more untargeted moments are in fit.csv." if hidden else ""
-    return replace(moment_rows(result, targeted(result) + others[:MOST_UNTARGETED]), note=note).trimmed()
+    table = moment_rows(result, targeted(result) + others[:MOST_UNTARGETED])
+    # Width is scarce on paper, so a moment without data has the model's error in the column of the data's.
+    rows = [row if row[1] else [*row[:2], row[4], row[3], "", *row[5:]] for row in table.rows]
+    if any(row[2] and not row[1] for row in rows):
+        note = f"Where there is no target, the standard error is the model's. {note}".strip()
+    return replace(table, rows=rows, note=note).trimmed()
 
 
 def sensitivity(result: Record, moments: Sequence[str]) -> Exhibit:
